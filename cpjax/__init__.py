@@ -1,0 +1,51 @@
+"""Bayesian change-point analysis of failure data in JAX.
+
+Names load on first use, so that importing cpjax is quick. It changes no JAX setting.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from cpjax._version import __version__
+
+if TYPE_CHECKING:
+    from cpjax.data import Events, Lifetimes, load, read
+    from cpjax.errors import InputError
+    from cpjax.likelihoods import Intensity
+    from cpjax.sampling.api import fit, quadrature
+    from cpjax.sampling.fit import Fit
+
+_HOMES = {
+    "Events": "data",
+    "Fit": "sampling.fit",
+    "InputError": "errors",
+    "Intensity": "likelihoods",
+    "Lifetimes": "data",
+    "fit": "sampling.api",
+    "load": "data",
+    "quadrature": "sampling.api",
+    "read": "data",
+}
+
+__all__ = [
+    "Events",
+    "Fit",
+    "InputError",
+    "Intensity",
+    "Lifetimes",
+    "__version__",
+    "fit",
+    "load",
+    "quadrature",
+    "read",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'cpjax' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"cpjax.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,5 @@
+"""``python -m cpjax``."""
+
+from cpjax.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,38 @@
+"""The command line. Commands import JAX only once their arguments have been understood."""
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+
+from cpjax._version import __version__
+from cpjax.cli import fit
+from cpjax.errors import InputError
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status: 2 for bad input."""
+    parser = argparse.ArgumentParser(
+        prog="cpjax", description="Bayesian change-point analysis of failure data.", allow_abbrev=False
+    )
+    parser.add_argument("--version", action="version", version=f"cpjax {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for name, module in {"fit": fit}.items():
+        command = commands.add_parser(name, help=module.__doc__, description=module.__doc__, allow_abbrev=False)
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
+    arguments = parser.parse_args(argv)
+    try:
+        status = arguments.run(arguments)
+        sys.stdout.flush()
+    except BrokenPipeError:
+        # The reader has gone, as `head` does. Python would complain again as it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except (InputError, OSError) as error:
+        print(f"cpjax: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("cpjax: interrupted", file=sys.stderr)
+        return 130
+    return status

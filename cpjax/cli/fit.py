@@ -1,0 +1,40 @@
+"""Fit a model to a file or to a bundled data set."""
+
+import argparse
+import sys
+
+from cpjax._files import write_text
+from cpjax.cli import options
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_model_options(parser)
+    parser.add_argument("data", metavar="DATA", help="a CSV file, or a bundled name such as coal")
+    parser.add_argument("--kernel", metavar="NAME", help="tuned (the default) or published")
+    options.add_fit_options(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    data, settings = options.load_data(arguments), options.parse_settings(arguments)
+    options.make_out_folder(arguments)
+
+    from cpjax.sampling.api import fit
+
+    result = fit(
+        arguments.model,
+        data,
+        prior=arguments.prior,
+        kernel=arguments.kernel,
+        seed=arguments.seed,
+        **options.run_options(arguments),
+        **settings,
+    )
+    if (folder := arguments.out) is not None:
+        result.save(folder / "fit.nc")
+        write_text(folder / "summary.json", options.to_json(result) + "\n")
+        if result.report.panels:
+            result.plot(folder / "fit.png")
+    print(options.to_json(result) if arguments.json else result, flush=True)
+    if folder is not None:
+        print(f"\nThe draws, summary and figure are in {folder}", file=sys.stderr)
+    return 0

@@ -1,0 +1,110 @@
+"""Options that commands share."""
+
+import argparse
+import json
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from cpjax.errors import InputError
+
+_COLUMN_OPTIONS = ("time", "gaps", "event", "failed")
+_RUN_OPTIONS = {
+    "chains": "number of chains",
+    "draws": "draws stored per chain",
+    "warmup": "steps per chain before the first draw",
+    "thin": "steps per stored draw",
+}
+
+
+def add_model_options(parser: argparse.ArgumentParser) -> None:
+    """The model, its settings, the seed and the output."""
+    parser.add_argument("model", metavar="MODEL", help="for example segments")
+    parser.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="a setting of the model, such as intensity=constant or rate_prior=0.3,0.3",
+    )
+    parser.add_argument("--seed", type=int, default=0, metavar="N", help="default: 0")
+    parser.add_argument("--out", type=Path, metavar="DIR", help="write the results into this folder")
+    parser.add_argument("--json", action="store_true", help="print JSON in place of text")
+
+
+def add_fit_options(parser: argparse.ArgumentParser) -> None:
+    """The prior, the size of the run, and how to read the data."""
+    parser.add_argument("--prior", default="default", help="default or published")
+    group = parser.add_argument_group("run (each kernel has its own defaults)")
+    for name, meaning in _RUN_OPTIONS.items():
+        group.add_argument(f"--{name}", type=int, metavar="N", help=meaning)
+    group = parser.add_argument_group("data")
+    group.add_argument("--time", metavar="COL", help="the column of failure times or dates")
+    group.add_argument("--gaps", metavar="COL", help="the column of gaps between failures")
+    group.add_argument("--event", metavar="COL", help="the column that tells failures from the end")
+    group.add_argument("--failed", metavar="VALUE", help="its value for a failure")
+    group.add_argument("--start", metavar="T", help="when observation began (default: 0, or the first date)")
+    group.add_argument("--end", metavar="T", help="when it ended (default: the last row)")
+
+
+def run_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The size of the run, as keyword arguments."""
+    return {name: getattr(arguments, name) for name in _RUN_OPTIONS}
+
+
+def load_data(arguments: argparse.Namespace) -> Any:
+    """A bundled data set or a file."""
+    from cpjax.data import BUNDLED, load, read
+
+    source, window = arguments.data, {"start": arguments.start, "end": arguments.end}
+    columns = {name: getattr(arguments, name) for name in _COLUMN_OPTIONS}
+    if source in BUNDLED:
+        if Path(source).is_file():
+            raise InputError(f"{source} names both a bundled data set and a file. For the file, write ./{source}.")
+        if given := [name for name, value in columns.items() if value is not None]:
+            raise InputError(f"--{given[0]} is for files, and {source} is a bundled data set.")
+        return load(source, **window)
+    if not Path(source).exists():
+        raise InputError(f"{source} is neither a file nor a bundled data set ({', '.join(BUNDLED)}).")
+    return read(source, **columns, **window)
+
+
+def parse_settings(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The ``--set`` options as checked Python values."""
+    from cpjax.models import get_model
+    from cpjax.models.settings import apply_settings
+
+    settings = {}
+    for assignment in arguments.set:
+        name, equals, text = (part.strip() for part in assignment.partition("="))
+        if not equals:
+            raise InputError(f"--set takes NAME=VALUE, not {assignment!r}.")
+        values = [_parse_value(part.strip()) for part in text.split(",")]
+        settings[name] = values[0] if len(values) == 1 else tuple(values)
+    # Checked here so that a name such as `seed` is not taken for an argument of the command.
+    return apply_settings(get_model(arguments.model).checks, settings)
+
+
+def _parse_value(text: str) -> Any:
+    for number in (int, float):
+        try:
+            return number(text)
+        except ValueError:
+            continue
+    return {"true": True, "false": False}.get(text.lower(), text)
+
+
+def make_out_folder(arguments: argparse.Namespace) -> None:
+    """Find out before a long run, not after it, that its results cannot be written."""
+    if arguments.out is None:
+        return
+    try:
+        arguments.out.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=arguments.out).close()
+    except OSError as error:
+        raise InputError(f"Cannot write into the folder {arguments.out}: {error.strerror}.") from None
+
+
+def to_json(result: Any) -> str:
+    """A result's ``to_dict`` as strict JSON."""
+    return json.dumps(result.to_dict(), indent=2, allow_nan=False)

@@ -1,0 +1,9 @@
+"""What was observed. NumPy only."""
+
+from cpjax.data.bundled import BUNDLED, Data, load
+from cpjax.data.events import Events
+from cpjax.data.fleet import Fleet
+from cpjax.data.lifetimes import Lifetimes
+from cpjax.data.reader import read
+
+__all__ = ["BUNDLED", "Data", "Events", "Fleet", "Lifetimes", "load", "read"]

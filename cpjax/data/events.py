@@ -1,0 +1,188 @@
+"""The failure times of one system."""
+
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cpjax.data.times import (
+    DAY,
+    Floats,
+    Time,
+    dates_at,
+    parse_time,
+    parse_times,
+    read_only,
+    show_time,
+)
+from cpjax.errors import InputError
+
+
+class Events:
+    """Failure times of one system, observed over the window (start, end].
+
+    Parameters
+    ----------
+    times
+        Numbers or dates. Ties are kept.
+    end
+        When observation stopped. By default, at the last failure.
+    start
+        When observation began: 0 by default, or the first date. A failure exactly at `start`
+        marks the origin and is not counted, because a power law is degenerate there.
+
+    Attributes
+    ----------
+    times, start, end
+        Numbers, with `times` sorted. Dates become days since `origin`.
+    origin
+        The date at time 0, or None for numeric data.
+    notes
+        What was assumed or rearranged on the way in. Every fit repeats these.
+
+    Examples
+    --------
+    >>> Events([55, 166, 205, 341], end=400)
+    Events(4 failures from 0 to 400)
+    """
+
+    kind = "events"
+
+    times: Floats
+    start: float
+    end: float
+    origin: np.datetime64 | None
+    notes: tuple[str, ...]
+
+    def __init__(self, times: Any, end: Time | None = None, *, start: Time | None = None) -> None:
+        given = parse_times(times, "times")
+        first, last = _window(given, start, end)
+        self.notes = _notes(given, first, start is None)
+        counted = np.sort(given[given > first]) if given.size else np.empty(0)
+        if isinstance(first, np.datetime64):
+            self.origin, self.start, self.end = first, 0.0, float((last - first) / DAY)
+            self.times = read_only((counted - first) / DAY if counted.size else np.empty(0))
+        else:
+            self.origin, self.start, self.end = None, float(first), float(last)
+            self.times = read_only(counted)
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    def __repr__(self) -> str:
+        return f"Events({self})"
+
+    def __str__(self) -> str:
+        window = f"from {self._exact(self.start)} to {self._exact(self.end)}"
+        ties = f", {self.num_ties} tied with the one before" if self.num_ties else ""
+        return f"{len(self)} failure{'s' * (len(self) != 1)} {window}{ties}"
+
+    @property
+    def duration(self) -> float:
+        """The length of the window."""
+        return self.end - self.start
+
+    @property
+    def num_ties(self) -> int:
+        """How many failures fall at the same time as the one before."""
+        return int(np.sum(np.diff(self.times) == 0))
+
+    def to_number(self, time: Time, what: str = "time") -> float:
+        """A number or date on the scale of `times`."""
+        value = parse_time(time, what)
+        if not isinstance(value, np.datetime64):
+            return value
+        if self.origin is None:
+            raise InputError(f"{what} is the date {time}, but the failure times are numbers.")
+        return float((value - self.origin) / DAY)
+
+    def show(self, time: float) -> str:
+        """A time or date, rounded to about a thousandth of the window or finer."""
+        if self.origin is None:
+            decimals = 4 - int(np.floor(np.log10(self.duration)))
+            return f"{round(time, decimals):.15g}"
+        unit = "D" if self.duration > 365 else "m" if self.duration > 1 else "s"
+        return str(np.datetime_as_string(dates_at(self.origin, time), unit=unit))
+
+    def describe(self) -> dict[str, Any]:
+        """What was understood, as JSON values."""
+        return {
+            "kind": self.kind,
+            "failures": len(self),
+            "censored": 0,
+            "ties": self.num_ties,
+            "start": self.start,
+            "end": self.end,
+            "origin": None if self.origin is None else show_time(self.origin),
+            "notes": list(self.notes),
+        }
+
+    def arrays(self) -> dict[str, NDArray[Any]]:
+        """The arrays that, with `describe`, determine the data."""
+        return {"times": self.times}
+
+    @classmethod
+    def restore(cls, arrays: dict[str, NDArray[Any]], description: dict[str, Any]) -> Self:
+        """The inverse of `arrays` and `describe`."""
+        events = cls(arrays["times"], description["end"], start=description["start"])
+        if description["origin"] is not None:
+            events.origin = np.datetime64(description["origin"], "us")
+        events.notes = tuple(description["notes"])
+        return events
+
+    def _exact(self, time: float) -> str:
+        return show_time(time if self.origin is None else dates_at(self.origin, time))
+
+
+def _window(times: NDArray[Any], start: Time | None, end: Time | None) -> tuple[Any, Any]:
+    """The start and end of observation, checked against the times."""
+    if end is None and not times.size:
+        raise InputError("There are no failures, so say when observation ended: set end (--end).")
+    last = times.max() if end is None else parse_time(end, "end")
+    dated = times.dtype.kind == "M" if times.size else isinstance(last, np.datetime64)
+    if start is not None:
+        first = parse_time(start, "start")
+    elif dated and not times.size:
+        raise InputError("There are no failures, so say when observation began: set start.")
+    else:
+        first = times.min() if dated else 0.0
+    for name, bound in (("start", first), ("end", last)):
+        if isinstance(bound, np.datetime64) != dated:
+            wanted = "a date, like 2024-01-31" if dated else "a number"
+            raise InputError(f"{name} is {show_time(bound)}, but these data need {wanted}.")
+
+    if times.size and times.min() < first:
+        cause = "negative" if start is None else f"before the start, {show_time(first)}"
+        raise InputError(f"The failure time {show_time(times.min())} is {cause}.")
+    if times.size and times.max() > last:
+        raise InputError(
+            f"The failure time {show_time(times.max())} is past the end, {show_time(last)}. "
+            "Move the end (--end), or remove the later failures."
+        )
+    if last <= first:
+        raise InputError(
+            f"The window from {show_time(first)} to {show_time(last)} is empty. "
+            "Set an end (--end) that is after the start (--start)."
+        )
+    return first, last
+
+
+def _notes(times: NDArray[Any], start: Any, start_is_assumed: bool) -> tuple[str, ...]:
+    if not times.size:
+        return ()
+    notes = []
+    if np.any(times[1:] < times[:-1]):
+        notes.append("The failure times were not in order and have been sorted.")
+    if at_origin := int(np.sum(times == start)):
+        subject = "The failure" if at_origin == 1 else f"The {at_origin} failures"
+        verbs = "marks the origin and is" if at_origin == 1 else "mark the origin and are"
+        notes.append(
+            f"{subject} at {show_time(start)} {verbs} not counted. "
+            "If observation began earlier, set start (--start)."
+        )
+    elif start_is_assumed and times.size >= 10 and times.min() > 0.75 * times.max():
+        notes.append(
+            f"Observation is taken to begin at 0, long before the first failure at "
+            f"{show_time(times.min())}. If these are calendar years, set start (--start)."
+        )
+    return tuple(notes)

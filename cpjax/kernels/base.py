@@ -1,0 +1,146 @@
+"""What a kernel is, and how one is built for a data set."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from cpjax.numerics.arrays import PyTree
+
+
+class MoveInfo(NamedTuple):
+    """How often a move was proposed, accepted, and rejected because its ratio was NaN."""
+
+    proposed: Array
+    accepted: Array
+    nan: Array
+
+    def only_if(self, condition: ArrayLike) -> "MoveInfo":
+        """These counts if `condition` holds, and otherwise none."""
+        return MoveInfo(*(jnp.where(condition, count, 0) for count in self))
+
+
+Info = dict[str, MoveInfo]
+Tuning = Mapping[str, Any]
+
+
+class InitFn(Protocol):
+    def __call__(self, position: Any, rng_key: Array | None = None) -> Any: ...
+
+
+class Kernel(NamedTuple):
+    """A Markov kernel for one chain, in BlackJAX's form.
+
+    Attributes
+    ----------
+    init
+        ``(position, rng_key=None) -> state``. The state has a ``position``.
+    step
+        ``(rng_key, state) -> (state, info)``. The info has a `MoveInfo` for each named move.
+    """
+
+    init: InitFn
+    step: Callable[[Array, Any], tuple[Any, Info]]
+
+
+class State(NamedTuple):
+    """The state of a kernel that keeps nothing but the position."""
+
+    position: PyTree
+
+
+def stateless(move: Callable[[Array, Any], tuple[Any, Info]]) -> Kernel:
+    """The kernel of a function ``(rng_key, position) -> (position, info)``."""
+
+    def init(position: PyTree, rng_key: Array | None = None) -> State:
+        return State(position)
+
+    def step(rng_key: Array, state: State) -> tuple[State, Info]:
+        position, info = move(rng_key, state.position)
+        return State(position), info
+
+    return Kernel(init, step)
+
+
+def accept(uniform: Array, log_ratio: Array) -> tuple[Array, MoveInfo]:
+    """The Metropolis-Hastings decision. A NaN ratio is rejected, and counted."""
+    is_accepted = jnp.log(uniform) < log_ratio
+    flags = (True, is_accepted, jnp.isnan(log_ratio))
+    return is_accepted, MoveInfo(*(jnp.asarray(flag, int) for flag in flags))
+
+
+def no_moves(step: Callable[..., tuple[Any, Info]], *arguments: Any) -> Info:
+    """The info that `step` returns, with every count at zero."""
+    return jax.tree.map(jnp.zeros_like, jax.eval_shape(step, *arguments)[1])
+
+
+def add_info(first: Info, second: Info) -> Info:
+    """The moves of both, with the counts of a shared name added."""
+    shared = {name: jax.tree.map(jnp.add, first[name], second[name]) for name in first.keys() & second}
+    return first | second | shared
+
+
+class WarmupWindow(NamedTuple):
+    """What the chains did during one stretch of warm-up.
+
+    Attributes
+    ----------
+    number, total
+        Which stretch this is, from 1, and how many there are.
+    moves
+        The counts of each move, with a leading axis over chains.
+    """
+
+    number: int
+    total: int
+    moves: Info
+
+    def acceptance(self, move: str) -> float:
+        """The share of a move's proposals that were accepted, or NaN if there were none."""
+        proposed, accepted, _ = (int(np.sum(count)) for count in self.moves[move])
+        return accepted / proposed if proposed else np.nan
+
+
+def _nothing_to_prepare(_target: Any) -> None:
+    return None
+
+
+def _keep_tuning(tuning: Tuning, _window: WarmupWindow) -> Tuning:
+    return tuning
+
+
+@dataclass(frozen=True, eq=False)
+class KernelBuilder:
+    """The recipe for a kernel, in the three stages that the runner goes through.
+
+    Attributes
+    ----------
+    build
+        ``(target, prepared, tuning) -> Kernel``. The runner calls it inside its trace, so data
+        are never baked into a program.
+    prepare
+        ``target -> prepared``: pure work with static shapes, done once and shared by all chains.
+    tuning, adapt
+        The first tuning values, and ``(tuning, window) -> tuning``, which runs on the host after
+        each stretch of warm-up. Its last result is frozen.
+    chains, warmup, draws, thin
+        A run that suits this kernel. `warmup` counts steps, and `thin` the steps per draw.
+    """
+
+    build: Callable[[Any, Any, Tuning], Kernel]
+    _: KW_ONLY
+    prepare: Callable[[Any], Any] = _nothing_to_prepare
+    tuning: Tuning = field(default_factory=dict)
+    adapt: Callable[[Tuning, WarmupWindow], Tuning] = _keep_tuning
+    chains: int = 32
+    warmup: int = 1000
+    draws: int = 1000
+    thin: int = 1
+
+    def __call__(self, target: Any, prepared: Any, tuning: Tuning) -> Kernel:
+        return self.build(target, prepared, tuning)

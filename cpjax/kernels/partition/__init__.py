@@ -1,0 +1,1 @@
+"""Moves on a partition of a window, for any density that is a product over its segments."""

@@ -1,0 +1,127 @@
+"""What a model provides: pure functions on the device, and settings and findings on the host."""
+
+import dataclasses
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import jax.numpy as jnp
+from jax import Array
+from numpy.typing import NDArray
+
+from cpjax.errors import InputError, unknown
+from cpjax.kernels.base import KernelBuilder
+from cpjax.models.report import Report
+from cpjax.models.settings import Check, Settings, apply_settings
+from cpjax.numerics.arrays import PyTree
+
+PRIORS = ("default", "published")
+
+Draws = Mapping[str, NDArray[Any]]
+"""Stored quantities by name, each with leading axes (chain, draw)."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Target(ABC):
+    """A posterior: one data set and one prior, with the pure functions that define it.
+
+    A subclass is a frozen dataclass registered as a pytree. Data and prior values are its leaves,
+    so a compiled program serves any others of the same shapes.
+
+    Attributes
+    ----------
+    likelihood_weight
+        The power to which the likelihood is raised: 1 for the posterior and 0 for the prior.
+    """
+
+    likelihood_weight: Array | float = 1.0
+
+    @abstractmethod
+    def log_prior(self, position: Any) -> Array:
+        """The log prior density, in the coordinates of the position."""
+
+    @abstractmethod
+    def log_likelihood(self, position: Any) -> Array:
+        """The log likelihood, without `likelihood_weight`."""
+
+    @abstractmethod
+    def sample_prior(self, rng_key: Array) -> PyTree:
+        """A position drawn from the prior."""
+
+    @abstractmethod
+    def simulate(self, rng_key: Array, position: Any) -> tuple[Self, Array]:
+        """This target with simulated data, and whether those data fitted their padding."""
+
+    @abstractmethod
+    def observe(self, position: Any) -> dict[str, Array]:
+        """The quantities to store for a draw, in the user's units."""
+
+    def initial_position(self, rng_key: Array) -> PyTree:
+        """A starting point. Starts must be dispersed, so that R-hat can reveal poor mixing."""
+        return self.sample_prior(rng_key)
+
+    def logdensity(self, position: Any) -> Array:
+        """The unnormalised log density that kernels leave invariant."""
+        log_prior, weight = self.log_prior(position), self.likelihood_weight
+        weighted = jnp.where(weight > 0, weight * self.log_likelihood(position), 0.0)
+        return jnp.where(log_prior == -jnp.inf, -jnp.inf, log_prior + weighted)
+
+    def tempered(self, likelihood_weight: Array | float) -> Self:
+        """This target with the likelihood raised to another power."""
+        return dataclasses.replace(self, likelihood_weight=likelihood_weight)
+
+
+class Model(ABC):
+    """The host's side of a model: from data and settings to a `Target`, and from draws to findings.
+
+    Attributes
+    ----------
+    data_kinds
+        The ``kind`` of each type of data that it fits.
+    kernels
+        Its kernel builders by name. The first is the default.
+    checks
+        For each setting, a function ``(name, value) -> value`` that refuses a bad value.
+    monitored
+        The observed quantities that every draw has. They get a summary and diagnostics.
+    dims
+        Axis names for the observed quantities that are not scalars.
+    """
+
+    name: ClassVar[str]
+    data_kinds: ClassVar[tuple[str, ...]]
+    kernels: ClassVar[Mapping[str, KernelBuilder]]
+    checks: ClassVar[Mapping[str, Check]]
+    monitored: ClassVar[tuple[str, ...]]
+    dims: ClassVar[Mapping[str, tuple[str, ...]]] = {}
+
+    @abstractmethod
+    def defaults(self, data: Any, prior: str, given: Settings) -> Settings:
+        """A value for every setting under the named prior. Some may follow from those `given`."""
+
+    @abstractmethod
+    def target(self, data: Any, settings: Settings) -> Target:
+        """The posterior. An improper one is refused."""
+
+    @abstractmethod
+    def report(self, data: Any, settings: Settings, target: Any, draws: Draws) -> Report:
+        """What the draws say."""
+
+    def quadrature(self, target: Any) -> Any:
+        """The evidence and what goes with it, computed without sampling."""
+        raise InputError(f"The model {self.name!r} has no quadrature.")
+
+    def settings(self, data: Any, prior: str = "default", **given: Any) -> Settings:
+        """Every setting, checked: those given, and the rest from the named prior."""
+        kind = getattr(data, "kind", None)
+        if kind not in self.data_kinds:
+            found = f"these data are of the kind {kind!r}" if kind else f"got {type(data).__name__}"
+            raise InputError(
+                f"The model {self.name!r} fits {' or '.join(self.data_kinds)}, but {found}. "
+                "Use cpjax.Events, cpjax.read or cpjax.load."
+            )
+        if prior not in PRIORS:
+            raise unknown("prior", prior, PRIORS)
+        checked = apply_settings(self.checks, given)
+        return {"prior": prior} | dict(self.defaults(data, prior, checked)) | checked

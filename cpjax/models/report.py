@@ -1,0 +1,86 @@
+"""A model's findings as plain data, so that a saved fit needs no model code to show them."""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+QUANTILES = {"q2.5": 0.025, "q50": 0.5, "q97.5": 0.975}
+
+
+@dataclass(frozen=True)
+class Layer:
+    """One thing drawn in a panel. A band runs from `y` up to `upper`; a rug has only `x`."""
+
+    style: Literal["line", "band", "observed", "rug", "area", "bars", "points"]
+    x: list[float]
+    y: list[float] = field(default_factory=list)
+    upper: list[float] = field(default_factory=list)
+    label: str = ""
+
+
+@dataclass(frozen=True)
+class Panel:
+    """One plot of the figure. An x of "time" is shown as dates if the data were dates."""
+
+    title: str
+    x_label: str
+    y_label: str
+    layers: list[Layer]
+    x_kind: Literal["time", "count", "number"] = "time"
+    log_y: bool = False
+
+
+@dataclass(frozen=True)
+class Report:
+    """What a fit found.
+
+    Attributes
+    ----------
+    answer
+        Lines that answer the user's question. The summary opens with them.
+    assumptions
+        Lines that give the formula, prior and clock.
+    results
+        The model's own keys in `Fit.to_dict`, as JSON values.
+    """
+
+    answer: list[str]
+    assumptions: list[str] = field(default_factory=list)
+    results: dict[str, Any] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    panels: list[Panel] = field(default_factory=list)
+
+    @classmethod
+    def from_dict(cls, stored: dict[str, Any]) -> Self:
+        """The inverse of `dataclasses.asdict`."""
+        panels = [
+            Panel(**panel | {"layers": [Layer(**layer) for layer in panel["layers"]]})
+            for panel in stored["panels"]
+        ]
+        return cls(**stored | {"panels": panels})
+
+
+def quantiles(draws: ArrayLike) -> dict[str, float]:
+    """The median and the equal-tailed 95% interval."""
+    values = np.quantile(np.asarray(draws, float), list(QUANTILES.values()), method="inverted_cdf")
+    return dict(zip(QUANTILES, values.tolist(), strict=True))
+
+
+def show_probability(probability: float) -> str:
+    """A probability that rounding never turns into a certainty."""
+    if probability > 0.999:
+        return ">0.999"
+    return "<0.001" if probability < 0.001 else f"{probability:.3f}"
+
+
+def show_number(value: float) -> str:
+    """Three significant digits, with no exponent for everyday sizes."""
+    return f"{value:,.0f}" if 999 < abs(value) < 1e9 else f"{value:.3g}"
+
+
+def show_table(rows: list[list[str]], indent: str = "  ") -> list[str]:
+    """Rows of text as aligned lines."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [indent + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]

@@ -1,0 +1,193 @@
+"""Is there a change, how many, when, in which direction and by how much."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cpjax.data import Events
+from cpjax.data.times import dates_at
+from cpjax.models.base import Draws
+from cpjax.models.report import Report, quantiles, show_number, show_probability, show_table
+from cpjax.models.segments.curves import curves, levels
+from cpjax.models.segments.figure import panels, rate_unit
+from cpjax.models.segments.prior import EVEN_ODDS_MEAN
+from cpjax.models.segments.target import PROBES, SegmentsTarget
+from cpjax.models.settings import Settings
+
+_PRESSES_ON_CAP = 0.01
+_FEW_EVENTS = 5
+_VERDICTS = (
+    (0.99, "Yes"),
+    (0.9, "Very likely"),
+    (0.7, "Probably"),
+    (0.3, "The data cannot tell"),
+    (0.1, "Probably not"),
+    (0.0, "Very unlikely"),
+)
+
+Results = dict[str, Any]
+
+
+def make_report(events: Events, settings: Settings, target: SegmentsTarget, draws: Draws) -> Report:
+    """Summarise the draws."""
+    counts, fixed = draws["num_changes"], settings["num_changes"]
+    size = 1 + (settings["max_changes"] if fixed is None else fixed)
+    p_changes = np.bincount(counts.ravel(), minlength=size) / counts.size
+    p_prior = np.exp(target.prior.log_p_changes)[:size]
+    likeliest = int(np.argmax(p_changes))
+    results = {
+        "p_change": float(np.mean(counts > 0)),
+        "p_changes": p_changes.tolist(),
+        "likeliest_count": likeliest,
+    } | _given_count(events, target, draws, likeliest)
+
+    answer = _count_lines(p_changes, p_prior)
+    if likeliest > 0:
+        answer += _change_lines(events, results, "Given")
+    elif results["p_change"] >= 0.3:
+        runner_up = 1 + int(np.argmax(p_changes[1:]))
+        answer += _change_lines(events, _given_count(events, target, draws, runner_up), "If there are")
+    return Report(
+        answer=answer + _segment_lines(events, results["segments"]),
+        assumptions=_assumptions(events, settings, p_prior),
+        results=results,
+        warnings=_warnings(events, settings, p_changes, p_prior),
+        panels=panels(events, curves(target, draws), draws["change_times"], p_changes, p_prior),
+    )
+
+
+def _exp_quantiles(logs: NDArray[np.float64]) -> dict[str, float]:
+    with np.errstate(over="ignore"):
+        return quantiles(np.exp(logs))
+
+
+def _given_count(events: Events, target: SegmentsTarget, draws: Draws, count: int) -> Results:
+    """Where the changes lie and what they do, among the draws with `count` of them."""
+    has_count = draws["num_changes"] == count
+    before, after, mean = levels(target, draws, count)
+    times = [quantiles(draws["change_times"][..., j][has_count]) for j in range(count)]
+    results: Results = {"change_times": times}
+    if events.origin is not None:
+        results["change_dates"] = [
+            {name: str(dates_at(events.origin, time).astype("M8[s]")) for name, time in each.items()}
+            for each in times
+        ]
+    results["change_sizes"] = [
+        {
+            "intensity_before": _exp_quantiles(left),
+            "intensity_after": _exp_quantiles(right),
+            "ratio": _exp_quantiles(right - left),
+            "p_increase": float(np.mean(right > left)),
+        }
+        for left, right in zip(before.T, after.T, strict=True)
+    ]
+    results["segments"] = [
+        {"mean_intensity": _exp_quantiles(mean[:, j])}
+        | {
+            name: _exp_quantiles(draws[f"log_{name}"][..., j][has_count])
+            for name in (("rate", "shape") if target.intensity.has_shape else ())
+        }
+        for j in range(count + 1)
+    ]
+    return results
+
+
+def _plural(count: int) -> str:
+    return f"{count} change{'s' * (count != 1)}"
+
+
+def _interval(values: dict[str, float], scale: float = 1.0) -> str:
+    low, middle, high = (show_number(scale * value) for value in values.values())
+    return f"{middle} ({low} to {high})"
+
+
+def _count_lines(p_changes: NDArray[np.float64], p_prior: NDArray[np.float64]) -> list[str]:
+    likeliest, p_change = int(np.argmax(p_changes)), 1 - p_changes[0]
+    if np.count_nonzero(p_prior) == 1:
+        return [f"Is there a change?  Not tested: the settings fix the count at {likeliest}."]
+    verdict = next(words for threshold, words in _VERDICTS if p_change >= threshold)
+    likely = np.flatnonzero(p_changes >= min(0.01, p_changes.max()))
+    odds = ", ".join(f"P({count}) = {show_probability(p_changes[count])}" for count in likely)
+    return [
+        f"Is there a change?  {verdict}: probability {show_probability(p_change)} "
+        f"(prior {1 - p_prior[0]:.2f}).",
+        f"How many?           Most likely {likeliest}. {odds}.".replace("= >", "> "),
+    ]
+
+
+def _change_lines(events: Events, results: Results, opening: str) -> list[str]:
+    count, (scale, unit) = len(results["change_times"]), rate_unit(events)
+    opening = opening.replace("are", "is") if count == 1 else opening
+    lines = [f"When, and how much? {opening} {_plural(count)}; medians, with 95% intervals:"]
+    pairs = zip(results["change_times"], results["change_sizes"], strict=True)
+    for number, (time, size) in enumerate(pairs, 1):
+        low, middle, high = map(events.show, time.values())
+        before, after = (scale * size[f"intensity_{side}"]["q50"] for side in ("before", "after"))
+        rises = size["p_increase"] > 0.5
+        certainty = show_probability(size["p_increase"] if rises else 1 - size["p_increase"])
+        lines += [
+            f"  {number}. At {middle} ({low} to {high}) the intensity "
+            f"{'rose' if rises else 'fell'} (probability {certainty})",
+            f"     from {show_number(before)} to {show_number(after)} {unit}, "
+            f"a factor of {_interval(size['ratio'])}.",
+        ]
+    return lines
+
+
+def _segment_lines(events: Events, segments: list[Results]) -> list[str]:
+    scale, unit = rate_unit(events)
+    on_clock = [name for name in segments[0] if name != "mean_intensity"]
+    rows = [["segment", f"failures {unit}", *(f"{name} (prior's clock)" for name in on_clock)]]
+    for number, segment in enumerate(segments, 1):
+        coefficients = (_interval(segment[name]) for name in on_clock)
+        rows.append([str(number), _interval(segment["mean_intensity"], scale), *coefficients])
+    return ["", f"Segments, given {_plural(len(segments) - 1)}:", *show_table(rows)]
+
+
+def _assumptions(events: Events, settings: Settings, p_prior: NDArray[np.float64]) -> list[str]:
+    family, mean = settings["intensity"], settings["mean_changes"]
+    if settings["num_changes"] is not None:
+        count = f"exactly {_plural(settings['num_changes'])}"
+    else:
+        law = f"{settings['count_prior']}, mean {mean or EVEN_ODDS_MEAN[settings['count_prior']]:.3g}"
+        count = f"changes ~ {law}, at most {len(p_prior) - 1}"
+    parts = [count] + [
+        "{} ~ Gamma({:.3g}, {:.3g})".format(name, *settings[f"{name}_prior"])
+        for name in (("rate", "shape") if family.has_shape else ("rate",))
+    ]
+    if settings["min_length"] > 0:
+        parts.append(f"min_length {settings['min_length']:g}")
+    elapsed = "time" if events.origin is None else "days"
+    probes = ", ".join(f"{probe:.0%}" for probe in PROBES)
+    return [
+        f"Intensity: {family.formula} in each segment ({family.name}).",
+        f"Prior ({settings['prior']}): {'; '.join(parts)}.",
+        f"Clock: t = {elapsed} since {events.show(events.start)}, divided by {settings['time_scale']:g}.",
+        f"log_intensity[i] is monitored at {probes} of the window.",
+    ]
+
+
+def _warnings(
+    events: Events, settings: Settings, p_changes: NDArray[np.float64], p_prior: NDArray[np.float64]
+) -> list[str]:
+    if settings["prior_only"]:
+        return ["prior_only is set, so this is the prior: the failures were not used."]
+    warnings = []
+    if np.count_nonzero(p_prior) > 1 and p_changes[-1] > _PRESSES_ON_CAP:
+        warnings.append(
+            f"The posterior presses on max_changes: {_plural(len(p_changes) - 1)}, the most allowed, "
+            f"has probability {show_probability(p_changes[-1])}. Raise max_changes. If that does not "
+            "end it, the failures may be clustered, which a Poisson process can only mimic by changes."
+        )
+    if len(events) < _FEW_EVENTS:
+        warnings.append(
+            f"With {len(events)} failure{'s' * (len(events) != 1)}, the answer comes mostly from the prior."
+        )
+    most_tied = np.unique(events.times, return_counts=True)[1].max(initial=0)
+    if most_tied >= 3 and settings["min_length"] == 0 and np.any(p_prior[1:] > 0):
+        warnings.append(
+            f"Up to {most_tied} failures share one time, which a very short segment can mistake for "
+            "a change. Set min_length to more than the precision of the record."
+        )
+    return warnings

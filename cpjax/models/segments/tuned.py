@@ -1,0 +1,88 @@
+"""The fast sampler: whole partitions from a table, corrected exactly, and a few local moves."""
+
+from functools import partial
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from cpjax.kernels import transport
+from cpjax.kernels.base import Kernel, KernelBuilder, Tuning, WarmupWindow, stateless
+from cpjax.kernels.compose import interleave, repeat, sequence
+from cpjax.kernels.partition.table import PartitionTable, build_table
+from cpjax.kernels.partition.whole import Span, whole_partition
+from cpjax.likelihoods.point_process import SegmentTerms
+from cpjax.models.segments.evidence import tabulate
+from cpjax.models.segments.local import local_moves
+from cpjax.models.segments.target import Params, SegmentsTarget
+from cpjax.numerics.random import log_gamma_envelope, subkey, try_log_gamma, uniform
+
+_LOCAL_MOVES_PER_TURN = 8
+_RAREST_LOCAL_TURN = 512
+
+
+def make_table(target: SegmentsTarget, num_cells: int | None = None) -> PartitionTable:
+    """The proposal table, with more cells and more rounds of refinement for a longer series."""
+    doublings = len(target.events.times).bit_length() - 1
+    if num_cells is None:
+        num_cells = 31 if doublings < 8 else 255 if doublings <= 12 else 511
+    return build_table(
+        partial(tabulate, target),
+        jnp.asarray(target.prior.log_count_weights),
+        target.events.times,
+        target.end,
+        num_cells=num_cells,
+        num_rounds=max(doublings // 2 - 2, 1),
+    )
+
+
+def partition_move(target: SegmentsTarget, table: PartitionTable) -> Kernel:
+    """The whole-partition move, with shapes from the table and rates from their conditional.
+
+    A rejection loop for M would run as long as its unluckiest chain, so M gets one try, and a
+    failure rejects the move. The chance of success is known, and is part of the proposal density:
+    it turns the gamma function of the collapsed density into the sampler's envelope.
+    """
+
+    def log_weight(span: Span, log_shape: Array, terms: SegmentTerms) -> Array:
+        value = target.log_collapsed_kernel(log_shape, terms)
+        value += log_gamma_envelope(target.rate_posterior(terms)[0])
+        value += target.log_length_prior(span.stop - span.start)
+        return jnp.where(span.stop > span.start, value, -jnp.inf)
+
+    def propose(rng_key: Array, span: Span) -> tuple[Params, Array]:
+        log_shape, log_proposal = jnp.zeros(()), 0.0
+        if target.intensity.has_shape:
+            log_shape, log_proposal = transport.draw(
+                uniform(rng_key), table.extras, span.start_site, span.stop_site
+            )
+        terms = target.terms(span.start, span.stop, log_shape)
+        gamma_shape, log_total = target.rate_posterior(terms)
+        log_gamma, succeeded = try_log_gamma(subkey(rng_key, 0), gamma_shape)
+        weight = jnp.where(succeeded, log_weight(span, log_shape, terms) - log_proposal, -jnp.inf)
+        return Params(log_gamma - log_total, log_shape), weight
+
+    def weigh(span: Span, params: Params) -> Array:
+        log_shape = params.log_shape
+        weight = log_weight(span, log_shape, target.terms(span.start, span.stop, log_shape))
+        if not target.intensity.has_shape:
+            return weight
+        return weight - transport.logdensity(log_shape, table.extras, span.start_site, span.stop_site)
+
+    return whole_partition(table, propose, weigh)
+
+
+def _build(target: SegmentsTarget, table: PartitionTable, tuning: Tuning) -> Kernel:
+    redraw_rates = stateless(lambda key, position: (target.redraw_rates(key, position), {}))
+    local = sequence(repeat(local_moves(target, table), _LOCAL_MOVES_PER_TURN), redraw_rates)
+    return interleave(partition_move(target, table), local, tuning["local_every"])
+
+
+def _adapt(_tuning: Tuning, window: WarmupWindow) -> Tuning:
+    """The better the table does, the rarer the local moves, unless a chain is yet to leave its start."""
+    if window.number < window.total and np.any(window.moves["partition"].accepted == 0):
+        return {"local_every": 1}
+    return {"local_every": max(round(_RAREST_LOCAL_TURN * window.acceptance("partition") ** 5), 1)}
+
+
+tuned = KernelBuilder(_build, prepare=make_table, tuning={"local_every": 1}, adapt=_adapt, warmup=400)

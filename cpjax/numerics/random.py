@@ -1,0 +1,100 @@
+"""Cheap random numbers from a JAX key.
+
+On a CPU, XLA runs Threefry as a loop that cannot fuse with its consumer, and that would cost more
+than the rest of a sampler's step. These functions expand a key with SplitMix64 (Steele, Lea and
+Flood 2014), a counter-based generator of a few integer operations.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from cpjax.numerics.arrays import batch_max, require_float64
+
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_u64 = np.uint64
+
+
+def _mix(bits: Array) -> Array:
+    bits = (bits ^ (bits >> _u64(30))) * _u64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> _u64(27))) * _u64(0x94D049BB133111EB)
+    return bits ^ (bits >> _u64(31))
+
+
+def _bits(rng_key: Array, counter: ArrayLike) -> Array:
+    require_float64()
+    words = jax.random.key_data(rng_key).astype(jnp.uint64)
+    seed = _mix((words[-2] << _u64(32)) | words[-1])
+    return _mix(seed + jnp.asarray(counter).astype(jnp.uint64) * _GOLDEN)
+
+
+def subkey(rng_key: Array, index: ArrayLike) -> Array:
+    """The key's child number `index`, as from `jax.random.fold_in`."""
+    # Children count down and uniforms count up, so the two never share bits.
+    bits = _bits(rng_key, -1 - jnp.asarray(index, jnp.int64))
+    words = jnp.stack([bits >> _u64(32), bits]).astype(jnp.uint32)
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
+def uniform(rng_key: Array, index: ArrayLike = 0) -> Array:
+    """The key's uniforms number `index`, strictly between 0 and 1."""
+    bits = _bits(rng_key, jnp.asarray(index) + 1)
+    one_to_two = lax.bitcast_convert_type((bits >> _u64(12)) | _u64(0x3FF << 52), jnp.float64)
+    return one_to_two - (1 - 2.0**-53)
+
+
+def uniforms(rng_key: Array, count: int) -> list[Array]:
+    """The key's first `count` uniforms."""
+    return [uniform(rng_key, index) for index in range(count)]
+
+
+def try_log_gamma(rng_key: Array, shape: Array) -> tuple[Array, Array]:
+    """One round of Marsaglia and Tsang's (2000) rejection sampler, and whether it succeeded.
+
+    On success the value is the log of a Gamma(shape, 1) draw. The chance of success is above
+    0.95, and its log is ``gammaln(shape) - log_gamma_envelope(shape)``.
+    """
+    for_normal, for_accept = (
+        uniform(rng_key, 2 * jnp.arange(shape.size).reshape(shape.shape) + i) for i in range(2)
+    )
+    scale = _boosted(shape) - 1 / 3
+    normal = math.sqrt(2) * lax.erf_inv(2 * for_normal - 1)
+    root = 1 + normal * lax.rsqrt(9 * scale)
+    log_cube = 3 * jnp.log(jnp.where(root > 0, root, 1.0))
+    slack = jnp.log(for_accept) - (normal**2 / 2 + scale * (1 - root**3 + log_cube))
+    # Given success, exp(slack) is a fresh uniform, which takes Gamma(a + 1) down to Gamma(a).
+    value = jnp.log(scale) + log_cube + jnp.where(shape < 1, slack / shape, 0.0)
+    return value, (root > 0) & (slack < 0)
+
+
+def log_gamma_envelope(shape: Array) -> Array:
+    """The log area of the envelope that `try_log_gamma` puts over x^(shape - 1) exp(-x)."""
+    scale = _boosted(shape) - 1 / 3
+    area = (scale - 1 / 6) * jnp.log(scale) - scale + math.log(2 * math.pi) / 2
+    return area - jnp.log(jnp.minimum(shape, 1.0))
+
+
+def _boosted(shape: Array) -> Array:
+    return jnp.where(shape < 1, shape + 1, shape)
+
+
+def log_gamma(rng_key: Array, shape: ArrayLike) -> Array:
+    """Logs of Gamma(shape, 1) draws, finite however small the shape.
+
+    Unlike `jax.random.loggamma` on a CPU, this retries the whole array at once.
+    """
+    shape = jnp.asarray(shape, float)
+
+    def retry(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        attempt, value, is_done = carry
+        candidate, succeeded = try_log_gamma(subkey(rng_key, attempt), shape)
+        return attempt + 1, jnp.where(is_done, value, candidate), is_done | succeeded
+
+    # A shape that is not a positive number gives NaN rather than an endless loop.
+    is_invalid = ~((shape > 0) & jnp.isfinite(shape))
+    start = (jnp.asarray(0), jnp.full(shape.shape, jnp.nan), is_invalid)
+    return lax.while_loop(lambda carry: batch_max(~carry[2].all()), retry, start)[1]

@@ -1,0 +1,5 @@
+"""Figures."""
+
+from cpjax.plots.panels import plot_fit
+
+__all__ = ["plot_fit"]

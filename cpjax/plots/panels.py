@@ -1,0 +1,72 @@
+"""Draw the panels that a model's report describes."""
+
+import math
+from typing import Any
+
+import numpy as np
+from matplotlib import dates, ticker
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from cpjax._files import PathLike
+from cpjax.data.times import dates_at
+from cpjax.errors import InputError
+from cpjax.models.report import Layer, Panel
+from cpjax.plots.style import BLUE, INK, ORANGE, label_axes, new_figure, save_figure
+from cpjax.sampling.fit import Fit
+
+
+def plot_fit(fit: Fit, path: PathLike | None = None) -> Figure:
+    """The figure of a fit: written to `path` if given, and otherwise opened in pyplot."""
+    panels = fit.report.panels
+    if not panels:
+        raise InputError(f"The model {fit.model!r} has no figure.")
+    columns = min(len(panels), 2)
+    rows = math.ceil(len(panels) / columns)
+    figure = new_figure(5.5 * columns, 3.4 * rows + 0.3, in_pyplot=path is None)
+    caution = "" if fit.converged else "  (NOT CONVERGED)"
+    figure.suptitle(f"{fit.model}: {fit.data}{caution}", parse_math=False)
+    for number, panel in enumerate(panels, 1):
+        _draw_panel(figure.add_subplot(rows, columns, number), panel, fit.data.origin)
+    if path is not None:
+        save_figure(figure, path)
+    return figure
+
+
+def _draw_panel(axes: Axes, panel: Panel, origin: np.datetime64 | None) -> None:
+    origin = origin if panel.x_kind == "time" else None
+    if panel.log_y:
+        axes.set_yscale("log")
+    for layer in panel.layers:
+        _draw_layer(axes, layer, np.array(layer.x) if origin is None else dates_at(origin, layer.x))
+    if not panel.log_y and all(min(layer.y, default=0) >= 0 for layer in panel.layers):
+        axes.set_ylim(bottom=0)
+    if origin is not None:
+        locator = dates.AutoDateLocator(minticks=4, maxticks=8)
+        axes.xaxis.set_major_locator(locator)
+        axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+    if panel.x_kind == "count":
+        axes.xaxis.set_major_locator(ticker.MaxNLocator(integer=True, min_n_ticks=1))
+    else:
+        axes.margins(x=0.01)
+    label_axes(axes, panel.title, panel.x_label, panel.y_label)
+
+
+def _draw_layer(axes: Axes, layer: Layer, x: Any) -> None:
+    label = layer.label or None
+    match layer.style:
+        case "line":
+            axes.plot(x, layer.y, color=BLUE, linewidth=1.8, label=label)
+        case "band":
+            axes.fill_between(x, layer.y, layer.upper, color=BLUE, alpha=0.2, linewidth=0, label=label)
+        case "observed":
+            axes.step(x, layer.y, where="post", color=INK, linewidth=0.9, label=label)
+        case "rug":
+            foot, transform = np.full(len(x), 0.02), axes.get_xaxis_transform()
+            axes.plot(x, foot, "|", color=INK, alpha=0.5, transform=transform, label=label)
+        case "area":
+            axes.fill_between(x, layer.y, step="post", color=ORANGE, linewidth=0.5, label=label)
+        case "bars":
+            axes.bar(x, layer.y, color=BLUE, label=label)
+        case "points":
+            axes.plot(x, layer.y, "o", color=INK, markerfacecolor="white", clip_on=False, label=label)

@@ -1,0 +1,1 @@
+"""The runner, diagnostics, and the fit with its file."""

@@ -1,0 +1,129 @@
+"""From a model's name and data to a result."""
+
+import platform
+from importlib.metadata import version
+from typing import Any
+
+import jax
+import numpy as np
+
+from cpjax._version import __version__
+from cpjax.errors import unknown
+from cpjax.kernels.base import KernelBuilder
+from cpjax.models import Model, get_model
+from cpjax.sampling import diagnostics
+from cpjax.sampling.fit import Fit
+from cpjax.sampling.runner import sample
+
+
+def fit(
+    model: str | Model,
+    data: Any,
+    *,
+    prior: str = "default",
+    kernel: str | KernelBuilder | None = None,
+    seed: int = 0,
+    chains: int | None = None,
+    draws: int | None = None,
+    warmup: int | None = None,
+    thin: int | None = None,
+    progress: bool | None = None,
+    **settings: Any,
+) -> Fit:
+    """Sample a model's posterior.
+
+    Parameters
+    ----------
+    prior
+        "default" takes its clock from the data, so the time unit does not matter. "published" is
+        the paper's, on the data's own clock. Any of the `settings` overrides either.
+    kernel
+        "tuned" (the default), "published", or a kernel builder.
+    chains, draws, warmup, thin
+        The number of chains, the draws stored from each, the steps before the first draw, and the
+        steps per draw. Each kernel has defaults that suit it.
+    progress
+        Whether to show a bar. By default one appears in a terminal, once a run proves long.
+    settings
+        The model's settings. An unknown one is an error.
+
+    Examples
+    --------
+    >>> import cpjax
+    >>> cpjax.fit("segments", cpjax.load("coal")).to_dict()["likeliest_count"]
+    1
+    """
+    model = get_model(model)
+    kernel_name, builder = get_kernel(model, kernel)
+    default_kernel = next(iter(model.kernels))
+    with jax.enable_x64(True):
+        resolved = model.settings(data, prior, **settings)
+        target = model.target(data, resolved)
+        sizes = {"chains": chains, "draws": draws, "warmup": warmup, "thin": thin}
+        run = sample(target, builder, seed=seed, keep=None, progress=progress, **sizes)
+        report = model.report(data, resolved, target, run.draws)
+    summary = diagnostics.summarise({name: run.draws[name] for name in model.monitored})
+    advice = "" if kernel_name == default_kernel else f" Or try --kernel {default_kernel}."
+    converged, verdict = diagnostics.verdict(summary, run.plan, advice)
+    return Fit(
+        model=model.name,
+        kernel=kernel_name,
+        data=data,
+        settings=_plain(resolved),
+        run=run.plan | {"tuning": _plain(dict(run.tuning))},
+        posterior=run.draws,
+        dims={
+            name: list(model.dims.get(name, (f"{name}_dim_{i}" for i in range(values.ndim - 2))))
+            for name, values in run.draws.items()
+        },
+        summary=summary,
+        acceptance=diagnostics.acceptance(run.moves),
+        converged=converged,
+        verdict=verdict,
+        report=report,
+        seconds=run.seconds,
+        versions={"cpjax": __version__, "python": platform.python_version()}
+        | {name: version(name) for name in ("jax", "jaxlib", "blackjax", "numpy")},
+    )
+
+
+def quadrature(model: str | Model, data: Any, *, prior: str = "default", **settings: Any) -> Any:
+    """The evidence and the posterior of the number of changes, with no sampling.
+
+    The arguments are those of `fit`.
+
+    Examples
+    --------
+    >>> import cpjax
+    >>> aircraft = cpjax.load("aircraft")
+    >>> exact = cpjax.quadrature("segments", aircraft, prior="published", mean_changes=4)
+    >>> exact.p_changes[:3].round(3)
+    array([0.652, 0.216, 0.088])
+    """
+    model = get_model(model)
+    with jax.enable_x64(True):
+        return model.quadrature(model.target(data, model.settings(data, prior, **settings)))
+
+
+def get_kernel(model: Model, kernel: str | KernelBuilder | None) -> tuple[str, KernelBuilder]:
+    """A kernel's name and its builder."""
+    if isinstance(kernel, KernelBuilder):
+        names = [name for name, builder in model.kernels.items() if builder is kernel]
+        return names[0] if names else getattr(kernel.build, "__name__", "custom"), kernel
+    name = next(iter(model.kernels)) if kernel is None else kernel
+    if not isinstance(name, str) or name not in model.kernels:
+        raise unknown("kernel", name, model.kernels)
+    return name, model.kernels[name]
+
+
+def _plain(value: Any) -> Any:
+    """A value in the form that JSON gives back. An object such as a family stands by its name."""
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, np.ndarray | np.generic | jax.Array):
+        return value.tolist()
+    if value is None or isinstance(value, str | int | float):
+        return value
+    return getattr(value, "name", None) or repr(value)

@@ -1,0 +1,121 @@
+"""R-hat, effective sample sizes, Monte Carlo errors, and the verdict on convergence."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import NDArray
+
+from cpjax.kernels.base import Info
+from cpjax.models.base import Draws
+from cpjax.models.report import quantiles
+
+HIGHEST_R_HAT = 1.01
+LOWEST_ESS = 400
+
+Summary = dict[str, dict[str, float]]
+
+
+class Mixing(NamedTuple):
+    """Rank-normalised split R-hat, bulk ESS (Vehtari et al. 2021), and the error of the mean."""
+
+    r_hat: float
+    ess: float
+    mcse: float
+
+
+@jax.jit
+def _mixing(draws: Array) -> tuple[Array, Array, Array]:
+    from blackjax import diagnostics  # slow to import, and not needed to open a saved fit
+
+    half = draws.shape[1] // 2
+    split = jnp.concatenate([draws[:, :half], draws[:, half : 2 * half]])
+    r_hat = diagnostics.rhat(draws)
+    # Folding about the median makes a count that is split evenly between two values constant.
+    r_hat = jnp.where(jnp.isnan(r_hat), diagnostics.potential_scale_reduction(split), r_hat)
+    return r_hat, diagnostics.ess_bulk(draws), diagnostics.effective_sample_size(split)
+
+
+def mixing(draws: NDArray[Any]) -> Mixing:
+    """The diagnostics of one quantity, from its draws with axes (chain, draw).
+
+    A quantity with one value throughout is known exactly, and is no cause for alarm. Chains that
+    each keep a value of their own have an infinite R-hat. Too few draws to tell give NaN.
+    """
+    values = np.asarray(draws, float)
+    if values.shape[1] < 4 or not np.isfinite(values).all():
+        return Mixing(math.nan, math.nan, math.nan)
+    if np.all(values == values[0, 0]):
+        return Mixing(1.0, float(values.size), 0.0)
+    if np.all(values == values[:, :1]):
+        return Mixing(math.inf, float(len(values)), float(values.std() / math.sqrt(len(values))))
+    with jax.enable_x64(True):
+        r_hat, ess, ess_of_mean = map(float, _mixing(values))
+    mcse = float(values.std(ddof=1)) / math.sqrt(ess_of_mean) if ess_of_mean > 0 else math.nan
+    return Mixing(r_hat, ess, mcse)
+
+
+def scalars(draws: Draws) -> Iterator[tuple[str, NDArray[Any]]]:
+    """Each element of each quantity, under a name such as ``shape[0]``."""
+    for name, values in draws.items():
+        for index in np.ndindex(values.shape[2:]):
+            yield name + (str(list(index)) if index else ""), values[(..., *index)]
+
+
+def summarise(draws: Draws) -> Summary:
+    """Moments, quantiles and diagnostics of every scalar."""
+    summary = {}
+    for name, values in scalars(draws):
+        with np.errstate(all="ignore"):
+            moments = {"mean": float(values.mean()), "sd": float(values.std())}
+            r_hat, ess, mcse = mixing(values)
+        summary[name] = moments | quantiles(values) | {"mcse": mcse, "ess": ess, "r_hat": r_hat}
+    return summary
+
+
+def acceptance(moves: Info) -> dict[str, dict[str, Any]]:
+    """The counts of each move over all chains, and its acceptance rate if it was ever proposed."""
+    table = {}
+    for name, counts in moves.items():
+        proposed, accepted, nan = (int(np.sum(count)) for count in counts)
+        rate = accepted / proposed if proposed else None
+        table[name] = {"proposed": proposed, "accepted": accepted, "nan": nan, "rate": rate}
+    return table
+
+
+def verdict(summary: Summary, plan: Mapping[str, int], advice: str = "") -> tuple[bool, str]:
+    """Whether the chains converged, and a sentence that says so or says what to do next."""
+    if not summary:
+        return False, "Not converged: nothing was monitored."
+    if undefined := [name for name, row in summary.items() if math.isnan(row["r_hat"] + row["ess"])]:
+        if plan["draws"] < 100:
+            return False, f"Not converged: {plan['draws']} draws are too few to tell. Raise draws (--draws)."
+        return False, f"Not converged: {undefined[0]} is not finite in every draw. Check the prior."
+    worst = max(summary, key=lambda name: summary[name]["r_hat"])
+    fewest = min(summary, key=lambda name: summary[name]["ess"])
+    r_hat, ess = summary[worst]["r_hat"], summary[fewest]["ess"]
+    if all(row["sd"] == 0 for row in summary.values()):
+        return False, f"Not converged: no chain ever moved.{advice}"
+    if math.isinf(r_hat):
+        return False, (
+            f"Not converged: the chains are stuck on different values of {worst}, so do not use "
+            f"these results. Run far longer (--warmup, --thin).{advice}"
+        )
+    problems = []
+    if r_hat > HIGHEST_R_HAT:
+        problems.append(f"R-hat of {worst} is {r_hat:.3f} (wanted {HIGHEST_R_HAT} at most)")
+    if ess < LOWEST_ESS:
+        problems.append(f"the ESS of {fewest} is {ess:.0f} (wanted {LOWEST_ESS} at least)")
+    if not problems:
+        return True, f"Converged: R-hat is at most {r_hat:.3f} and the ESS at least {ess:,.0f}."
+    # Both shortfalls shrink in proportion to the length of the chains.
+    shortfall = max((r_hat - 1) / (HIGHEST_R_HAT - 1), LOWEST_ESS / max(ess, 1.0))
+    factor = min(math.ceil(2 * shortfall), 50)
+    return False, (
+        f"Not converged: {' and '.join(problems)}. Run {factor} times as long: "
+        f"--thin {factor * plan['thin']} --warmup {factor * max(plan['warmup'], 100)}.{advice}"
+    )

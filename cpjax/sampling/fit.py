@@ -1,0 +1,144 @@
+"""The result of a fit."""
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cpjax._files import PathLike
+from cpjax.data import Events
+from cpjax.data.times import Time
+from cpjax.errors import InputError
+from cpjax.models.report import Report
+from cpjax.sampling import storage
+from cpjax.sampling.diagnostics import Summary
+from cpjax.sampling.text import summary_text
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from xarray import DataTree
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Fit:
+    """Posterior draws, with what they say and how they were made. Print it to read the answer.
+
+    Attributes
+    ----------
+    settings
+        Every setting of the model, with defaults filled in.
+    run
+        The ``seed``, ``chains``, ``warmup``, ``draws``, ``thin`` and frozen ``tuning``.
+    posterior, dims
+        The draws by name, with axes (chain, draw) and then those in `dims`. Unused slots are NaN.
+    summary
+        For each monitored scalar: moments, quantiles, ``mcse``, ``ess`` and ``r_hat``.
+    acceptance
+        For each move: how often it was ``proposed``, ``accepted`` and ``nan``, and its ``rate``.
+    converged, verdict
+        Whether to trust the draws, and a sentence that says why or what to do next.
+    """
+
+    model: str
+    kernel: str
+    data: Events
+    settings: dict[str, Any]
+    run: dict[str, Any]
+    posterior: dict[str, NDArray[Any]]
+    dims: dict[str, list[str]]
+    summary: Summary
+    acceptance: dict[str, dict[str, Any]]
+    converged: bool
+    verdict: str
+    report: Report
+    seconds: dict[str, float]
+    versions: dict[str, str]
+
+    def __repr__(self) -> str:
+        return summary_text(self)
+
+    @property
+    def warnings(self) -> list[str]:
+        """Every reason to doubt the answer."""
+        nan_ratios = [
+            f"{counts['nan']:,} of {counts['proposed']:,} {move} proposals had a NaN acceptance "
+            "ratio and were rejected. If that is more than a sliver, check the model for overflow."
+            for move, counts in self.acceptance.items()
+            if counts["nan"]
+        ]
+        return ([] if self.converged else [self.verdict]) + self.report.warnings + nan_ratios
+
+    def probability_of_change(
+        self, start: Time | None = None, end: Time | None = None, *, num_changes: int | None = None
+    ) -> float:
+        """The posterior probability of at least one change in (start, end].
+
+        Parameters
+        ----------
+        start, end
+            Times in the units of the data, or dates. By default, the ends of the window.
+        num_changes
+            Condition on this number of changes in the whole window.
+        """
+        if "change_times" not in self.posterior:
+            raise InputError(f"The model {self.model!r} has no change times.")
+        low = -math.inf if start is None else self.data.to_number(start, "start")
+        high = math.inf if end is None else self.data.to_number(end, "end")
+        if low > high:
+            raise InputError(f"The interval's start, {start}, is after its end, {end}.")
+        times = self.posterior["change_times"]
+        if num_changes is not None:
+            times = times[np.isfinite(times).sum(axis=-1) == num_changes]
+            if not len(times):
+                raise InputError(f"No draw has num_changes={num_changes}.")
+        return float(np.mean(np.any((times > low) & (times <= high), axis=-1)))
+
+    def to_dict(self) -> dict[str, Any]:
+        """Everything but the draws, as strict JSON values: what is not finite becomes None."""
+        return strict_json(
+            {
+                "model": self.model,
+                "kernel": self.kernel,
+                "converged": self.converged,
+                "verdict": self.verdict,
+                "warnings": self.warnings,
+                "data": self.data.describe(),
+                "seconds": self.seconds,
+                "summary": self.summary,
+                **self.report.results,
+                "acceptance": self.acceptance,
+                "settings": self.settings,
+                "run": self.run,
+                "versions": self.versions,
+            }
+        )
+
+    def to_datatree(self) -> "DataTree":
+        """The fit as an `xarray.DataTree` in ArviZ's layout."""
+        return storage.to_datatree(self)
+
+    def plot(self, path: PathLike | None = None) -> "Figure":
+        """The model's figure: written to `path` if given, and otherwise opened in pyplot."""
+        from cpjax.plots import plot_fit  # Matplotlib is slow to import
+
+        return plot_fit(self, path)
+
+    def save(self, path: PathLike) -> None:
+        """Write a netCDF file that `Fit.load` and ArviZ open. The write is atomic."""
+        storage.save(self, path)
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Fit":
+        """Open a file that `save` wrote."""
+        return storage.load(cls, path)
+
+
+def strict_json(value: Any) -> Any:
+    """A copy in which tuples are lists, and numbers that JSON lacks are None."""
+    if isinstance(value, dict):
+        return {key: strict_json(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [strict_json(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,95 @@
+"""The fit file: netCDF in ArviZ's layout. The format is described in docs/fits.md."""
+
+import dataclasses
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from cpjax._files import PathLike, atomic_path
+from cpjax.data import Events
+from cpjax.errors import InputError
+from cpjax.models.report import Report
+
+if TYPE_CHECKING:
+    from xarray import DataTree
+
+    from cpjax.sampling.fit import Fit
+
+FORMAT_VERSION = 1
+
+_DATA_TYPES = {Events.kind: Events}
+_TEXT_FIELDS = ("model", "kernel", "verdict")
+_JSON_FIELDS = ("settings", "run", "summary", "acceptance", "converged", "seconds", "versions")
+
+
+def to_datatree(fit: "Fit") -> "DataTree":
+    """The draws and the data as groups, and all else as attributes of the root."""
+    import xarray as xr  # slow to import
+
+    posterior = xr.Dataset(
+        {name: (("chain", "draw", *fit.dims[name]), draws) for name, draws in fit.posterior.items()},
+        attrs={"inference_library": "cpjax", "inference_library_version": fit.versions["cpjax"]},
+    )
+    posterior = posterior.assign_coords({dim: np.arange(size) for dim, size in posterior.sizes.items()})
+    observed = xr.Dataset({name: ("row", values) for name, values in fit.data.arrays().items()})
+    as_json = {name: getattr(fit, name) for name in _JSON_FIELDS}
+    as_json |= {"data": fit.data.describe(), "report": dataclasses.asdict(fit.report)}
+    attributes = (
+        {"cpjax_format_version": FORMAT_VERSION}
+        | {name: getattr(fit, name) for name in _TEXT_FIELDS}
+        | {name: json.dumps(value) for name, value in as_json.items()}
+    )
+    groups = {"/": xr.Dataset(attrs=attributes), "posterior": posterior, "observed_data": observed}
+    return xr.DataTree.from_dict(groups)
+
+
+def save(fit: "Fit", path: PathLike) -> None:
+    """Write the file."""
+    # Most of a padded array is NaN, which even light compression removes.
+    encoding = {"/posterior": {name: {"zlib": True, "complevel": 1} for name in fit.posterior}}
+    with atomic_path(path) as temporary:
+        to_datatree(fit).to_netcdf(temporary, engine="h5netcdf", encoding=encoding)
+
+
+def load(fit_type: type["Fit"], path: PathLike) -> "Fit":
+    """Read the file. It holds only arrays and JSON, so reading it runs no code."""
+    import xarray as xr
+
+    if not Path(path).is_file():
+        raise InputError(f"There is no file {path}.")
+    try:
+        with xr.open_datatree(path, engine="h5netcdf", phony_dims="sort") as tree:
+            return fit_type(**_read_fields(tree, path))
+    except InputError:
+        raise
+    except (OSError, KeyError, TypeError, ValueError, RuntimeError) as error:
+        raise InputError(f"{path} is damaged, or is not a cpjax fit ({error}).") from error
+
+
+def _read_fields(tree: "DataTree", path: PathLike) -> dict[str, Any]:
+    version = tree.attrs.get("cpjax_format_version")
+    if version is None:
+        raise InputError(f"{path} is not a cpjax fit: it has no format version.")
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version}, and this cpjax reads up to {FORMAT_VERSION}. "
+            "Upgrade cpjax."
+        )
+    posterior, observed = (
+        {str(name): array for name, array in tree[group].data_vars.items()}
+        for group in ("posterior", "observed_data")
+    )
+    description = json.loads(tree.attrs["data"])
+    arrays = {name: array.values for name, array in observed.items()}
+    return (
+        {name: tree.attrs[name] for name in _TEXT_FIELDS}
+        | {name: json.loads(tree.attrs[name]) for name in _JSON_FIELDS}
+        | {
+            "data": _DATA_TYPES[description["kind"]].restore(arrays, description),
+            "report": Report.from_dict(json.loads(tree.attrs["report"])),
+            "posterior": {name: array.values for name, array in posterior.items()},
+            "dims": {name: list(array.dims[2:]) for name, array in posterior.items()},
+        }
+    )

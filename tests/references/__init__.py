@@ -1,0 +1,37 @@
+"""Answers obtained without cpjax. The benchmarks check their baseline against them too."""
+
+import json
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from cpjax import Events
+
+
+class Case(NamedTuple):
+    events: Events
+    settings: dict
+    p_changes: np.ndarray
+    log_evidence_by_count: np.ndarray
+    given_one_change: dict
+
+
+def _partition_cases() -> dict[str, Case]:
+    stored = json.loads(Path(__file__).with_name("partition.json").read_text())
+    return {
+        name: Case(
+            Events(
+                (np.array(stored["series"][case["series"]]) + case["offset"]) / case["unit"],
+                case["end"],
+            ),
+            {"prior": "published"} | case["settings"],
+            np.array(case["p_changes"]),
+            np.array(case["log_evidence_by_count"]),
+            case["given_one_change"],
+        )
+        for name, case in stored["cases"].items()
+    }
+
+
+PARTITION = _partition_cases()
