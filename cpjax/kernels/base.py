@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from cpjax.numerics.arrays import PyTree
+from cpjax.numerics.arrays import PyTree, materialize
 
 
 class MoveInfo(NamedTuple):
@@ -69,13 +69,14 @@ def stateless(move: Callable[[Array, Any], tuple[Any, Info]]) -> Kernel:
 
 def accept(uniform: Array, log_ratio: Array) -> tuple[Array, MoveInfo]:
     """The Metropolis-Hastings decision. A NaN ratio is rejected, and counted."""
-    is_accepted = jnp.log(uniform) < log_ratio
-    flags = (True, is_accepted, jnp.isnan(log_ratio))
+    margin = materialize(log_ratio - jnp.log(uniform))
+    is_accepted = margin > 0
+    flags = (True, is_accepted, jnp.isnan(margin))
     return is_accepted, MoveInfo(*(jnp.asarray(flag, int) for flag in flags))
 
 
 def no_moves(step: Callable[..., tuple[Any, Info]], *arguments: Any) -> Info:
-    """The info that `step` returns, with every count at zero."""
+    """The info that `step` returns, with every count at zero. Jit `step` to trace it once."""
     return jax.tree.map(jnp.zeros_like, jax.eval_shape(step, *arguments)[1])
 
 

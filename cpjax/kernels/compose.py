@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -32,13 +33,14 @@ def sequence(*kernels: Kernel) -> Kernel:
 
 def repeat(kernel: Kernel, times: ArrayLike) -> Kernel:
     """Several steps of a kernel as one."""
+    inner = jax.jit(kernel.step)
 
     def step(rng_key: Array, state: Any) -> tuple[Any, Info]:
         def once(index: Array, carry: tuple[Any, Info]) -> tuple[Any, Info]:
-            state, info = kernel.step(subkey(rng_key, index), carry[0])
+            state, info = inner(subkey(rng_key, index), carry[0])
             return state, add_info(carry[1], info)
 
-        return lax.fori_loop(0, times, once, (state, no_moves(kernel.step, rng_key, state)))
+        return lax.fori_loop(0, times, once, (state, no_moves(inner, subkey(rng_key, 0), state)))
 
     return Kernel(kernel.init, step)
 
@@ -67,6 +69,7 @@ def interleave(main: Kernel, occasional: Kernel, every: ArrayLike) -> Kernel:
     def step(rng_key: Array, state: InterleavedState) -> tuple[InterleavedState, Info]:
         is_due = state.countdown <= 0
 
+        @jax.jit
         def take_turn(inner: Any) -> tuple[Any, Info]:
             position, info = _visit(occasional, subkey(rng_key, 0), inner.position)
             moved = select(is_due, main.init(position, subkey(rng_key, 1)), inner)

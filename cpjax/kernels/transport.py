@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.scipy.special import logit, logsumexp
 from jax.typing import ArrayLike
 
-from cpjax.numerics.arrays import batch_max, count_at_most, take
+from cpjax.numerics.arrays import batch_max, count_at_most, materialize, take
 
 _NEGLIGIBLE = 22.0  # nats below the mode
 _RESOLVED = 2.0  # nats from the mode to either end of its bracket
@@ -115,7 +115,8 @@ def draw(uniform: Array, table: Array, *row: ArrayLike) -> tuple[Array, Array]:
     piece = jnp.clip(place, 0, NUM_QUANTILES - 2).astype(jnp.int32)
     low = take(table, *row, piece)
     width = take(table, *row, piece + 1) - low
-    return low + (place - piece) * width, jnp.log(uniform * (1 - uniform) * _SPACING / width)
+    value = materialize(low + (place - piece) * width)
+    return value, jnp.log(uniform * (1 - uniform) * _SPACING / width)
 
 
 def logdensity(value: Array, table: Array, *row: ArrayLike) -> Array:

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from cpjax.likelihoods.intensities import Intensity
-from cpjax.numerics.arrays import batch_max, count_at_most, require_float64, take
+from cpjax.numerics.arrays import batch_max, count_at_most, materialize, require_float64, take
 
 _EVENTS_PER_TURN = 16
 
@@ -37,10 +37,21 @@ class PaddedEvents(NamedTuple):
         """The number of events in (0, time]."""
         return count_at_most(self.times, time)
 
+    def cut_at(self, time: Array) -> "Cut":
+        """`time` with its place among the events."""
+        return Cut(time, self.count_until(time))
+
     def finite_times(self) -> tuple[Array, Array]:
         """The times with harmless values in place of the padding, and which are real."""
         is_event = jnp.isfinite(self.times)
         return jnp.where(is_event, self.times, self.end), is_event
+
+
+class Cut(NamedTuple):
+    """A time, and the number of events up to and including it."""
+
+    time: Array
+    num_before: Array
 
 
 class Piecewise(NamedTuple):
@@ -102,32 +113,44 @@ _index_events_jit = jax.jit(_index_events, static_argnums=0)
 
 
 def segment_terms(
-    intensity: Intensity, events: PaddedEvents, start: Array, stop: Array, log_shape: Array
+    intensity: Intensity, events: PaddedEvents, boundaries: Array, log_shape: Array
 ) -> SegmentTerms:
-    """The terms of the one segment (start, stop]."""
-    shape = to_shape(log_shape)
-    first, last = events.count_until(start), events.count_until(stop)
+    """The terms of the segments between consecutive `boundaries`, along the last axis."""
+    cuts = events.count_until(boundaries)
+    starts, stops = (boundaries[..., :-1], cuts[..., :-1]), (boundaries[..., 1:], cuts[..., 1:])
+    return terms_between(intensity, events, Cut(*starts), Cut(*stops), log_shape)
+
+
+def terms_between(
+    intensity: Intensity, events: PaddedEvents, start: Cut, stop: Cut, log_shape: Array
+) -> SegmentTerms:
+    """The terms of segments whose ends have been found among the events."""
+    shape, first, last = to_shape(log_shape), start.num_before, stop.num_before
     count = (last - first).astype(float)
     if intensity.log_intensity_sum is None:
         total = _sum_over_events(intensity, events, first, last, shape)
     else:
         statistic = take(events.totals, last) - take(events.totals, first)
         total = intensity.log_intensity_sum(count, statistic, shape)
-    return SegmentTerms(count, total, intensity.log_increment(start, stop, shape))
+    log_exposure = intensity.log_increment(start.time, stop.time, shape)
+    return SegmentTerms(count, materialize(total), materialize(log_exposure))
 
 
 def _sum_over_events(
     intensity: Intensity, events: PaddedEvents, first: Array, last: Array, shape: Array
 ) -> Array:
     """The sum of log g, at a cost that follows the segment rather than the padding."""
+    offsets = jnp.arange(_EVENTS_PER_TURN, dtype=jnp.int32)
 
     def add(turn: Array, total: Array) -> Array:
-        index = first + turn * _EVENTS_PER_TURN + jnp.arange(_EVENTS_PER_TURN, dtype=jnp.int32)
-        times = take(events.times, jnp.minimum(index, last))
-        return total + jnp.sum(jnp.where(index < last, intensity.log_intensity(times, shape), 0.0))
+        index = first[..., None] + turn * _EVENTS_PER_TURN + offsets
+        times = take(events.times, jnp.minimum(index, last[..., None]))
+        each = intensity.log_intensity(times, shape[..., None])
+        return total + jnp.sum(jnp.where(index < last[..., None], each, 0.0), axis=-1)
 
-    turns = batch_max((last - first + _EVENTS_PER_TURN - 1) // _EVENTS_PER_TURN)
-    return lax.fori_loop(jnp.int32(0), turns, add, jnp.zeros(()))
+    turns = batch_max((jnp.max(last - first) + _EVENTS_PER_TURN - 1) // _EVENTS_PER_TURN)
+    zeros = jnp.zeros(jnp.broadcast_shapes(first.shape, shape.shape))
+    return lax.fori_loop(jnp.int32(0), turns, add, zeros)
 
 
 def log_intensity(intensity: Intensity, process: Piecewise, times: Array) -> Array:

@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.typing import ArrayLike
 
@@ -28,23 +28,48 @@ def static(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
+def materialize(value: Array) -> Array:
+    """`value`, which XLA must compute once and store.
+
+    On a CPU, XLA copies a chain of cheap operations into every consumer, and into every element
+    of a wider one, which can slow a step tenfold. It never copies a division, so this divides by
+    a 1 that it cannot see. (JAX 0.10 drops a plain optimization barrier before it fuses.)
+    """
+    real = jnp.asarray(value, float)
+    return (real / jnp.where(jnp.isnan(real), 2.0, 1.0)).astype(value.dtype)
+
+
+def _flat_index(shape: tuple[int, ...], index: tuple[ArrayLike, ...]) -> Array:
+    flat = jnp.asarray(index[0], jnp.int32)
+    for size, entry in zip(shape[1:], index[1:], strict=True):
+        flat = flat * size + jnp.asarray(entry, jnp.int32)
+    return flat
+
+
 def take(table: ArrayLike, *index: ArrayLike) -> Array:
     """``table[index]`` for indices known to be in range, without the cost of checking."""
-    return jnp.asarray(table).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    table = jnp.asarray(table)
+    numbers = lax.GatherDimensionNumbers((), (0,), (0,))
+    flat = _flat_index(table.shape, index)[..., None]
+    return lax.gather(table.ravel(), flat, numbers, (1,), mode="promise_in_bounds")
 
 
+@jax.jit
 def count_at_most(table: ArrayLike, value: ArrayLike, *row: ArrayLike) -> Array:
     """How many entries of the sorted ``table[row]``, its last aside, are at most `value`.
 
-    Unlike `jnp.searchsorted`, this binary search fuses into its caller and never copies the row.
+    Unlike `jnp.searchsorted` on a row of a table, this never copies the row.
     """
-    size = jnp.shape(table)[-1]
-    count = jnp.zeros(jnp.shape(value), jnp.int32)
-    while size > 1:
-        half = size // 2
-        count = jnp.where(take(table, *row, count + (half - 1)) <= value, count + half, count)
-        size -= half
-    return count
+    table = jnp.asarray(table)
+    size = table.shape[-1]
+    first = _flat_index(table.shape, (*row, jnp.zeros(jnp.shape(value), jnp.int32)))
+
+    def halve(turn: Array, place: Array) -> Array:
+        half = (((size - 1) >> turn) + 1) >> 1
+        return jnp.where(take(table.ravel(), place + (half - 1)) <= value, place + half, place)
+
+    turns = jnp.int32((size - 1).bit_length())
+    return lax.fori_loop(jnp.int32(0), turns, halve, first) - first
 
 
 def select(condition: ArrayLike, if_true: Tree, if_false: Tree) -> Tree:

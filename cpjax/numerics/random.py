@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from cpjax.numerics.arrays import batch_max, require_float64
+from cpjax.numerics.arrays import batch_max, materialize, require_float64
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _u64 = np.uint64
@@ -28,10 +28,11 @@ def _mix(bits: Array) -> Array:
 def _bits(rng_key: Array, counter: ArrayLike) -> Array:
     require_float64()
     words = jax.random.key_data(rng_key).astype(jnp.uint64)
-    seed = _mix((words[-2] << _u64(32)) | words[-1])
+    seed = (words[-2] << _u64(32)) | words[-1]
     return _mix(seed + jnp.asarray(counter).astype(jnp.uint64) * _GOLDEN)
 
 
+@jax.jit
 def subkey(rng_key: Array, index: ArrayLike) -> Array:
     """The key's child number `index`, as from `jax.random.fold_in`."""
     # Children count down and uniforms count up, so the two never share bits.
@@ -40,29 +41,27 @@ def subkey(rng_key: Array, index: ArrayLike) -> Array:
     return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
+@jax.jit
 def uniform(rng_key: Array, index: ArrayLike = 0) -> Array:
     """The key's uniforms number `index`, strictly between 0 and 1."""
     bits = _bits(rng_key, jnp.asarray(index) + 1)
     one_to_two = lax.bitcast_convert_type((bits >> _u64(12)) | _u64(0x3FF << 52), jnp.float64)
-    return one_to_two - (1 - 2.0**-53)
+    return materialize(one_to_two - (1 - 2.0**-53))
 
 
 def uniforms(rng_key: Array, count: int) -> list[Array]:
     """The key's first `count` uniforms."""
-    return [uniform(rng_key, index) for index in range(count)]
+    return list(uniform(rng_key, jnp.arange(count)))
 
 
-def try_log_gamma(rng_key: Array, shape: Array) -> tuple[Array, Array]:
-    """One round of Marsaglia and Tsang's (2000) rejection sampler, and whether it succeeded.
+def try_log_gamma(for_normal: Array, for_accept: Array, shape: Array) -> tuple[Array, Array]:
+    """One round of Marsaglia and Tsang's (2000) rejection sampler, from two uniforms.
 
-    On success the value is the log of a Gamma(shape, 1) draw. The chance of success is above
-    0.95, and its log is ``gammaln(shape) - log_gamma_envelope(shape)``.
+    Returns a value and whether it is the log of a Gamma(shape, 1) draw. The chance of that is
+    above 0.95, and its log is ``gammaln(shape) - log_gamma_envelope(shape)``.
     """
-    for_normal, for_accept = (
-        uniform(rng_key, 2 * jnp.arange(shape.size).reshape(shape.shape) + i) for i in range(2)
-    )
     scale = _boosted(shape) - 1 / 3
-    normal = math.sqrt(2) * lax.erf_inv(2 * for_normal - 1)
+    normal = materialize(math.sqrt(2) * lax.erf_inv(2 * for_normal - 1))
     root = 1 + normal * lax.rsqrt(9 * scale)
     log_cube = 3 * jnp.log(jnp.where(root > 0, root, 1.0))
     slack = jnp.log(for_accept) - (normal**2 / 2 + scale * (1 - root**3 + log_cube))
@@ -82,6 +81,7 @@ def _boosted(shape: Array) -> Array:
     return jnp.where(shape < 1, shape + 1, shape)
 
 
+@jax.jit
 def log_gamma(rng_key: Array, shape: ArrayLike) -> Array:
     """Logs of Gamma(shape, 1) draws, finite however small the shape.
 
@@ -91,7 +91,9 @@ def log_gamma(rng_key: Array, shape: ArrayLike) -> Array:
 
     def retry(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         attempt, value, is_done = carry
-        candidate, succeeded = try_log_gamma(subkey(rng_key, attempt), shape)
+        index = 2 * shape.size * attempt + jnp.arange(2 * shape.size).reshape(2, *shape.shape)
+        for_normal, for_accept = uniform(rng_key, index)
+        candidate, succeeded = try_log_gamma(for_normal, for_accept, shape)
         return attempt + 1, jnp.where(is_done, value, candidate), is_done | succeeded
 
     # A shape that is not a positive number gives NaN rather than an endless loop.

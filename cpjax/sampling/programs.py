@@ -70,9 +70,11 @@ def advance(
     kernel = builder(problem.target, problem.prepared, problem.tuning)
     keys = jax.vmap(lambda chain: subkey(_chain_key(problem.seed, chain), 1))(chains)
 
+    @jax.jit
     def step_all(number: Array, states: PyTree) -> tuple[PyTree, Info]:
         return jax.vmap(lambda key, state: kernel.step(subkey(key, number), state))(keys, states)
 
+    @jax.jit
     @jax.vmap
     def observe(state: PyTree) -> dict[str, Array]:
         observed = problem.target.observe(state.position)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cpjax.numerics.arrays import select, take
+from cpjax.numerics.arrays import materialize, take
 
 Params = TypeVar("Params")
 
@@ -38,10 +38,6 @@ class Partition(NamedTuple, Generic[Params]):
         """The index of the segment that holds `time`."""
         return jnp.sum(self.boundaries[1:-1] < time)
 
-    def segment(self, index: Array) -> Params:
-        """The parameters of one segment."""
-        return jax.tree.map(lambda leaf: leaf.at[index].get(mode="clip"), self.params)
-
     def with_params(self, params: Params) -> "Partition[Params]":
         """The same changes with new parameters, whose padding is reset."""
         padded = jax.tree.map(lambda leaf: jnp.where(self.is_segment, leaf, 0), params)
@@ -51,23 +47,37 @@ class Partition(NamedTuple, Generic[Params]):
 class Patch(NamedTuple, Generic[Params]):
     """One segment, or two neighbours: all that a local move reads or writes.
 
-    If `is_split`, `left` rules (start, time] and `right` rules (time, stop]. If not, `left` rules
-    the whole of it, `time` equals `stop`, and `right` means nothing.
+    Attributes
+    ----------
+    is_split
+        Whether there are two segments. If not, the second has no length and means nothing.
+    boundaries, params
+        Three times, and the parameters of the two segments between them.
     """
 
     is_split: Array
-    start: Array
-    time: Array
-    stop: Array
-    left: Params
-    right: Params
+    boundaries: Array
+    params: Params
+
+    @property
+    def is_segment(self) -> Array:
+        """Which entries of `params` are in use."""
+        return (jnp.arange(2) == 0) | self.is_split[..., None]
+
+    def cut_at(self, time: Array, is_split: Array) -> "Patch[Params]":
+        """The same stretch of time, as two segments that meet at `time` or else as one."""
+        middle = jnp.where(is_split, time, self.boundaries[2])
+        boundaries = jnp.where(jnp.arange(3) == 1, middle, self.boundaries)
+        return Patch(is_split, materialize(boundaries), self.params)
 
 
 def read_patch(partition: Partition[Params], index: Array, is_split: Array) -> Patch[Params]:
     """Segment `index`, with the next one if `is_split`."""
-    start, time = (take(partition.boundaries, index + offset) for offset in range(2))
-    stop = partition.boundaries.at[index + 1 + is_split].get(mode="clip")
-    return Patch(is_split, start, time, stop, partition.segment(index), partition.segment(index + 1))
+    last = len(partition.boundaries) - 1
+    slots = jnp.minimum(index + jnp.minimum(jnp.arange(3), 1 + is_split), last)
+    segments = jnp.minimum(index + jnp.arange(2), last - 1)
+    params = jax.tree.map(lambda leaf: take(leaf, segments), partition.params)
+    return Patch(is_split, take(partition.boundaries, slots), params)
 
 
 def write_patch(
@@ -76,18 +86,22 @@ def write_patch(
     """Put `patch` in place of segment `index`, and of the next one if `was_split`."""
     growth = jnp.asarray(patch.is_split, int) - jnp.asarray(was_split, int)
 
-    def make_room(array: Array, padding: Array) -> Array:
-        grown = jnp.concatenate([array[:1], array[:-1]])
-        shrunk = jnp.concatenate([array[1:], padding])
-        moved = select(growth > 0, grown, select(growth < 0, shrunk, array))
-        return jnp.where(jnp.arange(len(array)) > index, moved, array)
-
-    def write(array: Array, left: Array, right: Array) -> Array:
+    def make_room(array: Array) -> tuple[Array, Array]:
         slot = jnp.arange(len(array))
-        array = jnp.where(slot == index, left, make_room(array, jnp.zeros_like(array[:1])))
-        return jnp.where((slot == index + 1) & patch.is_split, right, array)
+        source = jnp.where(slot > index, slot - growth, slot)
+        return slot, take(array, jnp.minimum(source, len(array) - 1))
 
-    boundaries = make_room(partition.boundaries, partition.boundaries[-1:])
-    boundaries = jnp.where(jnp.arange(len(boundaries)) == index + 1, patch.time, boundaries)
-    params = jax.tree.map(write, partition.params, patch.left, patch.right)
-    return Partition(partition.num_changes + growth, boundaries, params)
+    def write(array: Array, pair: Array) -> Array:
+        slot, array = make_room(array)
+        array = jnp.where((slot == index + 1) & patch.is_split, pair[1], array)
+        return jnp.where(slot == index, pair[0], array)
+
+    slot, boundaries = make_room(partition.boundaries)
+    boundaries = jnp.where(slot == index + 1, patch.boundaries[1], boundaries)
+    params = jax.tree.map(write, partition.params, patch.params)
+    return Partition(partition.num_changes + growth, boundaries, params).with_params(params)
+
+
+def stack_patches(old: Patch[Params], new: Patch[Params]) -> Patch[Params]:
+    """Both patches along a leading axis, so that one piece of a program evaluates the two."""
+    return jax.tree.map(lambda *leaves: materialize(jnp.stack(leaves)), old, new)

@@ -1,6 +1,7 @@
 """Propose the count, every change time and every parameter at once, from a table."""
 
 from collections.abc import Callable
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -10,17 +11,8 @@ from jax import Array, lax
 from cpjax.kernels.base import Info, Kernel, accept
 from cpjax.kernels.partition.state import Partition
 from cpjax.kernels.partition.table import PartitionTable
-from cpjax.numerics.arrays import PyTree, batch_max, count_at_most, select, take
-from cpjax.numerics.random import subkey, uniform, uniforms
-
-
-class Span(NamedTuple):
-    """The ends of a segment, and the sites of the table that they fall in."""
-
-    start: Array
-    stop: Array
-    start_site: Array
-    stop_site: Array
+from cpjax.numerics.arrays import PyTree, batch_max, count_at_most, materialize, select, take
+from cpjax.numerics.random import subkey, uniforms
 
 
 class WholeState(NamedTuple):
@@ -30,87 +22,89 @@ class WholeState(NamedTuple):
     log_weight: Array
 
 
-def span_of(table: PartitionTable, start: Array, stop: Array) -> Span:
-    """Find a segment's sites."""
-    cell_of_start, cell_of_stop = (count_at_most(table.edges, time) - 1 for time in (start, stop))
-    is_last = stop >= table.edges[-1]
-    stop_site = jnp.where(is_last, len(table.edges) - 1, cell_of_stop)
-    return Span(start, stop, jnp.where(start > 0, cell_of_start + 1, 0), stop_site)
+class SegmentProposal(NamedTuple):
+    """How a model proposes the parameters of a segment whose ends have been drawn.
+
+    A log weight is the segment's exact factor in the posterior over the density of its proposed
+    parameters, and minus infinity unless the segment runs forwards.
+
+    Attributes
+    ----------
+    locate
+        ``time -> cut``: a time with whatever the model needs to know of it, such as its place
+        among the data. Neighbouring segments share a cut.
+    draw
+        ``(uniforms, start cut, stop cut, sites) -> (params, log weight)``.
+    weigh
+        ``(params, start cut, stop cut, sites) -> log weight``, elementwise.
+    """
+
+    locate: Callable[[Array], PyTree]
+    draw: Callable[[list[Array], PyTree, PyTree, tuple[Array, Array]], tuple[PyTree, Array]]
+    weigh: Callable[[PyTree, PyTree, PyTree, tuple[Array, Array]], Array]
+    num_uniforms: int
 
 
-def whole_partition(
-    table: PartitionTable,
-    propose_params: Callable[[Array, Span], tuple[PyTree, Array]],
-    weigh_params: Callable[[Span, PyTree], Array],
-    name: str = "partition",
-) -> Kernel:
+def sites_of(table: PartitionTable, boundaries: Array) -> tuple[Array, Array]:
+    """The start and stop sites of the segments between consecutive `boundaries`."""
+    following = count_at_most(table.edges, boundaries)
+    starts = jnp.where(boundaries > 0, following, 0)
+    stops = jnp.where(boundaries < table.edges[-1], following - 1, len(table.edges) - 1)
+    return starts[..., :-1], stops[..., 1:]
+
+
+def whole_partition(table: PartitionTable, segment: SegmentProposal, name: str = "partition") -> Kernel:
     """An independence sampler that the table makes efficient and the acceptance step exact.
 
     The count and the cells come from the table, and each change is uniform within its cell. The
     factors of the count then cancel, so a partition's weight is a product over its segments.
-
-    Parameters
-    ----------
-    propose_params
-        ``(rng_key, span) -> (params, log weight)``.
-    weigh_params
-        ``(span, params) -> log weight``: the segment's exact factor in the posterior over the
-        density of `propose_params`. It must be minus infinity unless ``start < stop``.
     """
     end_site = len(table.edges) - 1
 
-    def tabulated(span: Span) -> Array:
-        return take(table.log_segment, span.start_site, span.stop_site)
-
     def init(position: Partition[Any], rng_key: Array | None = None) -> WholeState:
-        def weigh(start: Array, stop: Array, params: PyTree) -> Array:
-            span = span_of(table, start, stop)
-            return weigh_params(span, params) - tabulated(span)
+        sites, cuts = sites_of(table, position.boundaries), segment.locate(position.boundaries)
+        starts, stops = (jax.tree.map(itemgetter(part), cuts) for part in (slice(-1), slice(1, None)))
+        each = segment.weigh(position.params, starts, stops, sites) - take(table.log_segment, *sites)
+        return WholeState(position, jnp.sum(each, where=position.is_segment))
 
-        _, boundaries, params = position
-        log_weights = jax.vmap(weigh)(boundaries[:-1], boundaries[1:], params)
-        return WholeState(position, jnp.sum(jnp.where(position.is_segment, log_weights, 0.0)))
-
-    def propose(rng_key: Array, like: Partition[Any]) -> WholeState:
-        num_changes = count_at_most(table.count_cdf, uniform(rng_key))
+    def propose(rng_key: Array, for_count: Array, like: Partition[Any]) -> WholeState:
+        num_changes = jnp.sum(table.count_cdf[:-1] <= for_count, dtype=jnp.int32)
 
         def add_segment(index: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
             start, start_site, boundaries, params, log_weight = carry
-            key = subkey(rng_key, index)
-            for_site, for_time = uniforms(key, 2)
+            for_site, for_time, *others = uniforms(subkey(rng_key, index), 2 + segment.num_uniforms)
             to_come = jnp.maximum(num_changes - index, 0)
             site = count_at_most(table.stop_cdf, for_site, to_come, start_site)
             next_site = jnp.minimum(site + 1, end_site)
             low = take(table.edges, site)
-            span = Span(start, low + for_time * (take(table.edges, next_site) - low), start_site, site)
+            time = materialize(low + for_time * (take(table.edges, next_site) - low))
+            stop = segment.locate(time)
 
-            drawn, log_ratio = propose_params(subkey(key, 0), span)
-            is_segment = index <= num_changes
+            drawn, log_ratio = segment.draw(others, start, stop, (start_site, site))
+            is_segment, tabulated = index <= num_changes, take(table.log_segment, start_site, site)
             # Rounding in a distribution function could pick a site that has no mass.
-            is_valid = ((site == end_site) == (to_come == 0)) & (tabulated(span) > -jnp.inf)
-            log_ratio = jnp.where(is_valid, log_ratio - tabulated(span), -jnp.inf)
-            params = jax.tree.map(
-                lambda old, new: _put(old, index, jnp.where(is_segment, new, 0)), params, drawn
-            )
-            log_weight += jnp.where(is_segment, log_ratio, 0.0)
-            return span.stop, next_site, _put(boundaries, index + 1, span.stop), params, log_weight
+            is_valid = ((site == end_site) == (to_come == 0)) & (tabulated > -jnp.inf)
+            log_weight += jnp.where(is_segment, jnp.where(is_valid, log_ratio - tabulated, -jnp.inf), 0.0)
+            params = jax.tree.map(lambda old, new: _put(old, index, new), params, drawn)
+            return stop, next_site, _put(boundaries, index + 1, time), params, log_weight
 
-        boundaries = jnp.full_like(like.boundaries, table.edges[-1]).at[0].set(0.0)
-        blank = jax.tree.map(jnp.zeros_like, like.params)
-        origin, zero = jnp.int32(0), jnp.zeros(())
+        boundaries = jnp.where(jnp.arange(len(like.boundaries)) > 0, table.edges[-1], 0.0)
+        blank, first, zero = jax.tree.map(jnp.zeros_like, like.params), jnp.int32(0), jnp.zeros(())
         *_, boundaries, params, log_weight = lax.fori_loop(
-            origin, batch_max(num_changes) + 1, add_segment, (zero, origin, boundaries, blank, zero)
+            first, batch_max(num_changes) + 1, add_segment, (origin, first, boundaries, blank, zero)
         )
-        return WholeState(Partition(num_changes.astype(int), boundaries, params), log_weight)
+        partition = Partition(num_changes.astype(int), boundaries, params)
+        return WholeState(partition.with_params(params), log_weight)
 
     def step(rng_key: Array, state: WholeState) -> tuple[WholeState, Info]:
-        proposal = propose(subkey(rng_key, 0), state.position)
-        is_accepted, info = accept(uniform(rng_key), proposal.log_weight - state.log_weight)
+        for_count, for_accept = uniforms(rng_key, 2)
+        proposal = propose(rng_key, for_count, state.position)
+        is_accepted, info = accept(for_accept, proposal.log_weight - state.log_weight)
         return select(is_accepted, proposal, state), {name: info}
 
+    origin = segment.locate(jnp.zeros(()))
     return Kernel(init, step)
 
 
 def _put(array: Array, index: Array, value: Array) -> Array:
-    # Under vmap an indexed update is a scatter, which a CPU runs one chain at a time.
-    return jnp.where(jnp.arange(len(array)) == index, value, array)
+    return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)

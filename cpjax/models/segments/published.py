@@ -10,15 +10,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from cpjax.kernels.base import Info, Kernel, KernelBuilder, Tuning, accept, stateless
-from cpjax.kernels.partition.state import Patch, read_patch, write_patch
-from cpjax.likelihoods.point_process import SegmentTerms
+from cpjax.kernels.partition.state import Patch, read_patch, stack_patches, write_patch
 from cpjax.models.segments.target import Params, Position, SegmentsTarget
-from cpjax.numerics.arrays import select, take
+from cpjax.numerics.arrays import materialize, select, take
 from cpjax.numerics.random import uniforms
 
 _MOST_JUMPS = 0.9  # Green's bound on the chance of a birth or a death
-
-Terms = tuple[SegmentTerms, SegmentTerms]
 
 
 class JumpProbabilities(NamedTuple):
@@ -52,50 +49,42 @@ def choose_move(uniform: Array, num_changes: Array, jumps: JumpProbabilities) ->
     """P and L share what the jumps leave; with no change to move, P takes it all."""
     p_birth = take(jumps.birth, num_changes)
     p_jump = p_birth + take(jumps.death, num_changes)
-    is_jump = uniform < p_jump
-    is_location = (num_changes > 0) & (uniform >= (1 + p_jump) / 2)
-    return Choice(~is_jump & ~is_location, is_location, uniform < p_birth, is_jump & (uniform >= p_birth))
+    p_parameters = jnp.where(num_changes > 0, (1 - p_jump) / 2, 1.0)
+    bounds = (p_birth, p_jump, p_jump + p_parameters)
+    number = materialize(sum((uniform >= bound for bound in bounds), jnp.zeros(())))
+    return Choice(birth=number == 0, death=number == 1, parameters=number == 2, location=number == 3)
 
 
-def _propose_shapes(
-    move: Choice, old: Patch[Params], time: Array, log_ratio: Array, step: Array
-) -> tuple[Array, Array]:
-    """The new left and right log shapes. Jumps keep their mean, weighted by length."""
-    left, right = old.left.log_shape, old.right.log_shape
-    left_share = (jnp.where(move.birth, time, old.time) - old.start) / (old.stop - old.start)
+def _propose_shapes(move: Choice, old: Patch[Params], new: Patch[Params], uniform: Array) -> Array:
+    """The new patch's log shapes. Jumps keep their mean, weighted by length."""
+    (start, old_time, stop), (left, right) = old.boundaries, old.params.log_shape
+    left_share = (jnp.where(move.birth, new.boundaries[1], old_time) - start) / (stop - start)
+    log_ratio = jnp.log(1 / uniform - 1)
     split = left + (left_share - 1) * log_ratio
     merged = left_share * left + (1 - left_share) * right
-    walked = left + jnp.where(move.parameters, step, 0.0)
-    new_left = jnp.where(move.birth, split, jnp.where(move.death, merged, walked))
-    return new_left, jnp.where(move.birth, split + log_ratio, right)
+    return _outcome(move, left, right, uniform, split, log_ratio, merged)
 
 
-def _propose_rates(
-    move: Choice, old: Patch[Params], before: Terms, after: Terms, log_ratio: Array, step: Array
-) -> tuple[Array, Array]:
-    """The new left and right log rates. Jumps keep the patch's expected number of events."""
-    left, right = old.left.log_rate, old.right.log_rate
-    log_expected = left + before[0].log_exposure
+def _propose_rates(move: Choice, old: Patch[Params], log_exposure: Array, uniform: Array) -> Array:
+    """The new patch's log rates. Jumps keep its expected number of events."""
+    (before, after), (left, right) = log_exposure, old.params.log_rate
+    log_expected, log_ratio = left + before[0], jnp.log(1 / uniform - 1)
     two_sided = jnp.logaddexp(
-        jnp.where(move.birth, after[0].log_exposure, log_expected),
-        jnp.where(move.birth, log_ratio + after[1].log_exposure, right + before[1].log_exposure),
+        jnp.where(move.birth, after[0], log_expected),
+        jnp.where(move.birth, log_ratio + after[1], right + before[1]),
     )
-    split, merged = log_expected - two_sided, two_sided - after[0].log_exposure
-    walked = left + jnp.where(move.parameters, step, 0.0)
-    new_left = jnp.where(move.birth, split, jnp.where(move.death, merged, walked))
-    return new_left, jnp.where(move.birth, split + log_ratio, right)
+    split, merged = log_expected - two_sided, two_sided - after[0]
+    return _outcome(move, left, right, uniform, split, log_ratio, merged)
 
 
-def _log_jacobian(log_ratio: Array) -> Array:
-    """Of splitting a log parameter with the ratio (1 - u) / u: the log of 1 / (u (1 - u))."""
-    distance = jnp.abs(log_ratio)
-    return distance + 2 * jnp.log(1 + jnp.exp(-distance))
-
-
-def _patch_logdensity(target: SegmentsTarget, patch: Patch[Params], terms: Terms) -> Array:
-    left = target.segment_logdensity(patch.time - patch.start, patch.left, terms[0])
-    right = target.segment_logdensity(patch.stop - patch.time, patch.right, terms[1])
-    return left + jnp.where(patch.is_split, right, 0.0)
+def _outcome(
+    move: Choice, left: Array, right: Array, uniform: Array, split: Array, log_ratio: Array, merged: Array
+) -> Array:
+    """The pair of log parameters that the chosen move proposes."""
+    walked = left + jnp.where(move.parameters, uniform - 0.5, 0.0)
+    new_left = materialize(jnp.where(move.birth, split, jnp.where(move.death, merged, walked)))
+    new_right = jnp.where(move.birth, new_left + log_ratio, right)
+    return materialize(jnp.where(jnp.arange(2) == 0, new_left, new_right))
 
 
 def propose(
@@ -110,37 +99,41 @@ def propose(
 ) -> tuple[Position, Array]:
     """The chosen move's proposal from four uniforms, and its log acceptance ratio."""
     count, has_shape = position.num_changes, target.intensity.has_shape
-    was_split, is_split = move.location | move.death, move.location | move.birth
-    birth_time = for_place * target.end
+    was_split, birth_time = move.location | move.death, for_place * target.end
     picked = (for_place * jnp.where(was_split, count, count + 1)).astype(int)
-    index = jnp.where(move.birth, position.segment_at(birth_time), picked)
+    index = materialize(jnp.where(move.birth, position.segment_at(birth_time), picked))
     old = read_patch(position, index, was_split)
-    moved_time = old.start + for_time * (old.stop - old.start)
-    time = jnp.where(move.birth, birth_time, jnp.where(move.location, moved_time, old.stop))
+    start, _, stop = old.boundaries
+    time = jnp.where(move.birth, birth_time, start + for_time * (stop - start))
+    new = old.cut_at(time, move.location | move.birth)
 
     # The rates wait for the exposures, which depend on the new shapes.
-    new = old._replace(is_split=is_split, time=time)
-    shapes = old.left.log_shape, old.right.log_shape
-    if has_shape:
-        shapes = _propose_shapes(move, old, time, jnp.log(1 / for_shape - 1), for_shape - 0.5)
-    new = new._replace(left=Params(old.left.log_rate, shapes[0]), right=Params(old.right.log_rate, shapes[1]))
-    before, after = target.patch_terms(old), target.patch_terms(new)
-    rates = _propose_rates(move, old, before, after, jnp.log(1 / for_rate - 1), for_rate - 0.5)
-    new = new._replace(left=Params(rates[0], shapes[0]), right=Params(rates[1], shapes[1]))
+    log_shape = _propose_shapes(move, old, new, for_shape) if has_shape else old.params.log_shape
+    both = stack_patches(old, new._replace(params=Params(old.params.log_rate, log_shape)))
+    terms = target.terms(both.boundaries, both.params.log_shape)
+    new = new._replace(params=Params(_propose_rates(move, old, terms.log_exposure, for_rate), log_shape))
+    each = target.segment_logdensity(jnp.diff(both.boundaries), stack_patches(old, new).params, terms)
+    before, after = materialize(jnp.where(both.is_segment, each, 0.0))
 
     # The rest of a birth's ratio, from the smaller count. A death's is its inverse.
-    lower, pair = count - move.death, select(move.birth, new, old)
+    lower, pair = count - move.death, select(move.birth, new.params, old.params)
     odds = take(jumps.death, lower + move.birth + move.death) / take(jumps.birth, lower)
     birth_terms = (
         target.log_count_weight(lower + 1)
         - target.log_count_weight(lower)
         + jnp.log(odds * target.end / (lower + 1))
-        + _log_jacobian(pair.right.log_rate - pair.left.log_rate)
-        + (_log_jacobian(pair.right.log_shape - pair.left.log_shape) if has_shape else 0.0)
+        + _log_jacobian(pair.log_rate)
+        + (_log_jacobian(pair.log_shape) if has_shape else 0.0)
     )
-    log_ratio = _patch_logdensity(target, new, after) - _patch_logdensity(target, old, before)
+    log_ratio = (after[0] + after[1]) - (before[0] + before[1])
     log_ratio += jnp.where(move.birth, birth_terms, jnp.where(move.death, -birth_terms, 0.0))
     return write_patch(position, index, was_split, new), log_ratio
+
+
+def _log_jacobian(pair: Array) -> Array:
+    """Of splitting a log parameter into a pair in the ratio (1 - u) / u: log 1 / (u (1 - u))."""
+    distance = jnp.abs(pair[1] - pair[0])
+    return distance + 2 * jnp.log(1 + jnp.exp(-distance))
 
 
 def _build(target: SegmentsTarget, jumps: JumpProbabilities, _tuning: Tuning) -> Kernel:

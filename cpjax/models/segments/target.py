@@ -6,11 +6,10 @@ from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
-from cpjax.kernels.partition.state import Partition, Patch
+from cpjax.kernels.partition.state import Partition
 from cpjax.likelihoods import point_process
 from cpjax.likelihoods.intensities import Intensity
 from cpjax.likelihoods.point_process import PaddedEvents, Piecewise, SegmentTerms
@@ -93,14 +92,9 @@ class SegmentsTarget(Target):
         """The prior of a segment's parameters."""
         return self.prior.rate.logdensity(params.log_rate) + self.log_shape_prior(params.log_shape)
 
-    def terms(self, start: Array, stop: Array, log_shape: Array) -> SegmentTerms:
-        """One segment's likelihood terms, without `likelihood_weight`."""
-        return point_process.segment_terms(self.intensity, self.events, start, stop, log_shape)
-
-    def patch_terms(self, patch: Patch[Params]) -> tuple[SegmentTerms, SegmentTerms]:
-        """The `terms` of a patch's left and right segments."""
-        left = self.terms(patch.start, patch.time, patch.left.log_shape)
-        return left, self.terms(patch.time, patch.stop, patch.right.log_shape)
+    def terms(self, boundaries: Array, log_shape: Array) -> SegmentTerms:
+        """The likelihood terms of consecutive segments, without `likelihood_weight`."""
+        return point_process.segment_terms(self.intensity, self.events, boundaries, log_shape)
 
     def weighted(self, terms: SegmentTerms) -> SegmentTerms:
         """The terms of the likelihood raised to `likelihood_weight`."""
@@ -138,8 +132,7 @@ class SegmentsTarget(Target):
     def redraw_rates(self, rng_key: Array, position: Position) -> Position:
         """Draw every M from its conditional distribution."""
         _, boundaries, params = position
-        terms = jax.vmap(self.terms)(boundaries[:-1], boundaries[1:], params.log_shape)
-        gamma_shape, log_total = self.rate_posterior(terms)
+        gamma_shape, log_total = self.rate_posterior(self.terms(boundaries, params.log_shape))
         log_rate = log_gamma(rng_key, gamma_shape) - log_total
         return position.with_params(params._replace(log_rate=log_rate))
 
@@ -156,14 +149,11 @@ class SegmentsTarget(Target):
         prior alone would start a random walk thousands of steps from the data.
         """
         position = self._sample_changes(subkey(rng_key, 0), jnp.isfinite(self.prior.log_p_changes))
-        shapes = self._sample_shapes(subkey(rng_key, 1), (self.max_changes + 1, _STARTING_SHAPES))
-
-        def best(start: Array, stop: Array, candidates: Array) -> Array:
-            terms = jax.vmap(self.terms, (None, None, 0))(start, stop, candidates)
-            scores = self.log_collapsed_kernel(candidates, terms) - self.log_shape_prior(candidates)
-            return candidates[jnp.argmax(jnp.nan_to_num(scores, nan=-np.inf))]
-
-        log_shape = jax.vmap(best)(position.boundaries[:-1], position.boundaries[1:], shapes)
+        shapes = self._sample_shapes(subkey(rng_key, 1), (_STARTING_SHAPES, self.max_changes + 1))
+        terms = self.terms(position.boundaries, shapes)
+        scores = self.log_collapsed_kernel(shapes, terms) - self.log_shape_prior(shapes)
+        best = jnp.argmax(jnp.where(jnp.isnan(scores), -jnp.inf, scores), axis=0, keepdims=True)
+        log_shape = jnp.take_along_axis(shapes, best, axis=0)[0]
         position = position.with_params(Params(jnp.zeros_like(log_shape), log_shape))
         return self.redraw_rates(subkey(rng_key, 2), position)
 

@@ -10,15 +10,17 @@ from cpjax.kernels import transport
 from cpjax.kernels.base import Kernel, KernelBuilder, Tuning, WarmupWindow, stateless
 from cpjax.kernels.compose import interleave, repeat, sequence
 from cpjax.kernels.partition.table import PartitionTable, build_table
-from cpjax.kernels.partition.whole import Span, whole_partition
-from cpjax.likelihoods.point_process import SegmentTerms
+from cpjax.kernels.partition.whole import SegmentProposal, whole_partition
+from cpjax.likelihoods.point_process import Cut, SegmentTerms, terms_between
 from cpjax.models.segments.evidence import tabulate
 from cpjax.models.segments.local import local_moves
 from cpjax.models.segments.target import Params, SegmentsTarget
-from cpjax.numerics.random import log_gamma_envelope, subkey, try_log_gamma, uniform
+from cpjax.numerics.random import log_gamma_envelope, try_log_gamma
 
 _LOCAL_MOVES_PER_TURN = 8
 _RAREST_LOCAL_TURN = 512
+
+Sites = tuple[Array, Array]
 
 
 def make_table(target: SegmentsTarget, num_cells: int | None = None) -> PartitionTable:
@@ -43,33 +45,31 @@ def partition_move(target: SegmentsTarget, table: PartitionTable) -> Kernel:
     failure rejects the move. The chance of success is known, and is part of the proposal density:
     it turns the gamma function of the collapsed density into the sampler's envelope.
     """
+    family, events = target.intensity, target.events
 
-    def log_weight(span: Span, log_shape: Array, terms: SegmentTerms) -> Array:
+    def log_weight(start: Cut, stop: Cut, log_shape: Array, terms: SegmentTerms) -> Array:
         value = target.log_collapsed_kernel(log_shape, terms)
         value += log_gamma_envelope(target.rate_posterior(terms)[0])
-        value += target.log_length_prior(span.stop - span.start)
-        return jnp.where(span.stop > span.start, value, -jnp.inf)
+        value += target.log_length_prior(stop.time - start.time)
+        return jnp.where(stop.time > start.time, value, -jnp.inf)
 
-    def propose(rng_key: Array, span: Span) -> tuple[Params, Array]:
+    def draw(uniforms: list[Array], start: Cut, stop: Cut, sites: Sites) -> tuple[Params, Array]:
+        for_shape, for_normal, for_accept = uniforms
         log_shape, log_proposal = jnp.zeros(()), 0.0
-        if target.intensity.has_shape:
-            log_shape, log_proposal = transport.draw(
-                uniform(rng_key), table.extras, span.start_site, span.stop_site
-            )
-        terms = target.terms(span.start, span.stop, log_shape)
+        if family.has_shape:
+            log_shape, log_proposal = transport.draw(for_shape, table.extras, *sites)
+        terms = terms_between(family, events, start, stop, log_shape)
         gamma_shape, log_total = target.rate_posterior(terms)
-        log_gamma, succeeded = try_log_gamma(subkey(rng_key, 0), gamma_shape)
-        weight = jnp.where(succeeded, log_weight(span, log_shape, terms) - log_proposal, -jnp.inf)
-        return Params(log_gamma - log_total, log_shape), weight
+        log_gamma, succeeded = try_log_gamma(for_normal, for_accept, gamma_shape)
+        weight = log_weight(start, stop, log_shape, terms) - log_proposal
+        return Params(log_gamma - log_total, log_shape), jnp.where(succeeded, weight, -jnp.inf)
 
-    def weigh(span: Span, params: Params) -> Array:
+    def weigh(params: Params, start: Cut, stop: Cut, sites: Sites) -> Array:
         log_shape = params.log_shape
-        weight = log_weight(span, log_shape, target.terms(span.start, span.stop, log_shape))
-        if not target.intensity.has_shape:
-            return weight
-        return weight - transport.logdensity(log_shape, table.extras, span.start_site, span.stop_site)
+        weight = log_weight(start, stop, log_shape, terms_between(family, events, start, stop, log_shape))
+        return weight - (transport.logdensity(log_shape, table.extras, *sites) if family.has_shape else 0.0)
 
-    return whole_partition(table, propose, weigh)
+    return whole_partition(table, SegmentProposal(events.cut_at, draw, weigh, num_uniforms=3))
 
 
 def _build(target: SegmentsTarget, table: PartitionTable, tuning: Tuning) -> Kernel:

@@ -1,0 +1,89 @@
+"""Compile the C baseline and run its chains, one per core at a time."""
+
+import ctypes
+import os
+import subprocess
+import tempfile
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+
+from cpjax.models.segments import SegmentsTarget
+from cpjax.models.segments.published import jump_probabilities
+from cpjax.models.segments.target import PROBES
+from cpjax.sampling.runner import Run, available_cores
+
+FLAGS = ("-O3", "-march=native", "-fno-math-errno", "-fno-trapping-math", "-fno-plt")
+
+_ARRAYS = ("times", "log_count_weights", "p_birth", "p_death", "probes")
+_REALS = ("end", "rate_shape", "rate_rate", "shape_shape", "shape_rate")
+
+
+class _Problem(ctypes.Structure):
+    _fields_ = (
+        *((name, ctypes.c_void_p) for name in _ARRAYS),
+        *((name, ctypes.c_double) for name in _REALS),
+        *((name, ctypes.c_int64) for name in ("num_events", "num_probes")),
+    )
+
+
+class CSampler:
+    """The published sampler in C, called like `cpjax.sampling.runner.sample`."""
+
+    def __init__(self, target: SegmentsTarget) -> None:
+        if target.prior.min_length > 0 or not np.isfinite(target.prior.log_p_changes).all():
+            raise ValueError("The C baseline has no minimum length and no fixed count.")
+        began = time.perf_counter()
+        with tempfile.TemporaryDirectory() as folder:
+            library, source = Path(folder, "published.so"), Path(__file__).with_name("published.c")
+            family = f"-DFAMILY={target.intensity.name.upper()}"
+            compiler = [os.environ.get("CC", "cc"), *FLAGS, family, "-shared", "-fPIC"]
+            subprocess.run([*compiler, source, "-o", library, "-lm"], check=True)
+            self._run_chain = ctypes.CDLL(str(library)).run_chain
+        self._unreported_compile = time.perf_counter() - began
+        pointer, integer = ctypes.c_void_p, ctypes.c_int64
+        self._run_chain.argtypes = (pointer, integer, pointer, integer, integer, integer, pointer)
+
+        with jax.enable_x64(True):
+            jumps = jump_probabilities(target)
+        prior, end = target.prior, float(target.end)
+        arrays = (target.events.times, prior.log_count_weights, *jumps, np.array(PROBES) * end)
+        self._arrays = [np.array(array, float) for array in arrays]  # the struct only points here
+        self._problem = _Problem(
+            *(array.ctypes.data for array in self._arrays),
+            *(end, *prior.rate[:2], *prior.shape[:2]),
+            *(int(target.events.num_events), len(PROBES)),
+        )
+        self._target = target
+
+    def __call__(self, *, seed: int, chains: int, warmup: int, draws: int, thin: int) -> Run:
+        wall, cpu = time.perf_counter(), time.process_time()
+        seeds = np.random.default_rng(seed).integers(2**64, size=(chains, 4), dtype=np.uint64)
+        out = np.empty((chains, draws, 1 + len(PROBES)))
+        problem, most = ctypes.byref(self._problem), self._target.max_changes
+
+        def run_share(share: NDArray[Any]) -> None:
+            seed_at, out_at = seeds.ctypes.data, out.ctypes.data
+            for chain in share.tolist():
+                its_seed, its_rows = seed_at + chain * seeds.strides[0], out_at + chain * out.strides[0]
+                if self._run_chain(problem, most, its_seed, warmup, draws, thin, its_rows):
+                    raise MemoryError
+
+        with ThreadPoolExecutor() as pool:
+            list(pool.map(run_share, np.array_split(np.arange(chains), available_cores())))
+        seconds, cpu_seconds = time.perf_counter() - wall, time.process_time() - cpu
+        compiled, self._unreported_compile = self._unreported_compile, 0.0
+        log_intensity = out[..., 1:] - np.log(self._target.time_scale)
+        return Run(
+            draws={"num_changes": out[..., 0], "log_intensity": log_intensity},
+            moves={},
+            tuning={},
+            plan={"seed": seed, "chains": chains, "warmup": warmup, "draws": draws, "thin": thin},
+            seconds={"compile": compiled, "sample": seconds},
+            cpu_seconds={"compile": compiled, "sample": cpu_seconds},
+        )
