@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from cpjax.errors import InputError
 from cpjax.likelihoods.intensities import Intensity
 from cpjax.numerics.arrays import batch_max, count_at_most, materialize, require_float64, take
 
@@ -91,11 +92,13 @@ def capacity_for(num_events: int) -> int:
     return capacity
 
 
-def pad_events(intensity: Intensity, times: ArrayLike, end: ArrayLike) -> PaddedEvents:
+def pad_events(intensity: Intensity, times: ArrayLike, end: ArrayLike, capacity: int | None = None) -> PaddedEvents:
     """Pad a sorted NumPy array of times on (0, end] for use with one family."""
     require_float64()
     values = np.asarray(times, float)
-    padded = np.full(capacity_for(len(values)), np.inf)
+    padded = np.full(capacity or capacity_for(len(values)), np.inf)
+    if len(values) >= len(padded):
+        raise InputError(f"{len(values)} events need a capacity above {len(padded)}.")
     padded[: len(values)] = values
     return _index_events_jit(intensity, padded, np.asarray(end, float))
 

@@ -108,6 +108,13 @@ class Model(ABC):
     def report(self, data: Any, settings: Settings, target: Any, draws: Draws) -> Report:
         """What the draws say."""
 
+    @abstractmethod
+    def design(self, given: Settings) -> Target:
+        """A small problem for the checks, whose data are placeholders for simulated ones.
+
+        Its prior must be proper, and neither it nor the clock and window may depend on data.
+        """
+
     def quadrature(self, target: Any) -> Any:
         """The evidence and what goes with it, computed without sampling."""
         raise InputError(f"The model {self.name!r} has no quadrature.")

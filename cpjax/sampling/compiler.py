@@ -8,6 +8,10 @@ from typing import Any
 import jax
 
 _MOST_PROGRAMS = 128
+
+# The cores are busy with other chains, and handing them slivers of one step costs more than the step.
+_OPTIONS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+
 _programs: dict[Hashable, Any] = {}
 
 
@@ -26,7 +30,7 @@ class Compiler:
         program = _programs.pop(key, None)
         if program is None:
             wall, cpu = time.perf_counter(), time.process_time()
-            program = jax.jit(partial(function, *static)).lower(*arguments).compile()
+            program = jax.jit(partial(function, *static)).lower(*arguments).compile(_OPTIONS)
             self.seconds += time.perf_counter() - wall
             self.cpu_seconds += time.process_time() - cpu
         _programs[key] = program  # the most recently used come last

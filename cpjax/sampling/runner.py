@@ -67,7 +67,7 @@ def block_size(num_chains: int, devices: list[Any]) -> int:
         return math.ceil(num_chains / len(devices))
     # Larger blocks spread XLA's cost per operation; more blocks occupy more cores.
     size = 8
-    while size < 128 and 8 * size <= num_chains:
+    while size < 128 and 16 * size <= num_chains:
         size *= 2
     return size
 
@@ -199,19 +199,19 @@ def _start_blocks(
     compiler: Compiler, builder: KernelBuilder, target: Target, keep: tuple[str, ...], plan: dict[str, int]
 ) -> list[_Block]:
     devices = jax.local_devices()
-    target = _put(target, devices[0])
+    target = put(target, devices[0])
     prepared = compiler(programs.prepare, (builder,), target)(target)
     jax.block_until_ready(prepared)  # or its time would count as compilation
     problem = Problem(target, prepared, builder.tuning, plan["seed"])
     size = block_size(plan["chains"], devices)
-    copies = [_put(problem, device) for device in devices]
+    copies = [put(problem, device) for device in devices]
     blocks = []
     for number, first in enumerate(range(0, plan["chains"], size)):
         device, problem = devices[number % len(devices)], copies[number % len(devices)]
-        chains = _put(np.arange(first, first + size), device)
+        chains = put(np.arange(first, first + size), device)
         block = _Block(slice(first, min(first + size, plan["chains"])), device, chains, problem)
         states = compiler(programs.start, (builder,), problem, chains)(problem, chains)
-        block.states = _put(states, device)
+        block.states = put(states, device)
         block.program = compiler(
             programs.advance, (builder, keep), problem, chains, block.states, Stretch(0, 0, 0)
         )
@@ -219,14 +219,14 @@ def _start_blocks(
     return blocks
 
 
-def _put(tree: Any, device: Any) -> Any:
+def put(tree: Any, device: Any) -> Any:
     """Arrays on a device, with none of the weak types that would ask for another compilation."""
 
-    def put(leaf: Any) -> Any:
+    def put_leaf(leaf: Any) -> Any:
         is_weak = not isinstance(leaf, jax.Array) or leaf.weak_type
         return jax.device_put(np.asarray(leaf) if is_weak else leaf, device)
 
-    return jax.tree.map(put, tree)
+    return jax.tree.map(put_leaf, tree)
 
 
 def _warm_up(chains: _Chains, builder: KernelBuilder, num_steps: int) -> Tuning:
@@ -236,5 +236,5 @@ def _warm_up(chains: _Chains, builder: KernelBuilder, num_steps: int) -> Tuning:
         moves = chains.advance(1, number * num_steps // total - chains.step, {})
         tuning = builder.adapt(tuning, WarmupWindow(number, total, moves))
         for block in chains.blocks:
-            block.problem = block.problem._replace(tuning=_put(tuning, block.device))
+            block.problem = block.problem._replace(tuning=put(tuning, block.device))
     return tuning

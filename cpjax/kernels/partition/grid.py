@@ -33,8 +33,9 @@ def need_for_cells(edges: Array, mass: Array) -> Array:
     nearby = jnp.stack([padded[:-2], density, padded[2:]])
     highest, lowest = jnp.nanmax(nearby, axis=0), jnp.nanmin(nearby, axis=0)
     misplaced = jnp.minimum((highest - lowest) * widths, 1.0)
-    # The second term shares out the edges when no change is likely at all.
-    need = jnp.sqrt(jnp.nan_to_num(misplaced)) + 1e-6 * widths / edges[-1]
+    # A power of 1 starves the tails, where chains then stick, and 1/2 starves the peaks. The
+    # second term shares out the edges when no change is likely at all.
+    need = jnp.nan_to_num(misplaced) ** 0.75 + 1e-9 * widths / edges[-1]
     return jnp.where(is_used, need, 0.0)
 
 

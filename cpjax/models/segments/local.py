@@ -69,11 +69,13 @@ def local_moves(target: SegmentsTarget, table: PartitionTable) -> Kernel:
             - (before + target.log_count_weight(count))
             + jnp.where(birth, birth_odds, jnp.where(death, -birth_odds, 0.0))
         )
-        is_possible = ~was_split | (count > 0)
+        is_possible = (~was_split | (count > 0)) & (target.log_count_weight(new_count) > -jnp.inf)
         is_accepted, info = accept(for_accept, jnp.where(is_possible, log_ratio, -jnp.inf))
-        infos = {name: info.only_if(chosen) for name, chosen in zip(_MOVES, choice, strict=True)}
-        if not target.intensity.has_shape:
-            del infos["reshape"]
+        infos = {
+            name: info.only_if(is_chosen & is_possible)
+            for name, is_chosen in zip(_MOVES, choice, strict=True)
+            if name != "reshape" or target.intensity.has_shape
+        }
         return select(is_accepted, write_patch(position, index, was_split, new), position), infos
 
     return stateless(step)

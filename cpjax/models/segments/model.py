@@ -1,5 +1,6 @@
 """The settings of the segments model, and how they become a posterior."""
 
+from dataclasses import replace
 from types import MappingProxyType
 
 from cpjax.data import Events
@@ -96,6 +97,14 @@ class Segments(Model):
         )
         refuse_improper_ties(data, target)
         return target
+
+    def design(self, given: Settings) -> SegmentsTarget:
+        # The window is not 1, so that a forgotten factor of its length shows.
+        window = Events([], end=2.0)
+        small = {"mean_changes": 1.5, "max_changes": max(4, given.get("num_changes", 0))}
+        priors = {"rate_prior": (2.0, 0.4), "shape_prior": (4.0, 4.0), "time_scale": 1.0}
+        target = self.target(window, self.settings(window, **small | priors | given))
+        return replace(target, events=pad_events(target.intensity, [], target.end, capacity=64))
 
     def report(self, data: Events, settings: Settings, target: SegmentsTarget, draws: Draws) -> Report:
         return make_report(data, settings, target, draws)

@@ -15,7 +15,7 @@ from cpjax.models.segments.target import SegmentsTarget
 from cpjax.models.segments.tuned import make_table
 
 _MOST_EVENT_EDGES = 1024
-_EVEN_CELLS = 128
+_EVEN_CELLS = 512
 
 
 @dataclass(frozen=True)
@@ -31,8 +31,8 @@ class Quadrature:
     log_evidence_by_count
         log p(data | count), or NaN for a count that the prior rules out.
     error
-        An estimate, not a bound, of the largest error in `p_changes` and `log_evidence`: how far
-        they moved when the grid was halved.
+        An estimate, not a bound, of the largest error in `p_changes` and `log_evidence`: the
+        size of the extrapolation from two grids.
     """
 
     p_changes: NDArray[np.float64]
@@ -65,7 +65,7 @@ def integrate(target: SegmentsTarget) -> Quadrature:
         on_clock = np.asarray(_log_joint(target, padded, num_nodes))
         return on_clock - float(target.likelihood_weight) * num_events * np.log(target.time_scale)
 
-    coarse, fine = log_joint(edges, 40, 256), log_joint(halved, 64, 512)
+    coarse, fine = log_joint(edges, 32, 1024), log_joint(halved, 48, 2048)
     is_possible = np.isfinite(fine) & np.isfinite(coarse)
     best = fine + np.subtract(fine, coarse, out=np.zeros_like(fine), where=is_possible) / 3
 
@@ -76,5 +76,5 @@ def integrate(target: SegmentsTarget) -> Quadrature:
     log_p = np.asarray(target.prior.log_p_changes)
     by_count = np.subtract(best, log_p, out=np.full_like(best, np.nan), where=np.isfinite(log_p))
     result = summarise(best)
-    error = float(np.max(np.abs(summarise(fine) - summarise(coarse))))
+    error = float(np.max(np.abs(summarise(fine) - summarise(coarse)))) / 3
     return Quadrature(result[:-1], float(result[-1]), by_count, error)

@@ -19,6 +19,7 @@ from cpjax.numerics.random import log_gamma_envelope, try_log_gamma
 
 _LOCAL_MOVES_PER_TURN = 8
 _RAREST_LOCAL_TURN = 512
+_MOST_SWEEPS = 16
 
 Sites = tuple[Array, Array]
 
@@ -75,14 +76,20 @@ def partition_move(target: SegmentsTarget, table: PartitionTable) -> Kernel:
 def _build(target: SegmentsTarget, table: PartitionTable, tuning: Tuning) -> Kernel:
     redraw_rates = stateless(lambda key, position: (target.redraw_rates(key, position), {}))
     local = sequence(repeat(local_moves(target, table), _LOCAL_MOVES_PER_TURN), redraw_rates)
-    return interleave(partition_move(target, table), local, tuning["local_every"])
+    sweep = interleave(partition_move(target, table), local, tuning["local_every"])
+    return repeat(sweep, tuning["sweeps"])
 
 
 def _adapt(_tuning: Tuning, window: WarmupWindow) -> Tuning:
-    """The better the table does, the rarer the local moves, unless a chain is yet to leave its start."""
+    """The worse the table does, the more work goes into a step, and the more of it is local."""
+    acceptance = window.acceptance("partition")
+    local_every = max(round(_RAREST_LOCAL_TURN * acceptance**7), 1)
     if window.number < window.total and np.any(window.moves["partition"].accepted == 0):
-        return {"local_every": 1}
-    return {"local_every": max(round(_RAREST_LOCAL_TURN * window.acceptance("partition") ** 5), 1)}
+        local_every = 1  # some chain is yet to leave its start
+    sweeps = round(min(max(0.9 / max(acceptance, 1e-3), 1), _MOST_SWEEPS))
+    return {"local_every": local_every, "sweeps": sweeps}
 
 
-tuned = KernelBuilder(_build, prepare=make_table, tuning={"local_every": 1}, adapt=_adapt, warmup=400)
+tuned = KernelBuilder(
+    _build, prepare=make_table, tuning={"local_every": 1, "sweeps": 1}, adapt=_adapt, warmup=400
+)
