@@ -70,7 +70,10 @@ class CSampler:
         def run_share(share: NDArray[Any]) -> None:
             seed_at, out_at = seeds.ctypes.data, out.ctypes.data
             for chain in share.tolist():
-                its_seed, its_rows = seed_at + chain * seeds.strides[0], out_at + chain * out.strides[0]
+                its_seed, its_rows = (
+                    seed_at + chain * seeds.strides[0],
+                    out_at + chain * out.strides[0],
+                )
                 if self._run_chain(problem, most, its_seed, warmup, draws, thin, its_rows):
                     raise MemoryError
 

@@ -85,7 +85,13 @@ def joint_test(
 ) -> JointTest:
     """Test that `steps` of a kernel, with its first tuning values, preserve the posterior."""
     before, after, moves = run_replicates(
-        _experiment, design, builder, steps, seed=seed, numbers=range(replicates), compiler=compiler or Compiler()
+        _experiment,
+        design,
+        builder,
+        steps,
+        seed=seed,
+        numbers=range(replicates),
+        compiler=compiler or Compiler(),
     )
     changes, movement = {}, {}
     for name, pair in scalars({name: np.stack([before[name], after[name]]) for name in before}):

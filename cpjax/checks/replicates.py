@@ -61,7 +61,13 @@ def take_steps(rng_key: Array, kernel: Kernel, state: Any, num_steps: Array) -> 
 
 
 def _block(
-    experiment: Experiment, builder: KernelBuilder, design: Target, tuning: Any, options: Any, seed: Array, numbers: Array
+    experiment: Experiment,
+    builder: KernelBuilder,
+    design: Target,
+    tuning: Any,
+    options: Any,
+    seed: Array,
+    numbers: Array,
 ) -> PyTree:
     def one(number: Array) -> PyTree:
         key = subkey(jax.random.key(seed, impl="threefry2x32"), number)

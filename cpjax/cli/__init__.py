@@ -13,12 +13,16 @@ from cpjax.errors import InputError
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status: 2 for bad input."""
     parser = argparse.ArgumentParser(
-        prog="cpjax", description="Bayesian change-point analysis of failure data.", allow_abbrev=False
+        prog="cpjax",
+        description="Bayesian change-point analysis of failure data.",
+        allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"cpjax {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for name, module in {"fit": fit}.items():
-        command = commands.add_parser(name, help=module.__doc__, description=module.__doc__, allow_abbrev=False)
+        command = commands.add_parser(
+            name, help=module.__doc__, description=module.__doc__, allow_abbrev=False
+        )
         module.add_arguments(command)
         command.set_defaults(run=module.run)
     arguments = parser.parse_args(argv)

@@ -3,8 +3,8 @@
 import argparse
 import sys
 
-from cpjax._files import write_text
 from cpjax.cli import options
+from cpjax.files import write_text
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -28,7 +28,9 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
         help="a setting of the model, such as intensity=constant or rate_prior=0.3,0.3",
     )
     parser.add_argument("--seed", type=int, default=0, metavar="N", help="default: 0")
-    parser.add_argument("--out", type=Path, metavar="DIR", help="write the results into this folder")
+    parser.add_argument(
+        "--out", type=Path, metavar="DIR", help="write the results into this folder"
+    )
     parser.add_argument("--json", action="store_true", help="print JSON in place of text")
 
 
@@ -43,7 +45,9 @@ def add_fit_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--gaps", metavar="COL", help="the column of gaps between failures")
     group.add_argument("--event", metavar="COL", help="the column that tells failures from the end")
     group.add_argument("--failed", metavar="VALUE", help="its value for a failure")
-    group.add_argument("--start", metavar="T", help="when observation began (default: 0, or the first date)")
+    group.add_argument(
+        "--start", metavar="T", help="when observation began (default: 0, or the first date)"
+    )
     group.add_argument("--end", metavar="T", help="when it ended (default: the last row)")
 
 
@@ -60,12 +64,16 @@ def load_data(arguments: argparse.Namespace) -> Any:
     columns = {name: getattr(arguments, name) for name in _COLUMN_OPTIONS}
     if source in BUNDLED:
         if Path(source).is_file():
-            raise InputError(f"{source} names both a bundled data set and a file. For the file, write ./{source}.")
+            raise InputError(
+                f"{source} names both a bundled data set and a file. For the file, write ./{source}."
+            )
         if given := [name for name, value in columns.items() if value is not None]:
             raise InputError(f"--{given[0]} is for files, and {source} is a bundled data set.")
         return load(source, **window)
     if not Path(source).exists():
-        raise InputError(f"{source} is neither a file nor a bundled data set ({', '.join(BUNDLED)}).")
+        raise InputError(
+            f"{source} is neither a file nor a bundled data set ({', '.join(BUNDLED)})."
+        )
     return read(source, **columns, **window)
 
 
@@ -102,7 +110,9 @@ def make_out_folder(arguments: argparse.Namespace) -> None:
         arguments.out.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=arguments.out).close()
     except OSError as error:
-        raise InputError(f"Cannot write into the folder {arguments.out}: {error.strerror}.") from None
+        raise InputError(
+            f"Cannot write into the folder {arguments.out}: {error.strerror}."
+        ) from None
 
 
 def to_json(result: Any) -> str:

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from cpjax._files import PathLike
 from cpjax.data.events import Events
 from cpjax.data.table import Table, read_table
 from cpjax.data.times import Time, dates_at, parse_time, show_time
 from cpjax.errors import InputError
+from cpjax.files import PathLike
 
 _TIME_NAMES = ("time", "times", "date", "dates", "datetime", "timestamp")
 _GAP_NAMES = ("gap", "gaps", "interval", "intervals")

@@ -6,9 +6,9 @@ import io
 from dataclasses import dataclass
 from pathlib import Path
 
-from cpjax._files import PathLike
 from cpjax.data.times import parse_time
 from cpjax.errors import InputError, unknown
+from cpjax.files import PathLike
 
 
 @dataclass(frozen=True)

@@ -82,7 +82,9 @@ def no_moves(step: Callable[..., tuple[Any, Info]], *arguments: Any) -> Info:
 
 def add_info(first: Info, second: Info) -> Info:
     """The moves of both, with the counts of a shared name added."""
-    shared = {name: jax.tree.map(jnp.add, first[name], second[name]) for name in first.keys() & second}
+    shared = {
+        name: jax.tree.map(jnp.add, first[name], second[name]) for name in first.keys() & second
+    }
     return first | second | shared
 
 

@@ -63,7 +63,9 @@ def place_nodes(logdensity_fn: Callable[[Array], Array], coarse: Array, count: i
     return Nodes(points, evaluate(points) + jnp.log(spacing * scale * (growth + 1 / growth) / 2))
 
 
-def _narrow(evaluate: Callable[[Array], Array], points: Array, values: Array) -> tuple[Array, Array]:
+def _narrow(
+    evaluate: Callable[[Array], Array], points: Array, values: Array
+) -> tuple[Array, Array]:
     """Halve a bracket of three points around the mode until it spans only the top of the peak."""
 
     def is_wide(values: Array) -> Array:

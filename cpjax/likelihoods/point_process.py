@@ -92,7 +92,9 @@ def capacity_for(num_events: int) -> int:
     return capacity
 
 
-def pad_events(intensity: Intensity, times: ArrayLike, end: ArrayLike, capacity: int | None = None) -> PaddedEvents:
+def pad_events(
+    intensity: Intensity, times: ArrayLike, end: ArrayLike, capacity: int | None = None
+) -> PaddedEvents:
     """Pad a sorted NumPy array of times on (0, end] for use with one family."""
     require_float64()
     values = np.asarray(times, float)

@@ -8,9 +8,9 @@ from matplotlib import dates, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from cpjax._files import PathLike
 from cpjax.data.times import dates_at
 from cpjax.errors import InputError
+from cpjax.files import PathLike
 from cpjax.models.report import Layer, Panel
 from cpjax.plots.style import BLUE, INK, ORANGE, label_axes, new_figure, save_figure
 from cpjax.sampling.fit import Fit
@@ -58,7 +58,9 @@ def _draw_layer(axes: Axes, layer: Layer, x: Any) -> None:
         case "line":
             axes.plot(x, layer.y, color=BLUE, linewidth=1.8, label=label)
         case "band":
-            axes.fill_between(x, layer.y, layer.upper, color=BLUE, alpha=0.2, linewidth=0, label=label)
+            axes.fill_between(
+                x, layer.y, layer.upper, color=BLUE, alpha=0.2, linewidth=0, label=label
+            )
         case "observed":
             axes.step(x, layer.y, where="post", color=INK, linewidth=0.9, label=label)
         case "rug":
@@ -69,4 +71,6 @@ def _draw_layer(axes: Axes, layer: Layer, x: Any) -> None:
         case "bars":
             axes.bar(x, layer.y, color=BLUE, label=label)
         case "points":
-            axes.plot(x, layer.y, "o", color=INK, markerfacecolor="white", clip_on=False, label=label)
+            axes.plot(
+                x, layer.y, "o", color=INK, markerfacecolor="white", clip_on=False, label=label
+            )

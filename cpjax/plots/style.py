@@ -5,7 +5,7 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from cpjax._files import PathLike, atomic_path
+from cpjax.files import PathLike, atomic_path
 
 BLUE, ORANGE, INK = "#2a6fb0", "#d9730d", "#222222"
 

@@ -22,7 +22,9 @@ class Compiler:
         self.seconds = 0.0
         self.cpu_seconds = 0.0
 
-    def __call__(self, function: Callable[..., Any], static: tuple[Any, ...], *arguments: Any) -> Any:
+    def __call__(
+        self, function: Callable[..., Any], static: tuple[Any, ...], *arguments: Any
+    ) -> Any:
         """``function(*static, *arguments)``, compiled for the shapes and device of `arguments`."""
         leaves, structure = jax.tree.flatten(arguments)
         signature = [(jax.typeof(leaf), getattr(leaf, "sharding", None)) for leaf in leaves]

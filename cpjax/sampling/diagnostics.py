@@ -91,9 +91,14 @@ def verdict(summary: Summary, plan: Mapping[str, int], advice: str = "") -> tupl
     """Whether the chains converged, and a sentence that says so or says what to do next."""
     if not summary:
         return False, "Not converged: nothing was monitored."
-    if undefined := [name for name, row in summary.items() if math.isnan(row["r_hat"] + row["ess"])]:
+    if undefined := [
+        name for name, row in summary.items() if math.isnan(row["r_hat"] + row["ess"])
+    ]:
         if plan["draws"] < 100:
-            return False, f"Not converged: {plan['draws']} draws are too few to tell. Raise draws (--draws)."
+            return (
+                False,
+                f"Not converged: {plan['draws']} draws are too few to tell. Raise draws (--draws).",
+            )
         return False, f"Not converged: {undefined[0]} is not finite in every draw. Check the prior."
     worst = max(summary, key=lambda name: summary[name]["r_hat"])
     fewest = min(summary, key=lambda name: summary[name]["ess"])

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cpjax._files import PathLike
 from cpjax.data import Events
 from cpjax.data.times import Time
 from cpjax.errors import InputError
+from cpjax.files import PathLike
 from cpjax.models.report import Report
 from cpjax.sampling import storage
 from cpjax.sampling.diagnostics import Summary

@@ -89,7 +89,9 @@ def advance(
         first = stretch.first_step + index * stretch.thin
         states, moves = lax.fori_loop(first, first + stretch.thin, one_step, (states, moves))
         stored = jax.tree.map(
-            lambda old, new: lax.dynamic_update_index_in_dim(old, new, index, 0), stored, observe(states)
+            lambda old, new: lax.dynamic_update_index_in_dim(old, new, index, 0),
+            stored,
+            observe(states),
         )
         return states, stored, moves
 

@@ -17,5 +17,7 @@ def progress_bar(total_steps: int, show: bool | None) -> Generator[Callable[[int
     from tqdm import tqdm
 
     delay = 0 if show else _PATIENCE
-    with tqdm(total=total_steps, desc="sampling", unit=" steps", unit_scale=True, delay=delay, leave=False) as bar:
+    with tqdm(
+        total=total_steps, desc="sampling", unit=" steps", unit_scale=True, delay=delay, leave=False
+    ) as bar:
         yield bar.update

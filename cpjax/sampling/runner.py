@@ -106,14 +106,18 @@ class _Chains:
         workers = max(available_cores(), len({block.device for block in self.blocks}))
         with ThreadPoolExecutor(workers) as pool:
             try:
-                moves = list(pool.map(lambda b: self._drive(b, num_draws, thin, draws), self.blocks))
+                moves = list(
+                    pool.map(lambda b: self._drive(b, num_draws, thin, draws), self.blocks)
+                )
             except BaseException:
                 self._stop.set()
                 raise
         self.step += num_draws * thin
         return jax.tree.map(lambda *counts: np.concatenate(counts), *moves)
 
-    def _drive(self, block: _Block, num_draws: int, thin: int, draws: dict[str, NDArray[Any]]) -> Any:
+    def _drive(
+        self, block: _Block, num_draws: int, thin: int, draws: dict[str, NDArray[Any]]
+    ) -> Any:
         done, total, used = 0, None, block.rows.stop - block.rows.start
         with jax.enable_x64(True):  # the setting belongs to the thread
             while done < num_draws * thin and not self._stop.is_set():
@@ -122,11 +126,15 @@ class _Chains:
                 if into_draw or block.steps_per_call < thin:
                     count, steps = 1, min(block.steps_per_call, thin - into_draw)
                 else:
-                    count = min(block.steps_per_call // thin, MOST_DRAWS_PER_CALL, num_draws - drawn)
+                    count = min(
+                        block.steps_per_call // thin, MOST_DRAWS_PER_CALL, num_draws - drawn
+                    )
                     steps = thin
                 stored, moves = block.advance(Stretch(self.step + done, count, steps))
                 for name, array in draws.items():
-                    array[block.rows, drawn : drawn + count] = stored[name][:count, :used].swapaxes(0, 1)
+                    array[block.rows, drawn : drawn + count] = stored[name][:count, :used].swapaxes(
+                        0, 1
+                    )
                 total = moves if total is None else jax.tree.map(np.add, total, moves)
                 done += count * steps
                 with self._lock:
@@ -160,7 +168,9 @@ def sample(
     given = {"seed": seed, "chains": chains, "warmup": warmup, "draws": draws, "thin": thin}
     lowest = {"seed": 0, "chains": 1, "warmup": 0, "draws": 1, "thin": 1}
     plan = {
-        name: whole_number(lowest[name], 2**63 - 1)(name, getattr(builder, name) if value is None else value)
+        name: whole_number(lowest[name], 2**63 - 1)(
+            name, getattr(builder, name) if value is None else value
+        )
         for name, value in given.items()
     }
     wall, cpu, compiler = time.perf_counter(), time.process_time(), Compiler()
@@ -173,7 +183,10 @@ def sample(
             tuning = _warm_up(running, builder, plan["warmup"])
             moves = running.advance(plan["draws"], plan["thin"], stored)
     seconds = {"compile": compiler.seconds, "sample": time.perf_counter() - wall - compiler.seconds}
-    cpu_seconds = {"compile": compiler.cpu_seconds, "sample": time.process_time() - cpu - compiler.cpu_seconds}
+    cpu_seconds = {
+        "compile": compiler.cpu_seconds,
+        "sample": time.process_time() - cpu - compiler.cpu_seconds,
+    }
     return Run(stored, moves, tuning, plan, seconds, cpu_seconds)
 
 
@@ -182,7 +195,9 @@ def _observe_start(target: Target) -> dict[str, Any]:
     return target.observe(target.initial_position(jax.random.key(0)))
 
 
-def _allocate(target: Target, keep: tuple[str, ...] | None, chains: int, draws: int) -> dict[str, NDArray[Any]]:
+def _allocate(
+    target: Target, keep: tuple[str, ...] | None, chains: int, draws: int
+) -> dict[str, NDArray[Any]]:
     """Room for the draws, which is all the memory that grows with the length of a run."""
     observed = _observe_start.eval_shape(target)
     shapes = {name: observed[name] for name in keep or observed}
@@ -192,11 +207,17 @@ def _allocate(target: Target, keep: tuple[str, ...] | None, chains: int, draws: 
             f"{chains:,} chains of {draws:,} draws would store {size / 2**30:,.1f} GiB, and the limit "
             f"is {MOST_STORED_BYTES // 2**30}. Lower chains or draws; thin runs longer at no cost in memory."
         )
-    return {name: np.empty((chains, draws, *like.shape), like.dtype) for name, like in shapes.items()}
+    return {
+        name: np.empty((chains, draws, *like.shape), like.dtype) for name, like in shapes.items()
+    }
 
 
 def _start_blocks(
-    compiler: Compiler, builder: KernelBuilder, target: Target, keep: tuple[str, ...], plan: dict[str, int]
+    compiler: Compiler,
+    builder: KernelBuilder,
+    target: Target,
+    keep: tuple[str, ...],
+    plan: dict[str, int],
 ) -> list[_Block]:
     devices = jax.local_devices()
     target = put(target, devices[0])

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cpjax._files import PathLike, atomic_path
 from cpjax.data import Events
 from cpjax.errors import InputError
+from cpjax.files import PathLike, atomic_path
 from cpjax.models.report import Report
 
 if TYPE_CHECKING:
@@ -29,10 +29,15 @@ def to_datatree(fit: "Fit") -> "DataTree":
     import xarray as xr  # slow to import
 
     posterior = xr.Dataset(
-        {name: (("chain", "draw", *fit.dims[name]), draws) for name, draws in fit.posterior.items()},
+        {
+            name: (("chain", "draw", *fit.dims[name]), draws)
+            for name, draws in fit.posterior.items()
+        },
         attrs={"inference_library": "cpjax", "inference_library_version": fit.versions["cpjax"]},
     )
-    posterior = posterior.assign_coords({dim: np.arange(size) for dim, size in posterior.sizes.items()})
+    posterior = posterior.assign_coords(
+        {dim: np.arange(size) for dim, size in posterior.sizes.items()}
+    )
     observed = xr.Dataset({name: ("row", values) for name, values in fit.data.arrays().items()})
     as_json = {name: getattr(fit, name) for name in _JSON_FIELDS}
     as_json |= {"data": fit.data.describe(), "report": dataclasses.asdict(fit.report)}

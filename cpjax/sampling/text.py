@@ -28,12 +28,16 @@ def wrap(text: str) -> str:
 def summary_text(fit: "Fit") -> str:
     """The answer, then whether to trust it, then the detail."""
     verdict = [fit.verdict] if fit.converged else []
-    cautions = [f"Warning: {text}" for text in fit.warnings] + [f"Note: {note}" for note in fit.data.notes]
+    cautions = [f"Warning: {text}" for text in fit.warnings] + [
+        f"Note: {note}" for note in fit.data.notes
+    ]
     rows = [
         [name, *(format(row[column], style) for column, style in _COLUMNS.items())]
         for name, row in fit.summary.items()
     ]
-    rates = [f"{move} {c['rate']:.2f}" for move, c in fit.acceptance.items() if c["rate"] is not None]
+    rates = [
+        f"{move} {c['rate']:.2f}" for move, c in fit.acceptance.items() if c["rate"] is not None
+    ]
     run = (
         "Run: {kernel} kernel, seed {seed}; {chains:,} chains of {draws:,} draws (thin {thin:,}, "
         "warm-up {warmup:,}); compile {compile:.1f} s, sample {sample:.1f} s."
@@ -43,6 +47,15 @@ def summary_text(fit: "Fit") -> str:
         fit.report.answer,
         list(map(wrap, verdict + cautions)),
         show_table([["", *_COLUMNS], *rows]),
-        list(map(wrap, [*fit.report.assumptions, run, f"Acceptance: {', '.join(rates) or 'no proposals'}."])),
+        list(
+            map(
+                wrap,
+                [
+                    *fit.report.assumptions,
+                    run,
+                    f"Acceptance: {', '.join(rates) or 'no proposals'}.",
+                ],
+            )
+        ),
     ]
     return "\n\n".join("\n".join(lines) for lines in sections)

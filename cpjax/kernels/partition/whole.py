@@ -53,7 +53,9 @@ def sites_of(table: PartitionTable, boundaries: Array) -> tuple[Array, Array]:
     return starts[..., :-1], stops[..., 1:]
 
 
-def whole_partition(table: PartitionTable, segment: SegmentProposal, name: str = "partition") -> Kernel:
+def whole_partition(
+    table: PartitionTable, segment: SegmentProposal, name: str = "partition"
+) -> Kernel:
     """An independence sampler that the table makes efficient and the acceptance step exact.
 
     The count and the cells come from the table, and each change is uniform within its cell. The
@@ -63,8 +65,12 @@ def whole_partition(table: PartitionTable, segment: SegmentProposal, name: str =
 
     def init(position: Partition[Any], rng_key: Array | None = None) -> WholeState:
         sites, cuts = sites_of(table, position.boundaries), segment.locate(position.boundaries)
-        starts, stops = (jax.tree.map(itemgetter(part), cuts) for part in (slice(-1), slice(1, None)))
-        each = segment.weigh(position.params, starts, stops, sites) - take(table.log_segment, *sites)
+        starts, stops = (
+            jax.tree.map(itemgetter(part), cuts) for part in (slice(-1), slice(1, None))
+        )
+        each = segment.weigh(position.params, starts, stops, sites) - take(
+            table.log_segment, *sites
+        )
         return WholeState(position, jnp.sum(each, where=position.is_segment))
 
     def propose(rng_key: Array, for_count: Array, like: Partition[Any]) -> WholeState:
@@ -84,7 +90,9 @@ def whole_partition(table: PartitionTable, segment: SegmentProposal, name: str =
             is_segment, tabulated = index <= num_changes, take(table.log_segment, start_site, site)
             # Rounding in a distribution function could pick a site that has no mass.
             is_valid = ((site == end_site) == (to_come == 0)) & (tabulated > -jnp.inf)
-            log_weight += jnp.where(is_segment, jnp.where(is_valid, log_ratio - tabulated, -jnp.inf), 0.0)
+            log_weight += jnp.where(
+                is_segment, jnp.where(is_valid, log_ratio - tabulated, -jnp.inf), 0.0
+            )
             params = jax.tree.map(lambda old, new: _put(old, index, new), params, drawn)
             return stop, next_site, _put(boundaries, index + 1, time), params, log_weight
 

@@ -58,9 +58,13 @@ def levels(target: SegmentsTarget, draws: Draws, num_changes: int) -> Levels:
 def _processes(target: SegmentsTarget, draws: Draws, is_wanted: NDArray[np.bool_]) -> Piecewise:
     """An evenly spaced selection of the wanted draws, back on the clock."""
     wanted = np.flatnonzero(is_wanted)
-    chosen = np.unravel_index(wanted[np.arange(_NUM_DRAWS) * len(wanted) // _NUM_DRAWS], is_wanted.shape)
+    chosen = np.unravel_index(
+        wanted[np.arange(_NUM_DRAWS) * len(wanted) // _NUM_DRAWS], is_wanted.shape
+    )
     end = float(target.end)
-    times = np.nan_to_num((draws["change_times"][chosen] - target.start) / target.time_scale, nan=end)
+    times = np.nan_to_num(
+        (draws["change_times"][chosen] - target.start) / target.time_scale, nan=end
+    )
     boundaries = np.pad(times, ((0, 0), (1, 1)), constant_values=((0, 0), (0, end)))
     log_rate = np.nan_to_num(draws["log_rate"][chosen])
     log_shape = np.nan_to_num(draws["log_shape"][chosen]) if "log_shape" in draws else 0 * log_rate
@@ -71,10 +75,14 @@ def _processes(target: SegmentsTarget, draws: Draws, is_wanted: NDArray[np.bool_
 def _curves(target: SegmentsTarget, processes: Piecewise, times: Array) -> tuple[Array, Array]:
     def one(process: Piecewise) -> tuple[Array, Array]:
         segment = jnp.sum(process.boundaries[None, 1:-1] < times[:, None], axis=1)
-        completed = jnp.cumulative_sum(expected_counts(target.intensity, process), include_initial=True)
+        completed = jnp.cumulative_sum(
+            expected_counts(target.intensity, process), include_initial=True
+        )
         start, shape = process.boundaries[segment], to_shape(process.log_shape[segment])
         current = process.log_rate[segment] + target.intensity.log_increment(start, times, shape)
-        return log_intensity(target.intensity, process, times), completed[segment] + jnp.exp(current)
+        return log_intensity(target.intensity, process, times), completed[segment] + jnp.exp(
+            current
+        )
 
     return jax.lax.map(one, processes, batch_size=50)
 

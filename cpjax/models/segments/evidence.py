@@ -20,7 +20,9 @@ SumOverEvents = Callable[[Array, Array, Array], Array]
 """``(start site, stop site, log shapes) -> sums of log g`` over the events between the sites."""
 
 
-def tabulate(target: SegmentsTarget, edges: Array, num_nodes: int = 32) -> tuple[Array, Array | None]:
+def tabulate(
+    target: SegmentsTarget, edges: Array, num_nodes: int = 32
+) -> tuple[Array, Array | None]:
     """For each pair of sites, the segment's log evidence and the quantiles of its log shape.
 
     The evidence includes the segment's factor in the prior of the change times.

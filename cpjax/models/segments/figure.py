@@ -35,13 +35,20 @@ def panels(
     return [
         Panel("Cumulative failures", time, "failures", count),
         Panel("Intensity", time, f"failures {unit}", intensity, log_y=spans_decades),
-        Panel("Where the changes lie", time, "probability of a change in the bin", [_places(events, change_times)]),
+        Panel(
+            "Where the changes lie",
+            time,
+            "probability of a change in the bin",
+            [_places(events, change_times)],
+        ),
         Panel("Number of changes", "changes", "probability", _numbers(p_changes, p_prior), "count"),
     ]
 
 
 def _with_band(times: Floats, draws: Floats, label: str) -> list[Layer]:
-    low, middle, high = np.quantile(draws, list(QUANTILES.values()), axis=0, method="inverted_cdf").tolist()
+    low, middle, high = np.quantile(
+        draws, list(QUANTILES.values()), axis=0, method="inverted_cdf"
+    ).tolist()
     x = times.tolist()
     return [Layer("band", x, low, high, "95% interval"), Layer("line", x, middle, label=label)]
 
@@ -56,7 +63,9 @@ def _observed_count(events: Events) -> Layer:
 def _places(events: Events, change_times: Floats) -> Layer:
     times = change_times.reshape(-1, change_times.shape[-1])
     draw, slot = np.nonzero(np.isfinite(times))
-    bins = np.minimum((times[draw, slot] - events.start) / events.duration * _NUM_BINS, _NUM_BINS - 1).astype(int)
+    bins = np.minimum(
+        (times[draw, slot] - events.start) / events.duration * _NUM_BINS, _NUM_BINS - 1
+    ).astype(int)
     # Two changes of one draw in one bin count once, which keeps this a probability.
     is_first = np.diff(draw * _NUM_BINS + bins, prepend=-1) != 0
     share = np.bincount(bins[is_first], minlength=_NUM_BINS) / len(times)

@@ -47,7 +47,9 @@ def make_report(events: Events, settings: Settings, target: SegmentsTarget, draw
         answer += _change_lines(events, results, "Given")
     elif results["p_change"] >= 0.3:
         runner_up = 1 + int(np.argmax(p_changes[1:]))
-        answer += _change_lines(events, _given_count(events, target, draws, runner_up), "If there are")
+        answer += _change_lines(
+            events, _given_count(events, target, draws, runner_up), "If there are"
+        )
     return Report(
         answer=answer + _segment_lines(events, results["segments"]),
         assumptions=_assumptions(events, settings, p_prior),
@@ -70,7 +72,10 @@ def _given_count(events: Events, target: SegmentsTarget, draws: Draws, count: in
     results: Results = {"change_times": times}
     if events.origin is not None:
         results["change_dates"] = [
-            {name: str(dates_at(events.origin, time).astype("M8[s]")) for name, time in each.items()}
+            {
+                name: str(dates_at(events.origin, time).astype("M8[s]"))
+                for name, time in each.items()
+            }
             for each in times
         ]
     results["change_sizes"] = [
@@ -150,7 +155,9 @@ def _assumptions(events: Events, settings: Settings, p_prior: NDArray[np.float64
     if settings["num_changes"] is not None:
         count = f"exactly {_plural(settings['num_changes'])}"
     else:
-        law = f"{settings['count_prior']}, mean {mean or EVEN_ODDS_MEAN[settings['count_prior']]:.3g}"
+        law = (
+            f"{settings['count_prior']}, mean {mean or EVEN_ODDS_MEAN[settings['count_prior']]:.3g}"
+        )
         count = f"changes ~ {law}, at most {len(p_prior) - 1}"
     parts = [count] + [
         "{} ~ Gamma({:.3g}, {:.3g})".format(name, *settings[f"{name}_prior"])

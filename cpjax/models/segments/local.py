@@ -30,7 +30,9 @@ def local_moves(target: SegmentsTarget, table: PartitionTable) -> Kernel:
         lengths, log_shape = jnp.diff(patches.boundaries), patches.params.log_shape
         each = target.log_collapsed(log_shape, target.terms(patches.boundaries, log_shape))
         if target.intensity.has_shape:
-            drawn = transport.logdensity(log_shape, table.extras, *sites_of(table, patches.boundaries))
+            drawn = transport.logdensity(
+                log_shape, table.extras, *sites_of(table, patches.boundaries)
+            )
             each -= jnp.where(is_jump, drawn, 0.0)
         each = jnp.where(lengths > 0, each + target.log_length_prior(lengths), -jnp.inf)
         return jnp.sum(each, axis=-1, where=patches.is_segment)

@@ -106,7 +106,9 @@ class Segments(Model):
         target = self.target(window, self.settings(window, **small | priors | given))
         return replace(target, events=pad_events(target.intensity, [], target.end, capacity=64))
 
-    def report(self, data: Events, settings: Settings, target: SegmentsTarget, draws: Draws) -> Report:
+    def report(
+        self, data: Events, settings: Settings, target: SegmentsTarget, draws: Draws
+    ) -> Report:
         return make_report(data, settings, target, draws)
 
     def quadrature(self, target: SegmentsTarget) -> Quadrature:

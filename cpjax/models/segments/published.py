@@ -52,7 +52,9 @@ def choose_move(uniform: Array, num_changes: Array, jumps: JumpProbabilities) ->
     p_parameters = jnp.where(num_changes > 0, (1 - p_jump) / 2, 1.0)
     bounds = (p_birth, p_jump, p_jump + p_parameters)
     number = materialize(sum((uniform >= bound for bound in bounds), jnp.zeros(())))
-    return Choice(birth=number == 0, death=number == 1, parameters=number == 2, location=number == 3)
+    return Choice(
+        birth=number == 0, death=number == 1, parameters=number == 2, location=number == 3
+    )
 
 
 def _propose_shapes(move: Choice, old: Patch[Params], new: Patch[Params], uniform: Array) -> Array:
@@ -78,7 +80,13 @@ def _propose_rates(move: Choice, old: Patch[Params], log_exposure: Array, unifor
 
 
 def _outcome(
-    move: Choice, left: Array, right: Array, uniform: Array, split: Array, log_ratio: Array, merged: Array
+    move: Choice,
+    left: Array,
+    right: Array,
+    uniform: Array,
+    split: Array,
+    log_ratio: Array,
+    merged: Array,
 ) -> Array:
     """The pair of log parameters that the chosen move proposes."""
     walked = left + jnp.where(move.parameters, uniform - 0.5, 0.0)
@@ -111,8 +119,12 @@ def propose(
     log_shape = _propose_shapes(move, old, new, for_shape) if has_shape else old.params.log_shape
     both = stack_patches(old, new._replace(params=Params(old.params.log_rate, log_shape)))
     terms = target.terms(both.boundaries, both.params.log_shape)
-    new = new._replace(params=Params(_propose_rates(move, old, terms.log_exposure, for_rate), log_shape))
-    each = target.segment_logdensity(jnp.diff(both.boundaries), stack_patches(old, new).params, terms)
+    new = new._replace(
+        params=Params(_propose_rates(move, old, terms.log_exposure, for_rate), log_shape)
+    )
+    each = target.segment_logdensity(
+        jnp.diff(both.boundaries), stack_patches(old, new).params, terms
+    )
     before, after = materialize(jnp.where(both.is_segment, each, 0.0))
 
     # The rest of a birth's ratio, from the smaller count. A death's is its inverse.

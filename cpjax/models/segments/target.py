@@ -170,11 +170,15 @@ class SegmentsTarget(Target):
         return Partition(num_changes, boundaries, Params(*jnp.zeros((2, len(slot)))))
 
     def _sample_shapes(self, rng_key: Array, size: tuple[int, ...]) -> Array:
-        return self.prior.shape.sample(rng_key, size) if self.intensity.has_shape else jnp.zeros(size)
+        return (
+            self.prior.shape.sample(rng_key, size) if self.intensity.has_shape else jnp.zeros(size)
+        )
 
     def simulate(self, rng_key: Array, position: Position) -> tuple[Self, Array]:
         capacity = len(self.events.times)
-        events, fits = point_process.simulate(rng_key, self.intensity, as_process(position), capacity)
+        events, fits = point_process.simulate(
+            rng_key, self.intensity, as_process(position), capacity
+        )
         return dataclasses.replace(self, events=events), fits
 
     def observe(self, position: Position) -> dict[str, Array]:

@@ -67,8 +67,12 @@ def partition_move(target: SegmentsTarget, table: PartitionTable) -> Kernel:
 
     def weigh(params: Params, start: Cut, stop: Cut, sites: Sites) -> Array:
         log_shape = params.log_shape
-        weight = log_weight(start, stop, log_shape, terms_between(family, events, start, stop, log_shape))
-        return weight - (transport.logdensity(log_shape, table.extras, *sites) if family.has_shape else 0.0)
+        weight = log_weight(
+            start, stop, log_shape, terms_between(family, events, start, stop, log_shape)
+        )
+        return weight - (
+            transport.logdensity(log_shape, table.extras, *sites) if family.has_shape else 0.0
+        )
 
     return whole_partition(table, SegmentProposal(events.cut_at, draw, weigh, num_uniforms=3))
 
@@ -83,10 +87,10 @@ def _build(target: SegmentsTarget, table: PartitionTable, tuning: Tuning) -> Ker
 def _adapt(_tuning: Tuning, window: WarmupWindow) -> Tuning:
     """The worse the table does, the more work goes into a step, and the more of it is local."""
     acceptance = window.acceptance("partition")
-    local_every = max(round(_RAREST_LOCAL_TURN * acceptance**7), 1)
+    local_every = max(round(_RAREST_LOCAL_TURN * acceptance**12), 1)
     if window.number < window.total and np.any(window.moves["partition"].accepted == 0):
         local_every = 1  # some chain is yet to leave its start
-    sweeps = round(min(max(0.9 / max(acceptance, 1e-3), 1), _MOST_SWEEPS))
+    sweeps = round(min(max(1.2 / max(acceptance, 1e-3), 1), _MOST_SWEEPS))
     return {"local_every": local_every, "sweeps": sweeps}
 
 

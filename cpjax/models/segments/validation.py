@@ -57,7 +57,11 @@ def refuse_improper_ties(events: Events, target: SegmentsTarget) -> None:
     factors of the intensity, and leave the integral of ``p(beta) g(t, beta)^(m - 3)``. At the end
     of the window one end is fixed, and the power is m - 2. The integral may diverge.
     """
-    if target.prior.min_length > 0 or not target.intensity.has_shape or target.likelihood_weight == 0:
+    if (
+        target.prior.min_length > 0
+        or not target.intensity.has_shape
+        or target.likelihood_weight == 0
+    ):
         return
     most_changes = np.flatnonzero(np.isfinite(target.prior.log_p_changes))[-1]
     times, multiplicity = np.unique(events.times, return_counts=True)
@@ -86,6 +90,8 @@ def _diverges(intensity: Intensity, prior: GammaPrior, times: Array, powers: Arr
 
     def integrand(log_shape: float) -> Array:
         shape = jnp.full_like(times, np.exp(log_shape))
-        return prior.logdensity(jnp.asarray(log_shape)) + powers * intensity.log_intensity(times, shape)
+        return prior.logdensity(jnp.asarray(log_shape)) + powers * intensity.log_intensity(
+            times, shape
+        )
 
     return (integrand(21.0) >= integrand(20.0)) | (integrand(-201.0) >= integrand(-200.0))

@@ -1,0 +1,122 @@
+"""Ruggeri and Sivaganesan's examples 6.1 to 6.3, and Green's step model, beside the printed tables.
+
+The printed figures are for comparison only: docs/errata.md says why they are not reproduced.
+"""
+
+import argparse
+import csv
+import io
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import cpjax
+from cpjax.files import write_text
+from cpjax.models.report import show_table
+
+COUNTS = range(5)
+
+
+class Study(NamedTuple):
+    name: str
+    title: str
+    events: Any
+    settings: dict[str, Any]
+    printed: tuple[float, ...] = ()
+    printed_detail: str = ""
+
+
+def simulated_data_set_1(seed: int) -> cpjax.Events:
+    """The paper's design, with M = 1: shape 0.7 up to the 11th of 20 failures, and then 2."""
+    times = [0.0]
+    for number, gap in enumerate(np.random.default_rng(seed).exponential(size=20)):
+        shape = 0.7 if number < 11 else 2.0
+        times.append((times[-1] ** shape + gap) ** (1 / shape))
+    return cpjax.Events(times[1:])
+
+
+def studies(seed: int) -> list[Study]:
+    coal, simulated = cpjax.load("coal"), simulated_data_set_1(seed)
+    table_viii = ((0.01, 0.85, 0.14, 0.09), "change in March 1892 (April 1886 to June 1896)")
+    green = {"intensity": "constant", "rate_prior": (1, 200), "max_changes": 30}
+    return [
+        Study(
+            "simulated",
+            f"Example 6.1 and Table V. The paper's data are lost; ours change at {simulated.times[10]:.3g}",
+            simulated,
+            {},
+            (0, 0, 0.71, 0.24, 0.05),
+        ),
+        Study(
+            "aircraft",
+            "Example 6.2 and Table VII: aircraft, in hours",
+            cpjax.load("aircraft"),
+            {"mean_changes": 4},
+            (0.61, 0.30, 0.09, 0),
+            "shapes 0.46 (sd 0.15) and 0.34 (sd 0.14)",
+        ),
+        Study("coal_days", "Example 6.3 and Table VIII: coal, in days", coal, {}, *table_viii),
+        Study(
+            "coal_years",
+            "The same with the prior in years",
+            coal,
+            {"time_scale": 365.25},
+            *table_viii,
+        ),
+        Study("coal_steps", "Green's (1995) step model for coal", coal, green),
+    ]
+
+
+def given_one_change(fit: cpjax.Fit) -> str:
+    has_one = fit.posterior["num_changes"] == 1
+    if not has_one.any():
+        return "no draw has one change"
+    times = np.quantile(fit.posterior["change_times"][has_one][:, 0], [0.5, 0.025, 0.975])
+    text = "change at {} ({} to {})".format(*map(fit.data.show, times))
+    if "log_shape" in fit.posterior:
+        shapes = np.exp(fit.posterior["log_shape"][has_one][:, :2]).T
+        text += "; shapes " + " and ".join(f"{s.mean():.2f} (sd {s.std():.2f})" for s in shapes)
+    return text
+
+
+def run(study: Study, arguments: argparse.Namespace) -> dict[str, Any]:
+    """Print one study, and return P(count) from each source."""
+    options = {"prior": "published", **study.settings}
+    sources: dict[str, Any] = {"printed": study.printed} if study.printed else {}
+    notes = [f"printed, given one change: {study.printed_detail}"] if study.printed_detail else []
+    if not arguments.quick:
+        sources["quadrature"] = cpjax.quadrature("segments", study.events, **options).p_changes
+    for kernel in ("tuned",) if arguments.quick else ("tuned", "published"):
+        fit = cpjax.fit("segments", study.events, kernel=kernel, seed=arguments.seed, **options)
+        sources[f"{kernel} kernel"] = fit.to_dict()["p_changes"]
+        notes += [f"{kernel} kernel: {warning}" for warning in fit.warnings]
+        if kernel == "tuned":
+            notes.append(f"ours, given one change: {given_one_change(fit)}")
+            fit.plot(arguments.out / f"{study.name}.png")
+    rows = [["changes", *map(str, COUNTS)]]
+    for source, p in sources.items():
+        rows.append([source, *(f"{p[k]:.3f}" if k < len(p) else "" for k in COUNTS)])
+    print(
+        study.title, *show_table(rows), *(f"  {note}" for note in notes), "", sep="\n", flush=True
+    )
+    return sources
+
+
+def main(argv: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--out", type=Path, default=Path("out/segments_examples"), metavar="DIR")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--quick", action="store_true", help="the tuned kernel alone")
+    arguments = parser.parse_args(argv)
+    table = io.StringIO()
+    writer = csv.writer(table, lineterminator="\n")
+    writer.writerow(["study", "source", "changes", "probability"])
+    for study in studies(arguments.seed):
+        for source, p_changes in run(study, arguments).items():
+            writer.writerows([study.name, source, k, p] for k, p in enumerate(p_changes))
+    write_text(arguments.out / "results.csv", table.getvalue())
+
+
+if __name__ == "__main__":
+    main()
