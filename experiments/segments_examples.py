@@ -43,7 +43,7 @@ def studies(seed: int) -> list[Study]:
     return [
         Study(
             "simulated",
-            f"Example 6.1 and Table V. The paper's data are lost; ours change at {simulated.times[10]:.3g}",
+            f"Example 6.1 and Table V, on new data that change at {simulated.times[10]:.3g}",
             simulated,
             {},
             (0, 0, 0.71, 0.24, 0.05),

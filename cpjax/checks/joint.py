@@ -109,7 +109,7 @@ def joint_test(
     changes = {name: change for name, change in changes.items() if change.any()}
     z_scores, p_value = _largest_drift(np.array(list(changes.values())))
 
-    def is_possible(values: dict[str, Floats]) -> NDArray[np.bool_]:
+    def is_possible(values: dict[str, Floats]) -> Any:
         return np.isfinite([values[name] for name in DENSITIES]).all(axis=0)
 
     return JointTest(

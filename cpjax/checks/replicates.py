@@ -14,8 +14,8 @@ from cpjax.kernels.base import Info, Kernel, KernelBuilder, add_info, no_moves
 from cpjax.models.base import Target
 from cpjax.numerics.arrays import PyTree, batch_max, select
 from cpjax.numerics.random import subkey
-from cpjax.sampling.compiler import Compiler
-from cpjax.sampling.runner import available_cores, put
+from cpjax.sampling.compiler import Compiler, put
+from cpjax.sampling.runner import available_cores
 
 _PER_BLOCK = 125
 _MOST_REDRAWS = 200

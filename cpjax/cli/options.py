@@ -65,7 +65,7 @@ def load_data(arguments: argparse.Namespace) -> Any:
     if source in BUNDLED:
         if Path(source).is_file():
             raise InputError(
-                f"{source} names both a bundled data set and a file. For the file, write ./{source}."
+                f"{source} is both a bundled data set and a file. For the file, write ./{source}."
             )
         if given := [name for name, value in columns.items() if value is not None]:
             raise InputError(f"--{given[0]} is for files, and {source} is a bundled data set.")

@@ -61,7 +61,7 @@ class Events:
         counted = np.sort(given[given > first]) if given.size else np.empty(0)
         if isinstance(first, np.datetime64):
             self.origin, self.start, self.end = first, 0.0, float((last - first) / DAY)
-            self.times = read_only((counted - first) / DAY if counted.size else np.empty(0))
+            self.times = read_only(np.asarray((counted - first) / DAY) if counted.size else counted)
         else:
             self.origin, self.start, self.end = None, float(first), float(last)
             self.times = read_only(counted)

@@ -30,7 +30,7 @@ def parse_time(value: Any, what: str) -> float | np.datetime64:
     if isinstance(value, dt.datetime) and value.tzinfo is not None:
         value = value.astimezone(dt.UTC).replace(tzinfo=None)
     if isinstance(value, dt.date | np.datetime64):
-        return np.datetime64(value, "us")
+        return np.array(value, "datetime64[us]").flat[0]
     if isinstance(value, dt.timedelta | np.timedelta64):
         raise InputError(f"{what} is the duration {given}: divide it by a unit to get a number.")
     if isinstance(value, bool) or not isinstance(value, numbers.Real | Decimal):

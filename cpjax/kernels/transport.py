@@ -21,6 +21,7 @@ _MAX_HALVINGS = 40
 
 NUM_QUANTILES = 24
 _LEVELS = np.linspace(-8.0, 8.0, NUM_QUANTILES)  # logits of the probabilities
+_GUARDED = 3  # quantiles, which hold 0.3% of the mass
 _SPACING = float(_LEVELS[1] - _LEVELS[0])
 
 
@@ -95,8 +96,12 @@ def _narrow(
     return points, values[1]
 
 
-def quantiles(nodes: Nodes) -> Array:
-    """The density's quantiles at evenly spaced logits, strictly increasing."""
+def quantiles(nodes: Nodes, left_slope: ArrayLike) -> Array:
+    """The density's quantiles at evenly spaced logits, strictly increasing.
+
+    The lowest few are moved out, so that the left tail falls no faster than ``exp(left_slope x)``.
+    A proposal with a lighter tail than its target would trap any chain that found itself there.
+    """
     # The floor keeps the logits finite and distinct, even where there is no mass at all.
     mass = jnp.nan_to_num(jnp.exp(nodes.log_mass - nodes.log_integral())) + 1e-12
     below = jnp.cumsum(mass) - mass / 2
@@ -104,7 +109,9 @@ def quantiles(nodes: Nodes) -> Array:
     piece = count_at_most(logits[1:], _LEVELS)
     low, high = take(nodes.points, piece), take(nodes.points, piece + 1)
     share = (_LEVELS - take(logits, piece)) / (take(logits, piece + 1) - take(logits, piece))
-    return low + share * (high - low)
+    values = low + share * (high - low)
+    guard = values[_GUARDED] + (_LEVELS - _LEVELS[_GUARDED]) / left_slope
+    return jnp.where(np.arange(NUM_QUANTILES) < _GUARDED, jnp.minimum(values, guard), values)
 
 
 def draw(uniform: Array, table: Array, *row: ArrayLike) -> tuple[Array, Array]:

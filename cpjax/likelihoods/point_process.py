@@ -93,7 +93,7 @@ def capacity_for(num_events: int) -> int:
 
 
 def pad_events(
-    intensity: Intensity, times: ArrayLike, end: ArrayLike, capacity: int | None = None
+    intensity: Intensity, times: np.typing.ArrayLike, end: ArrayLike, capacity: int | None = None
 ) -> PaddedEvents:
     """Pad a sorted NumPy array of times on (0, end] for use with one family."""
     require_float64()

@@ -1,6 +1,6 @@
 """A model's findings as plain data, so that a saved fit needs no model code to show them."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -59,7 +59,7 @@ class Report:
             Panel(**panel | {"layers": [Layer(**layer) for layer in panel["layers"]]})
             for panel in stored["panels"]
         ]
-        return cls(**stored | {"panels": panels})
+        return replace(cls(**stored), panels=panels)
 
 
 def quantiles(draws: ArrayLike) -> dict[str, float]:

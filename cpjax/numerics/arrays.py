@@ -1,6 +1,5 @@
 """Look-ups and loop bounds for code that is written for one chain and run under `vmap`."""
 
-import dataclasses
 from typing import Any, TypeVar
 
 import jax
@@ -21,11 +20,6 @@ def require_float64() -> None:
         raise InputError(
             "cpjax needs float64. Wrap the outermost call in `with jax.enable_x64(True):`."
         )
-
-
-def static(**options: Any) -> Any:
-    """A dataclass field that is part of the compiled program rather than a traced value."""
-    return dataclasses.field(metadata={"static": True}, **options)
 
 
 def materialize(value: Array) -> Array:

@@ -6,11 +6,12 @@ from functools import partial
 from typing import Any
 
 import jax
+import numpy as np
 
 _MOST_PROGRAMS = 128
 
-# The cores are busy with other chains, and handing them slivers of one step costs more than the step.
-_OPTIONS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+# The cores are busy with other chains, and handing out slivers of a step costs more than the step.
+_OPTIONS: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 
 _programs: dict[Hashable, Any] = {}
 
@@ -39,3 +40,13 @@ class Compiler:
         if len(_programs) > _MOST_PROGRAMS:
             _programs.pop(next(iter(_programs)), None)
         return program
+
+
+def put(tree: Any, device: Any) -> Any:
+    """Arrays on a device, with none of the weak types that would ask for another compilation."""
+
+    def put_leaf(leaf: Any) -> Any:
+        is_weak = not isinstance(leaf, jax.Array) or leaf.weak_type
+        return jax.device_put(np.asarray(leaf) if is_weak else leaf, device)
+
+    return jax.tree.map(put_leaf, tree)

@@ -23,7 +23,7 @@ from cpjax.kernels.base import Info, KernelBuilder, Tuning, WarmupWindow
 from cpjax.models.base import Target
 from cpjax.models.settings import whole_number
 from cpjax.sampling import programs
-from cpjax.sampling.compiler import Compiler
+from cpjax.sampling.compiler import Compiler, put
 from cpjax.sampling.programs import MOST_DRAWS_PER_CALL, Problem, Stretch
 from cpjax.sampling.progress import progress_bar
 
@@ -204,8 +204,9 @@ def _allocate(
     size = chains * draws * sum(like.size * like.dtype.itemsize for like in shapes.values())
     if size > MOST_STORED_BYTES:
         raise InputError(
-            f"{chains:,} chains of {draws:,} draws would store {size / 2**30:,.1f} GiB, and the limit "
-            f"is {MOST_STORED_BYTES // 2**30}. Lower chains or draws; thin runs longer at no cost in memory."
+            f"{chains:,} chains of {draws:,} draws would store {size / 2**30:,.1f} GiB, and the "
+            f"limit is {MOST_STORED_BYTES // 2**30}. Lower chains or draws; thin runs for longer "
+            "at no cost in memory."
         )
     return {
         name: np.empty((chains, draws, *like.shape), like.dtype) for name, like in shapes.items()
@@ -238,16 +239,6 @@ def _start_blocks(
         )
         blocks.append(block)
     return blocks
-
-
-def put(tree: Any, device: Any) -> Any:
-    """Arrays on a device, with none of the weak types that would ask for another compilation."""
-
-    def put_leaf(leaf: Any) -> Any:
-        is_weak = not isinstance(leaf, jax.Array) or leaf.weak_type
-        return jax.device_put(np.asarray(leaf) if is_weak else leaf, device)
-
-    return jax.tree.map(put_leaf, tree)
 
 
 def _warm_up(chains: _Chains, builder: KernelBuilder, num_steps: int) -> Tuning:

@@ -4,21 +4,38 @@ A grid is a sorted array of edges from 0 to the end of the window. Cell c is
 ``[edges[c], edges[c + 1])``. Spare edges wait at the end, as cells of no width.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
 
-def first_edges(jumps: Array, end: Array, num_cells: int, num_used: int) -> Array:
-    """A grid of `num_cells` with about `num_used` in use: half even, half placed by the `jumps`.
+class GridPlan(NamedTuple):
+    """How many cells a grid starts with, and how many each round of refinement adds."""
+
+    even: int
+    on_jumps: int
+    rounds: int
+    per_round: int
+
+    @property
+    def num_cells(self) -> int:
+        """The size of the grid, spare cells included."""
+        return self.even + self.on_jumps + self.rounds * self.per_round
+
+
+def first_edges(plan: GridPlan, jumps: Array, end: Array) -> Array:
+    """Even edges, and edges on an even selection of the `jumps`: all of them, if the plan allows.
 
     `jumps` are the sorted times at which the density of a change time is discontinuous, padded
     with infinity. The events of a point process are such times.
     """
-    num_even = max(num_used // 2, 1)
-    steps = jnp.arange(num_cells + 1)
-    edges = jnp.where(steps < num_even, end * (steps / num_even), end)
-    _, inside = _jumps_inside(edges, jumps)
-    return split_cells(edges, inside + 1e-6 * jnp.diff(edges) / end, jumps, num_used - num_even)
+    even = end * (jnp.arange(plan.even) / plan.even)
+    chosen = (
+        (2 * jnp.arange(plan.on_jumps) + 1) * jnp.isfinite(jumps).sum() // max(2 * plan.on_jumps, 1)
+    )
+    spare = jnp.full(plan.rounds * plan.per_round + 1, end)
+    return _tidy(jnp.concatenate([even, jnp.minimum(jumps[chosen], end), spare]), end)
 
 
 def need_for_cells(edges: Array, mass: Array) -> Array:
@@ -49,20 +66,16 @@ def split_cells(edges: Array, need: Array, jumps: Array, num_new: int) -> Array:
     rank = slot - jnp.searchsorted(cell, cell)
     share = jnp.searchsorted(cell, cell, side="right") - (slot - rank)
 
-    first, inside = (array[cell] for array in _jumps_inside(edges, jumps))
+    first = jnp.searchsorted(jumps, edges[cell], side="right").astype(int)
+    inside = jnp.maximum(jnp.searchsorted(jumps, edges[cell + 1]) - first, 0)
     on_jump = jumps[first + (2 * rank + 1) * inside // (2 * jnp.clip(inside, 1, share))]
     fraction = (rank - inside + 1) / jnp.maximum(share - inside + 1, 1)
     even = edges[cell] + fraction * (edges[cell + 1] - edges[cell])
 
-    # Tied jumps give the same edge twice; the copy goes back to the spares.
-    end = edges[-1]
-    new = jnp.where(rank < inside, on_jump, even)
-    merged = jnp.sort(jnp.concatenate([edges[:-num_new], new]))
-    is_copy = jnp.diff(merged, prepend=-1.0) == 0
-    return jnp.sort(jnp.where(is_copy, end, merged))
+    return _tidy(jnp.append(edges[:-num_new], jnp.where(rank < inside, on_jump, even)), edges[-1])
 
 
-def _jumps_inside(edges: Array, jumps: Array) -> tuple[Array, Array]:
-    """The index of the first jump strictly inside each cell, and how many there are."""
-    first = jnp.searchsorted(jumps, edges[:-1], side="right").astype(int)
-    return first, jnp.maximum(jnp.searchsorted(jumps, edges[1:]) - first, 0)
+def _tidy(edges: Array, end: Array) -> Array:
+    """The edges in order. One that is there twice, as ties bring about, goes back to the spares."""
+    edges = jnp.sort(edges)
+    return jnp.sort(jnp.where(jnp.diff(edges, prepend=-1.0) == 0, end, edges))

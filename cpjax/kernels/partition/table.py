@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import logsumexp
 
-from cpjax.kernels.partition.grid import first_edges, need_for_cells, split_cells
+from cpjax.kernels.partition.grid import GridPlan, first_edges, need_for_cells, split_cells
 from cpjax.numerics.arrays import PyTree, batch_max
 
 _PAIRS_PER_TURN = 64
@@ -113,11 +113,9 @@ def build_table(
     log_count_weights: Array,
     jumps: Array,
     end: Array,
-    *,
-    num_cells: int,
-    num_rounds: int,
+    plan: GridPlan,
 ) -> PartitionTable:
-    """Tabulate on a coarse grid, then `num_rounds` times split the cells that matter and redo it.
+    """Tabulate on a coarse grid, then in each round split the cells that matter and do it again.
 
     Parameters
     ----------
@@ -127,8 +125,7 @@ def build_table(
         As for `first_edges`.
     """
     max_changes = len(log_count_weights) - 1
-    per_round = 3 * num_cells // (4 * num_rounds) if num_rounds else 0
-    edges = first_edges(jumps, end, num_cells, num_cells - num_rounds * per_round)
+    edges = first_edges(plan, jumps, end)
 
     def refine(_: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
         edges = carry[0]
@@ -136,13 +133,13 @@ def build_table(
         ahead = log_mass_ahead(edges, log_segment, max_changes)
         p_changes = jax.nn.softmax(log_count_weights + ahead[:, 0])
         need = need_for_cells(edges, _mass_per_cell(edges, log_segment, ahead, p_changes))
-        finer = split_cells(edges, need, jumps, per_round)
+        finer = split_cells(edges, need, jumps, plan.per_round)
         return finer, edges, log_segment, extras, ahead, p_changes
 
     # Starting from blanks puts one copy of `tabulate` in the program, not two.
     blanks = jax.tree.map(jnp.zeros_like, jax.eval_shape(refine, 0, (edges,)))
     _, edges, log_segment, extras, ahead, p_changes = lax.fori_loop(
-        0, num_rounds + 1, refine, (edges, *blanks[1:])
+        0, plan.rounds + 1, refine, (edges, *blanks[1:])
     )
 
     def stop_cdf(remainder: Array) -> Array:

@@ -47,7 +47,9 @@ def tabulate(
         if not target.intensity.has_shape:
             return logdensity(jnp.zeros(())) + log_gamma, None
         nodes = transport.place_nodes(logdensity, coarse, num_nodes)
-        return nodes.log_integral() + log_gamma, transport.quantiles(nodes)
+        # Another segment between these sites may hold no event, and has the prior's tail.
+        quantiles = transport.quantiles(nodes, left_slope=target.prior.shape.shape)
+        return nodes.log_integral() + log_gamma, quantiles
 
     log_evidence, quantiles = map_pairs(one_pair, edges)
     return log_evidence + jnp.log(_mean_spare_length(target, starts, stops)), quantiles

@@ -170,7 +170,7 @@ def _assumptions(events: Events, settings: Settings, p_prior: NDArray[np.float64
     return [
         f"Intensity: {family.formula} in each segment ({family.name}).",
         f"Prior ({settings['prior']}): {'; '.join(parts)}.",
-        f"Clock: t = {elapsed} since {events.show(events.start)}, divided by {settings['time_scale']:g}.",
+        f"Clock: t = ({elapsed} since {events.show(events.start)}) / {settings['time_scale']:g}.",
         f"log_intensity[i] is monitored at {probes} of the window.",
     ]
 
@@ -183,18 +183,17 @@ def _warnings(
     warnings = []
     if np.count_nonzero(p_prior) > 1 and p_changes[-1] > _PRESSES_ON_CAP:
         warnings.append(
-            f"The posterior presses on max_changes: {_plural(len(p_changes) - 1)}, the most allowed, "
-            f"has probability {show_probability(p_changes[-1])}. Raise max_changes. If that does not "
-            "end it, the failures may be clustered, which a Poisson process can only mimic by changes."
+            f"The posterior presses on max_changes: {_plural(len(p_changes) - 1)}, the most "
+            f"allowed, has probability {show_probability(p_changes[-1])}. Raise max_changes. If "
+            "that does not end it, the failures may be clustered, which a Poisson process can "
+            "only mimic by changes."
         )
     if len(events) < _FEW_EVENTS:
-        warnings.append(
-            f"With {len(events)} failure{'s' * (len(events) != 1)}, the answer comes mostly from the prior."
-        )
+        warnings.append("With so few failures, the answer comes mostly from the prior.")
     most_tied = np.unique(events.times, return_counts=True)[1].max(initial=0)
     if most_tied >= 3 and settings["min_length"] == 0 and np.any(p_prior[1:] > 0):
         warnings.append(
-            f"Up to {most_tied} failures share one time, which a very short segment can mistake for "
-            "a change. Set min_length to more than the precision of the record."
+            f"Up to {most_tied} failures share one time, which can pass for a very short segment. "
+            "Set min_length to more than the precision of the record."
         )
     return warnings

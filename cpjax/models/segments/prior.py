@@ -67,7 +67,7 @@ def make_prior(settings: Settings, duration: float) -> Prior:
     )
 
 
-def _log_count_odds(settings: Settings, counts: NDArray[np.int64]) -> NDArray[np.float64]:
+def _log_count_odds(settings: Settings, counts: NDArray[np.int64]) -> NDArray[np.floating]:
     mean = settings["mean_changes"] or EVEN_ODDS_MEAN[settings["count_prior"]]
     if settings["count_prior"] == "geometric":
         return counts * math.log(mean / (1 + mean))

@@ -35,7 +35,7 @@ class Choice(NamedTuple):
 
 
 def jump_probabilities(target: SegmentsTarget) -> JumpProbabilities:
-    """``c min(1, p(k + 1) / p(k))`` and ``c min(1, p(k - 1) / p(k))``, with the largest c allowed."""
+    """``c min(1, p(k + 1) / p(k))`` and ``c min(1, p(k - 1) / p(k))``, with c at its largest."""
     log_p = jnp.pad(target.prior.log_p_changes, 1, constant_values=-jnp.inf)
     birth, death = (
         jnp.where(jnp.isfinite(log_p[1:-1]), jnp.minimum(jnp.exp(other - log_p[1:-1]), 1.0), 0.0)

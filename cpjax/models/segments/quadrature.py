@@ -48,7 +48,7 @@ _adaptive_edges = jax.jit(lambda target: make_table(target).edges)
 def _log_joint(target: SegmentsTarget, edges: Array, num_nodes: int) -> Array:
     """log p(data, count) on the clock, by the midpoint rule."""
     ahead = log_mass_ahead(edges, tabulate(target, edges, num_nodes)[0], target.max_changes)
-    return target.prior.log_count_weights + ahead[:, 0]
+    return ahead[:, 0] + target.prior.log_count_weights
 
 
 def integrate(target: SegmentsTarget) -> Quadrature:

@@ -15,7 +15,6 @@ from cpjax.likelihoods.intensities import Intensity
 from cpjax.likelihoods.point_process import PaddedEvents, Piecewise, SegmentTerms
 from cpjax.models.base import Target
 from cpjax.models.segments.prior import Prior
-from cpjax.numerics.arrays import static
 from cpjax.numerics.random import log_gamma, subkey, uniform
 
 PROBES = (0.2, 0.5, 0.9)
@@ -47,7 +46,7 @@ class SegmentsTarget(Target):
     The density is ``prior.log_count_weights[k]`` plus a `segment_logdensity` for each segment.
     """
 
-    intensity: Intensity = static()
+    intensity: Intensity = dataclasses.field(metadata={"static": True})
     events: PaddedEvents
     prior: Prior
     start: Array | float = 0.0
@@ -151,7 +150,7 @@ class SegmentsTarget(Target):
         position = self._sample_changes(subkey(rng_key, 0), jnp.isfinite(self.prior.log_p_changes))
         shapes = self._sample_shapes(subkey(rng_key, 1), (_STARTING_SHAPES, self.max_changes + 1))
         terms = self.terms(position.boundaries, shapes)
-        scores = self.log_collapsed_kernel(shapes, terms) - self.log_shape_prior(shapes)
+        scores = self.log_collapsed_kernel(shapes, terms)
         best = jnp.argmax(jnp.where(jnp.isnan(scores), -jnp.inf, scores), axis=0, keepdims=True)
         log_shape = jnp.take_along_axis(shapes, best, axis=0)[0]
         position = position.with_params(Params(jnp.zeros_like(log_shape), log_shape))

@@ -9,6 +9,7 @@ from jax import Array
 from cpjax.kernels import transport
 from cpjax.kernels.base import Kernel, KernelBuilder, Tuning, WarmupWindow, stateless
 from cpjax.kernels.compose import interleave, repeat, sequence
+from cpjax.kernels.partition.grid import GridPlan
 from cpjax.kernels.partition.table import PartitionTable, build_table
 from cpjax.kernels.partition.whole import SegmentProposal, whole_partition
 from cpjax.likelihoods.point_process import Cut, SegmentTerms, terms_between
@@ -24,19 +25,26 @@ _MOST_SWEEPS = 16
 Sites = tuple[Array, Array]
 
 
-def make_table(target: SegmentsTarget, num_cells: int | None = None) -> PartitionTable:
-    """The proposal table, with more cells and more rounds of refinement for a longer series."""
-    doublings = len(target.events.times).bit_length() - 1
-    if num_cells is None:
-        num_cells = 31 if doublings < 8 else 255 if doublings <= 12 else 511
-    return build_table(
-        partial(tabulate, target),
-        jnp.asarray(target.prior.log_count_weights),
-        target.events.times,
-        target.end,
-        num_cells=num_cells,
-        num_rounds=max(doublings // 2 - 2, 1),
-    )
+def plan_for(capacity: int) -> GridPlan:
+    """The grid for a padded series. A short one gets an edge at every event.
+
+    Each plan has one cell fewer than a multiple of 32, so that its pairs divide into even batches.
+    """
+    if capacity < 256:  # the checks, which need thousands of tables
+        return GridPlan(even=8, on_jumps=15, rounds=1, per_round=8)
+    if capacity == 256:
+        return GridPlan(even=32, on_jumps=255, rounds=1, per_round=96)
+    if capacity <= 4096:
+        return GridPlan(even=64, on_jumps=63, rounds=4, per_round=64)
+    rounds = 6 if capacity <= 65536 else 8
+    return GridPlan(even=64, on_jumps=63, rounds=rounds, per_round=384 // rounds)
+
+
+def make_table(target: SegmentsTarget, plan: GridPlan | None = None) -> PartitionTable:
+    """The table that whole partitions are drawn from."""
+    weights, times = jnp.asarray(target.prior.log_count_weights), target.events.times
+    plan = plan or plan_for(len(times))
+    return build_table(partial(tabulate, target), weights, times, target.end, plan)
 
 
 def partition_move(target: SegmentsTarget, table: PartitionTable) -> Kernel:

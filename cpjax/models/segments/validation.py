@@ -74,7 +74,7 @@ def refuse_improper_ties(events: Events, target: SegmentsTarget) -> None:
     clock = (times[padded] - events.start) / target.time_scale
     diverges = np.asarray(_diverges(target.intensity, target.prior.shape, clock, powers[padded]))
     if diverges.any():
-        worst = padded[np.argmax(diverges)]
+        worst = int(padded[np.argmax(diverges)])
         resolution = np.min(np.diff(np.append(events.start, times)))
         raise InputError(
             f"The {multiplicity[worst]} tied failures at {events.show(times[worst])} make the "
