@@ -1,0 +1,22 @@
+import jax
+import matplotlib
+import pytest
+from hypothesis import settings
+
+import cpjax
+
+matplotlib.use("Agg")
+settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=50)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def float64():
+    """For tests that call below the public entry points, which switch it on themselves."""
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture(scope="session")
+def coal_fit():
+    return cpjax.fit("segments", cpjax.load("coal"))

@@ -1,0 +1,68 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import special, stats
+
+from cpjax import InputError
+from cpjax.numerics import arrays, random
+
+pytestmark = pytest.mark.usefixtures("float64")
+
+SIZE = 200_000
+
+
+@pytest.mark.parametrize("size", [1, 2, 3, 7, 24, 31, 256, 384])
+def test_the_search_agrees_with_numpy(size):
+    table = np.sort(np.random.default_rng(0).integers(0, 50, (3, size)), axis=1).astype(float)
+    values = np.arange(-1, 52, 0.5)
+    found = arrays.count_at_most(table, values, 2)
+    np.testing.assert_array_equal(found, np.searchsorted(table[2, :-1], values, side="right"))
+
+
+def test_materialize_changes_no_value():
+    for values in ([np.nan, np.inf, -np.inf, 0.1, 1e-300], [0, -3, 2**40], [True, False]):
+        result = jax.jit(arrays.materialize)(jnp.array(values))
+        np.testing.assert_array_equal(result, np.array(values), strict=True)
+
+
+def test_batch_max_spans_nested_batches():
+    values = jnp.arange(6).reshape(2, 3)
+    assert arrays.batch_max(values[0, 1]) == 1
+    assert (jax.vmap(jax.vmap(arrays.batch_max))(values) == 5).all()
+
+
+def test_the_generator_is_splitmix64():
+    # Its first output from a seed of 0 is 0xE220A8397B1DCDAF.
+    assert random.uniform(jax.random.key(0)) == ((0xE220A8397B1DCDAF >> 12) + 0.5) / 2**52
+
+
+def test_uniforms_are_uniform_and_unrelated_across_keys_and_indices():
+    def row(number):
+        key = random.subkey(jax.random.key(1), number)
+        return jnp.stack([*random.uniforms(key, 2), random.uniform(random.subkey(key, 0))])
+
+    draws = np.asarray(jax.vmap(row)(jnp.arange(SIZE)))
+    draws = np.column_stack([draws[1:], draws[:-1, 0]])
+    assert stats.kstest(draws[:, :3].ravel(), "uniform").pvalue > 1e-3
+    assert np.abs(np.corrcoef(draws.T) - np.eye(4)).max() < 4.5 / np.sqrt(SIZE)
+
+
+@pytest.mark.parametrize("shape", [0.01, 0.3, 1.0, 1.3, 40.0, 1e6])
+def test_gamma_draws_and_their_chance_of_success(shape):
+    shapes = jnp.full(SIZE, shape)
+    draws = np.asarray(random.log_gamma(jax.random.key(0), shapes))
+    assert stats.kstest(draws, stats.loggamma(shape).cdf).pvalue > 1e-3
+
+    _, succeeded = random.try_log_gamma(*np.random.default_rng(0).random((2, SIZE)), shapes)
+    chance = np.exp(special.gammaln(shape) - float(random.log_gamma_envelope(shapes[0])))
+    assert stats.binomtest(int(succeeded.sum()), SIZE, min(chance, 1)).pvalue > 1e-3
+
+
+def test_an_invalid_gamma_shape_gives_nan_and_no_endless_loop():
+    assert jnp.isnan(random.log_gamma(jax.random.key(0), jnp.array([jnp.nan, -1.0]))).all()
+
+
+def test_single_precision_is_refused():
+    with jax.enable_x64(False), pytest.raises(InputError, match="float64"):
+        random.uniform(jax.random.key(0))

@@ -1,0 +1,54 @@
+"""What several test files need."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from cpjax.models import MODELS
+
+ROOT = Path(__file__).parents[1]
+SEGMENTS = MODELS["segments"]
+
+# Chance exceeds this many standard errors about once in 100,000 comparisons.
+MOST_ERRORS = 4.5
+
+
+def segments_target(events, **settings):
+    return SEGMENTS.target(events, SEGMENTS.settings(events, **settings))
+
+
+def assert_mean(values, expected, *, where=None, precision=None):
+    """Compare a mean of draws with its exact value, by the scatter between independent chains.
+
+    `where` selects draws, and `precision` caps the standard error, so that noise cannot pass.
+    """
+    where = np.ones(np.shape(values), bool) if where is None else where
+    sums, counts = np.sum(values, axis=1, where=where), where.sum(axis=1)
+    mean = sums.sum() / counts.sum()
+    error = np.std(sums - mean * counts, ddof=1) * np.sqrt(len(sums)) / counts.sum()
+    assert abs(mean - expected) <= MOST_ERRORS * error, f"{mean} +- {error}, not {expected}"
+    assert precision is None or error < precision, f"the standard error is {error}"
+
+
+def assert_counts(num_changes, p_changes, *, precision, lowest=0.005):
+    """Compare draws of the count with its distribution, pooling the counts that are rare."""
+    is_common = np.asarray(p_changes) >= lowest
+    for count in np.flatnonzero(is_common):
+        assert_mean(num_changes == count, p_changes[count], precision=precision)
+    assert np.mean(~is_common[num_changes]) <= np.sum(p_changes, where=~is_common) + lowest
+
+
+def run_python(code, **environment):
+    """The output of a new process, for what depends on how JAX was started."""
+    result = subprocess.run(
+        [sys.executable, "-c", code],
+        cwd=ROOT,
+        env=os.environ | environment,
+        capture_output=True,
+        text=True,
+    )
+    assert result.returncode == 0, result.stderr
+    return result.stdout.strip()
