@@ -86,8 +86,16 @@ def test_quadrature_matches_the_references(name):
 )
 def test_without_the_likelihood_kernels_return_the_prior(kernel, settings, odds):
     priors = {"time_scale": 4596, "rate_prior": (0.7, 0.1), "shape_prior": (3, 2)}
+    # Most L proposals break a minimum length, so the random walk needs longer there.
+    run = LONG_WALK if kernel == "published" and "min_length" in settings else None
     draws = draws_of(
-        kernel, cpjax.load("aircraft"), prior="published", prior_only=True, **priors, **settings
+        kernel,
+        cpjax.load("aircraft"),
+        run,
+        prior="published",
+        prior_only=True,
+        **priors,
+        **settings,
     )
     assert_counts(draws["num_changes"], odds / odds.sum(), precision=0.005)
     assert_mean(np.exp(draws["log_rate"][..., 0]), 7)

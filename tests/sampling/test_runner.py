@@ -108,8 +108,7 @@ def test_the_programs_lower_for_cuda_with_no_host_callback(intensity, kernel):
 
     module = jax.export.export(jax.jit(whole_run), platforms=["cuda"])(target).mlir_module()
     assert "stablehlo.while" in module
-    assert "callback" not in module
-    assert "custom_call" not in module
+    assert "stablehlo.custom_call" not in module  # which is what a callback lowers to
 
 
 FINGERPRINT = """
@@ -139,7 +138,7 @@ from cpjax.sampling import runner
 from tests.sampling.test_runner import COUNTER, Odometer
 used, advance = set(), runner._Block.advance
 def spy(block, stretch):
-    used.update((device.id, block.rows.start) for device in block.states.position["noise"].devices())
+    used.add((block.states.position["noise"].device.id, block.rows.start))
     return advance(block, stretch)
 runner._Block.advance = spy
 print(runner.sample(Odometer(), COUNTER, chains=10, draws=3).draws["noise"].shape, sorted(used))
