@@ -21,7 +21,7 @@ _MAX_HALVINGS = 40
 
 NUM_QUANTILES = 24
 _LEVELS = np.linspace(-8.0, 8.0, NUM_QUANTILES)  # logits of the probabilities
-_GUARDED = 3  # quantiles, which hold 0.3% of the mass
+_MOST_WIDENING = np.array([np.inf, 5.0, 2.0])  # of the lowest pieces, which hold 0.3% of the mass
 _SPACING = float(_LEVELS[1] - _LEVELS[0])
 
 
@@ -101,6 +101,7 @@ def quantiles(nodes: Nodes, left_slope: ArrayLike) -> Array:
 
     The lowest few are moved out, so that the left tail falls no faster than ``exp(left_slope x)``.
     A proposal with a lighter tail than its target would trap any chain that found itself there.
+    They move by degrees, since a sudden drop in the proposal would leave a smaller trap beside it.
     """
     # The floor keeps the logits finite and distinct, even where there is no mass at all.
     mass = jnp.nan_to_num(jnp.exp(nodes.log_mass - nodes.log_integral())) + 1e-12
@@ -110,8 +111,10 @@ def quantiles(nodes: Nodes, left_slope: ArrayLike) -> Array:
     low, high = take(nodes.points, piece), take(nodes.points, piece + 1)
     share = (_LEVELS - take(logits, piece)) / (take(logits, piece + 1) - take(logits, piece))
     values = low + share * (high - low)
-    guard = values[_GUARDED] + (_LEVELS - _LEVELS[_GUARDED]) / left_slope
-    return jnp.where(np.arange(NUM_QUANTILES) < _GUARDED, jnp.minimum(values, guard), values)
+    guarded = len(_MOST_WIDENING)
+    widths = jnp.diff(values[: guarded + 1])
+    widths = jnp.maximum(widths, jnp.minimum(_SPACING / left_slope, _MOST_WIDENING * widths))
+    return jnp.append(values[guarded] - jnp.cumsum(widths[::-1])[::-1], values[guarded:])
 
 
 def draw(uniform: Array, table: Array, *row: ArrayLike) -> tuple[Array, Array]:

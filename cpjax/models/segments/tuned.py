@@ -1,5 +1,6 @@
 """The fast sampler: whole partitions from a table, corrected exactly, and a few local moves."""
 
+import math
 from functools import partial
 
 import jax.numpy as jnp
@@ -33,7 +34,7 @@ def plan_for(capacity: int) -> GridPlan:
     if capacity < 256:  # the checks, which need thousands of tables
         return GridPlan(even=8, on_jumps=15, rounds=1, per_round=8)
     if capacity == 256:
-        return GridPlan(even=32, on_jumps=255, rounds=1, per_round=96)
+        return GridPlan(even=96, on_jumps=255, rounds=1, per_round=64)
     if capacity <= 4096:
         return GridPlan(even=64, on_jumps=63, rounds=4, per_round=64)
     rounds = 6 if capacity <= 65536 else 8
@@ -96,8 +97,9 @@ def _adapt(_tuning: Tuning, window: WarmupWindow) -> Tuning:
     """The worse the table does, the more work goes into a step, and the more of it is local."""
     acceptance = window.acceptance("partition")
     local_every = max(round(_RAREST_LOCAL_TURN * acceptance**12), 1)
-    if window.number < window.total and np.any(window.moves["partition"].accepted == 0):
-        local_every = 1  # some chain is yet to leave its start
+    stuck = float(np.mean(window.moves["partition"].accepted == 0))
+    if window.number < window.total and stuck > 0:  # such chains may be yet to leave their start
+        local_every = min(local_every, math.ceil(0.01 / stuck))
     sweeps = round(min(max(1.2 / max(acceptance, 1e-3), 1), _MOST_SWEEPS))
     return {"local_every": local_every, "sweeps": sweeps}
 
