@@ -27,7 +27,7 @@ def local_moves(target: SegmentsTarget, table: PartitionTable) -> Kernel:
 
     def log_weights(patches: Patch[Params], is_jump: Array) -> Array:
         """Each patch's collapsed density, over the density of its shapes if a jump draws them."""
-        lengths, log_shape = jnp.diff(patches.boundaries), patches.params.log_shape
+        lengths, log_shape = jnp.diff(patches.boundaries), patches.params.log_shape_or_zero
         each = target.log_collapsed(log_shape, target.terms(patches.boundaries, log_shape))
         if target.intensity.has_shape:
             drawn = transport.logdensity(
@@ -55,7 +55,7 @@ def local_moves(target: SegmentsTarget, table: PartitionTable) -> Kernel:
         offset = (for_step - 0.5) * (stop - start) * jnp.exp(-for_size * log_resolution)
         time = jnp.clip(jnp.where(birth, birth_time, old_time + offset), start, stop)
         new = old.cut_at(time, shift | birth)
-        if target.intensity.has_shape:
+        if old.params.log_shape is not None:
             size = 8 * jnp.exp(-for_size * (log_resolution / 2 + 1))
             walk = jnp.where(reshape, (for_step - 0.5) * size, 0.0)
             drawn, _ = transport.draw(for_shapes, table.extras, *sites_of(table, new.boundaries))

@@ -6,6 +6,7 @@ two segments with another, and one evaluation of the two patches serves whicheve
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -59,7 +60,7 @@ def choose_move(uniform: Array, num_changes: Array, jumps: JumpProbabilities) ->
 
 def _propose_shapes(move: Choice, old: Patch[Params], new: Patch[Params], uniform: Array) -> Array:
     """The new patch's log shapes. Jumps keep their mean, weighted by length."""
-    (start, old_time, stop), (left, right) = old.boundaries, old.params.log_shape
+    (start, old_time, stop), (left, right) = old.boundaries, old.params.log_shape_or_zero
     left_share = (jnp.where(move.birth, new.boundaries[1], old_time) - start) / (stop - start)
     log_ratio = jnp.log(1 / uniform - 1)
     split = left + (left_share - 1) * log_ratio
@@ -106,7 +107,7 @@ def propose(
     for_shape: Array,
 ) -> tuple[Position, Array]:
     """The chosen move's proposal from four uniforms, and its log acceptance ratio."""
-    count, has_shape = position.num_changes, target.intensity.has_shape
+    count = position.num_changes
     was_split, birth_time = move.location | move.death, for_place * target.end
     picked = (for_place * jnp.where(was_split, count, count + 1)).astype(int)
     index = materialize(jnp.where(move.birth, position.segment_at(birth_time), picked))
@@ -116,9 +117,9 @@ def propose(
     new = old.cut_at(time, move.location | move.birth)
 
     # The rates wait for the exposures, which depend on the new shapes.
-    log_shape = _propose_shapes(move, old, new, for_shape) if has_shape else old.params.log_shape
+    log_shape = _propose_shapes(move, old, new, for_shape) if target.intensity.has_shape else None
     both = stack_patches(old, new._replace(params=Params(old.params.log_rate, log_shape)))
-    terms = target.terms(both.boundaries, both.params.log_shape)
+    terms = target.terms(both.boundaries, both.params.log_shape_or_zero)
     new = new._replace(
         params=Params(_propose_rates(move, old, terms.log_exposure, for_rate), log_shape)
     )
@@ -134,8 +135,7 @@ def propose(
         target.log_count_weight(lower + 1)
         - target.log_count_weight(lower)
         + jnp.log(odds * target.end / (lower + 1))
-        + _log_jacobian(pair.log_rate)
-        + (_log_jacobian(pair.log_shape) if has_shape else 0.0)
+        + sum(map(_log_jacobian, jax.tree.leaves(pair)))
     )
     log_ratio = (after[0] + after[1]) - (before[0] + before[1])
     log_ratio += jnp.where(move.birth, birth_terms, jnp.where(move.death, -birth_terms, 0.0))

@@ -24,10 +24,15 @@ _STARTING_SHAPES = 16
 
 
 class Params(NamedTuple):
-    """log M and log beta, on the prior's clock. A family with no shape leaves `log_shape` at 0."""
+    """log M and log beta, on the prior's clock. A family with no shape has no `log_shape`."""
 
     log_rate: Array
-    log_shape: Array
+    log_shape: Array | None = None
+
+    @property
+    def log_shape_or_zero(self) -> Array:
+        """A value for functions that take a shape from every family."""
+        return jnp.zeros_like(self.log_rate) if self.log_shape is None else self.log_shape
 
 
 Position = Partition[Params]
@@ -35,7 +40,8 @@ Position = Partition[Params]
 
 def as_process(position: Position) -> Piecewise:
     """The intensity that a position describes."""
-    return Piecewise(position.boundaries, *position.params)
+    params = position.params
+    return Piecewise(position.boundaries, params.log_rate, params.log_shape_or_zero)
 
 
 @jax.tree_util.register_dataclass
@@ -89,7 +95,12 @@ class SegmentsTarget(Target):
 
     def log_params_prior(self, params: Params) -> Array:
         """The prior of a segment's parameters."""
-        return self.prior.rate.logdensity(params.log_rate) + self.log_shape_prior(params.log_shape)
+        of_shape = self.log_shape_prior(params.log_shape_or_zero)
+        return self.prior.rate.logdensity(params.log_rate) + of_shape
+
+    def params(self, log_rate: Array, log_shape: Array) -> Params:
+        """The parameters that this family has."""
+        return Params(log_rate, log_shape if self.intensity.has_shape else None)
 
     def terms(self, boundaries: Array, log_shape: Array) -> SegmentTerms:
         """The likelihood terms of consecutive segments, without `likelihood_weight`."""
@@ -131,7 +142,8 @@ class SegmentsTarget(Target):
     def redraw_rates(self, rng_key: Array, position: Position) -> Position:
         """Draw every M from its conditional distribution."""
         _, boundaries, params = position
-        gamma_shape, log_total = self.rate_posterior(self.terms(boundaries, params.log_shape))
+        terms = self.terms(boundaries, params.log_shape_or_zero)
+        gamma_shape, log_total = self.rate_posterior(terms)
         log_rate = log_gamma(rng_key, gamma_shape) - log_total
         return position.with_params(params._replace(log_rate=log_rate))
 
@@ -139,7 +151,8 @@ class SegmentsTarget(Target):
         position = self._sample_changes(subkey(rng_key, 0), jnp.exp(self.prior.log_p_changes))
         size = position.is_segment.shape
         log_rate = self.prior.rate.sample(subkey(rng_key, 1), size)
-        return position.with_params(Params(log_rate, self._sample_shapes(subkey(rng_key, 2), size)))
+        log_shape = self._sample_shapes(subkey(rng_key, 2), size)
+        return position.with_params(self.params(log_rate, log_shape))
 
     def initial_position(self, rng_key: Array) -> Position:
         """Any allowed count with equal chance, at places drawn from the prior.
@@ -153,7 +166,7 @@ class SegmentsTarget(Target):
         scores = self.log_collapsed_kernel(shapes, terms)
         best = jnp.argmax(jnp.where(jnp.isnan(scores), -jnp.inf, scores), axis=0, keepdims=True)
         log_shape = jnp.take_along_axis(shapes, best, axis=0)[0]
-        position = position.with_params(Params(jnp.zeros_like(log_shape), log_shape))
+        position = position.with_params(self.params(jnp.zeros_like(log_shape), log_shape))
         return self.redraw_rates(subkey(rng_key, 2), position)
 
     def _sample_changes(self, rng_key: Array, count_odds: Array) -> Position:
@@ -166,7 +179,7 @@ class SegmentsTarget(Target):
         slack = self.end - (num_changes + 1) * self.prior.min_length
         stops = jnp.cumsum(self.prior.min_length + slack * shares / jnp.sum(shares))
         boundaries = jnp.append(0.0, jnp.where(slot < num_changes, stops, self.end))
-        return Partition(num_changes, boundaries, Params(*jnp.zeros((2, len(slot)))))
+        return Partition(num_changes, boundaries, self.params(*jnp.zeros((2, len(slot)))))
 
     def _sample_shapes(self, rng_key: Array, size: tuple[int, ...]) -> Array:
         return (
@@ -192,6 +205,6 @@ class SegmentsTarget(Target):
             "change_times": jnp.where(is_segment[1:], change_times, jnp.nan),
             "log_rate": jnp.where(is_segment, position.params.log_rate, jnp.nan),
         }
-        if self.intensity.has_shape:
+        if position.params.log_shape is not None:
             observed["log_shape"] = jnp.where(is_segment, position.params.log_shape, jnp.nan)
         return observed

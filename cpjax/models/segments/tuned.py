@@ -72,10 +72,11 @@ def partition_move(target: SegmentsTarget, table: PartitionTable) -> Kernel:
         gamma_shape, log_total = target.rate_posterior(terms)
         log_gamma, succeeded = try_log_gamma(for_normal, for_accept, gamma_shape)
         weight = log_weight(start, stop, log_shape, terms) - log_proposal
-        return Params(log_gamma - log_total, log_shape), jnp.where(succeeded, weight, -jnp.inf)
+        params = target.params(log_gamma - log_total, log_shape)
+        return params, jnp.where(succeeded, weight, -jnp.inf)
 
     def weigh(params: Params, start: Cut, stop: Cut, sites: Sites) -> Array:
-        log_shape = params.log_shape
+        log_shape = params.log_shape_or_zero
         weight = log_weight(
             start, stop, log_shape, terms_between(family, events, start, stop, log_shape)
         )
