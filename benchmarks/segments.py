@@ -62,9 +62,9 @@ def compare(case: str, cpu_seconds: float) -> dict[str, Measurement]:
 
 def show(case: str, results: dict[str, Measurement]) -> None:
     baseline = results["C baseline"]
-    rows = [["", "compile s", "CPU s", "chains/s", "steps/s", "ESS/CPU-s", "ratio", "means agree"]]
+    rows = [["", "compile s", "CPU s", "chains/s", "steps/s", "ESS/CPU-s", "ratio", "agrees"]]
     for name, result in results.items():
-        rates, (_, z_score, agrees) = result.rates, disagreement(baseline.summary, result.summary)
+        rates, (_, z_score, agrees) = result.rates, disagreement(baseline, result)
         ratio = rates["ess_per_cpu_second"] / baseline.rates["ess_per_cpu_second"]
         quality = ["not converged", "", ""]
         if result.converged and baseline.converged:

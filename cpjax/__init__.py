@@ -26,6 +26,7 @@ _HOMES = {
     "quadrature": "sampling.api",
     "read": "data",
 }
+_PACKAGES = ("bench", "checks", "kernels", "likelihoods", "models")
 
 __all__ = [
     "Events",
@@ -42,10 +43,12 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
+    if name in _PACKAGES:
+        return importlib.import_module(f"cpjax.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'cpjax' has no attribute {name!r}")
     return getattr(importlib.import_module(f"cpjax.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:
-    return __all__
+    return [*__all__, *_PACKAGES]

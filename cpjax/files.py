@@ -1,10 +1,13 @@
 """Atomic writes."""
 
+import csv
+import io
 import os
 import uuid
-from collections.abc import Generator
+from collections.abc import Generator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from cpjax.errors import InputError
 
@@ -32,3 +35,17 @@ def write_text(path: PathLike, text: str) -> None:
     """Write UTF-8 text atomically."""
     with atomic_path(path) as temporary:
         temporary.write_text(text, encoding="utf-8")
+
+
+def write_csv(path: PathLike, rows: Sequence[Mapping[str, Any]]) -> None:
+    """Write rows under a header of all their keys. Text never becomes a spreadsheet formula."""
+
+    def cell(value: Any) -> Any:
+        is_formula = isinstance(value, str) and value.startswith(tuple("=+-@\t\r"))
+        return f"'{value}" if is_formula else value
+
+    names, table = list(dict.fromkeys(name for row in rows for name in row)), io.StringIO()
+    writer = csv.writer(table, lineterminator="\n")
+    writer.writerow(map(cell, names))
+    writer.writerows([cell(row.get(name)) for name in names] for row in rows)
+    write_text(path, table.getvalue())

@@ -4,15 +4,13 @@ The printed figures are for comparison only: docs/errata.md says why they are no
 """
 
 import argparse
-import csv
-import io
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 import cpjax
-from cpjax.files import write_text
+from cpjax.files import write_csv
 from cpjax.models.report import show_table
 
 COUNTS = range(5)
@@ -109,13 +107,13 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--quick", action="store_true", help="the tuned kernel alone")
     arguments = parser.parse_args(argv)
-    table = io.StringIO()
-    writer = csv.writer(table, lineterminator="\n")
-    writer.writerow(["study", "source", "changes", "probability"])
-    for study in studies(arguments.seed):
-        for source, p_changes in run(study, arguments).items():
-            writer.writerows([study.name, source, k, p] for k, p in enumerate(p_changes))
-    write_text(arguments.out / "results.csv", table.getvalue())
+    rows = [
+        {"study": study.name, "source": source, "changes": count, "probability": p}
+        for study in studies(arguments.seed)
+        for source, p_changes in run(study, arguments).items()
+        for count, p in enumerate(p_changes)
+    ]
+    write_csv(arguments.out / "results.csv", rows)
 
 
 if __name__ == "__main__":

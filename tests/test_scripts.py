@@ -5,7 +5,7 @@ import pytest
 
 from benchmarks import segments as benchmark
 from benchmarks.baselines.c_sampler import CSampler
-from experiments import segments_examples
+from experiments import check_false_alarms, segments_examples
 from tests.references import PARTITION
 from tests.support import assert_counts
 
@@ -31,3 +31,11 @@ def test_the_c_baseline_matches_the_references(name):
         seed=0, chains=64, warmup=100_000, draws=1000, thin=400
     )
     assert_counts(run.draws["num_changes"].astype(int), PARTITION[name].p_changes, precision=0.01)
+
+
+@pytest.mark.slow
+def test_the_false_alarm_study(tmp_path, capsys):
+    check_false_alarms.main(["--quick", "--out", str(tmp_path)])
+    assert "uniformity" in capsys.readouterr().out
+    with (tmp_path / "results.csv").open() as file:
+        assert len({row["p"] for row in csv.DictReader(file)}) == 5

@@ -1,13 +1,15 @@
 """Measure any sampler: throughput, effective draws per CPU-second, and compile time."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
-from scipy.stats import norm
+from numpy.typing import NDArray
+from scipy.stats import t as student
 
+from cpjax.kernels.base import Tuning
 from cpjax.sampling.diagnostics import HIGHEST_R_HAT, Summary, scalars, summarise
 from cpjax.sampling.runner import Run
 
@@ -16,6 +18,7 @@ STEPS_PER_CHAIN = 1000
 
 FALSE_ALARM_RATE = 0.001
 
+_NUM_BATCHES = 64
 _PILOT_SHARE = 0.03
 _MOST_DRAWS = 12_000_000  # over all chains; beyond this the diagnostics outlast the run
 
@@ -34,6 +37,8 @@ class Measurement:
     ----------
     ess
         The lowest bulk ESS over the quantities in `summary`.
+    moments
+        The mean and the variance of each, with their Monte Carlo errors.
     """
 
     plan: dict[str, int]
@@ -41,6 +46,8 @@ class Measurement:
     seconds: float
     cpu_seconds: float
     summary: Summary
+    moments: dict[str, tuple[float, float]]
+    tuning: Tuning
     ess: float
     converged: bool
 
@@ -82,13 +89,17 @@ def measure(
             lambda n: sampler(**sizes, warmup=warmup, draws=n), cpu_seconds, _MOST_DRAWS // chains
         )
     run = sampler(**sizes, warmup=warmup, draws=draws)
-    summary = summarise({name: values for name, values in scalars(run.draws) if counts(name)})
+    scored = {name: values for name, values in scalars(run.draws) if counts(name)}
+    summary = summarise(scored)
     return Measurement(
         plan=run.plan,
         compile_seconds=first.seconds["compile"] + run.seconds["compile"],
         seconds=run.seconds["sample"],
         cpu_seconds=run.cpu_seconds["sample"],
         summary=summary,
+        moments={f"the mean of {name}": (row["mean"], row["mcse"]) for name, row in summary.items()}
+        | {f"the variance of {name}": _variance(values) for name, values in scored.items()},
+        tuning=run.tuning,
         # A quantity that never varies says nothing about how fast the chains move.
         ess=float(np.min([row["ess"] for row in summary.values() if row["sd"] != 0] or [0.0])),
         converged=any(row["sd"] > 0 for row in summary.values())
@@ -106,15 +117,23 @@ def _draws_for(run: Callable[[int], Run], budget: float, most: int) -> int:
     return max(min(round(wanted), most), 8)
 
 
-def disagreement(first: Summary, second: Summary) -> tuple[str, float, bool]:
-    """The quantity whose means differ most, their z-score, and whether chance can explain it."""
+def _variance(draws: NDArray[Any]) -> tuple[float, float]:
+    """The variance, and its error from the scatter between long batches of draws."""
+    squares = np.square(draws - np.mean(draws)).ravel()
+    batches = [part.mean() for part in np.array_split(squares, min(_NUM_BATCHES, len(squares)))]
+    return float(squares.mean()), float(np.std(batches) / math.sqrt(max(len(batches) - 1, 1)))
 
-    def z_score(one: Mapping[str, float], other: Mapping[str, float]) -> float:
-        gap, error = abs(one["mean"] - other["mean"]), math.hypot(one["mcse"], other["mcse"])
+
+def disagreement(first: Measurement, second: Measurement) -> tuple[str, float, bool]:
+    """The moment that differs most, its z-score, and whether chance can explain it."""
+
+    def z_score(one: tuple[float, float], other: tuple[float, float]) -> float:
+        gap, error = abs(one[0] - other[0]), math.hypot(one[1], other[1])
         if math.isnan(gap + error):
             return math.inf
         return gap / error if error > 0 else math.inf if gap else 0.0
 
-    scores = {name: z_score(row, second[name]) for name, row in first.items()}
+    scores = {name: z_score(own, second.moments[name]) for name, own in first.moments.items()}
     worst = max(scores, key=scores.__getitem__)
-    return worst, scores[worst], bool(scores[worst] < norm.isf(FALSE_ALARM_RATE / 2 / len(scores)))
+    most = student.isf(FALSE_ALARM_RATE / 2 / len(scores), _NUM_BATCHES - 1)
+    return worst, scores[worst], bool(scores[worst] < most)

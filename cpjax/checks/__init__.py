@@ -1,1 +1,7 @@
-"""Is this kernel right?"""
+"""Is this kernel right? docs/checks.md explains the tests and the verdict."""
+
+from cpjax.checks.calibration import Calibration
+from cpjax.checks.joint import JointTest
+from cpjax.checks.verdict import Check, check
+
+__all__ = ["Calibration", "Check", "JointTest", "check"]

@@ -14,8 +14,8 @@ from jax import Array
 from numpy.typing import NDArray
 from scipy.stats import norm, rankdata
 
-from cpjax.checks.replicates import run_replicates, take_steps
-from cpjax.kernels.base import Info, Kernel, KernelBuilder
+from cpjax.checks.replicates import run_replicates
+from cpjax.kernels.base import Info, Kernel, KernelBuilder, take_steps
 from cpjax.models.base import Target
 from cpjax.numerics.arrays import PyTree
 from cpjax.numerics.random import subkey
@@ -57,7 +57,7 @@ class JointTest:
     @property
     def worst(self) -> str:
         """The statistic that moved most."""
-        return max(self.z_scores, key=lambda name: abs(self.z_scores[name]), default="none")
+        return max(self.z_scores, key=lambda name: abs(self.z_scores[name]), default="nothing")
 
 
 def quantities(target: Target, position: PyTree) -> dict[str, Array]:
@@ -70,7 +70,7 @@ def _experiment(
     rng_key: Array, target: Target, kernel: Kernel, truth: PyTree, steps: Array
 ) -> tuple[dict[str, Array], dict[str, Array], Info]:
     state = kernel.init(truth, subkey(rng_key, 0))
-    state, moves = take_steps(subkey(rng_key, 1), kernel, state, steps)
+    state, moves = take_steps(kernel, subkey(rng_key, 1), state, steps)
     return quantities(target, truth), quantities(target, state.position), moves
 
 
@@ -78,10 +78,10 @@ def joint_test(
     design: Target,
     builder: KernelBuilder,
     *,
-    seed: int = 0,
-    replicates: int = 4000,
-    steps: int = 100,
-    compiler: Compiler | None = None,
+    seed: int,
+    replicates: int,
+    steps: int,
+    compiler: Compiler,
 ) -> JointTest:
     """Test that `steps` of a kernel, with its first tuning values, preserve the posterior."""
     before, after, moves = run_replicates(
@@ -91,7 +91,7 @@ def joint_test(
         steps,
         seed=seed,
         numbers=range(replicates),
-        compiler=compiler or Compiler(),
+        compiler=compiler,
     )
     changes, movement = {}, {}
     for name, pair in scalars({name: np.stack([before[name], after[name]]) for name in before}):

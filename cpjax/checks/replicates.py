@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from cpjax.errors import InputError
-from cpjax.kernels.base import Info, Kernel, KernelBuilder, add_info, no_moves
+from cpjax.kernels.base import Kernel, KernelBuilder
 from cpjax.models.base import Target
 from cpjax.numerics.arrays import PyTree, batch_max, select
 from cpjax.numerics.random import subkey
@@ -49,17 +49,6 @@ def draw_problem(rng_key: Array, design: Target) -> tuple[Target, PyTree, Array]
     )[1]
 
 
-def take_steps(rng_key: Array, kernel: Kernel, state: Any, num_steps: Array) -> tuple[Any, Info]:
-    """The state after some steps, and the counts of their moves."""
-    step = jax.jit(kernel.step)
-
-    def once(index: Array, carry: tuple[Any, Info]) -> tuple[Any, Info]:
-        state, info = step(subkey(rng_key, index), carry[0])
-        return state, add_info(carry[1], info)
-
-    return lax.fori_loop(0, num_steps, once, (state, no_moves(step, subkey(rng_key, 0), state)))
-
-
 def _block(
     experiment: Experiment,
     builder: KernelBuilder,
@@ -91,7 +80,7 @@ def run_replicates(
     """The experiment's results as NumPy arrays, with a row for each numbered replicate."""
     device = jax.local_devices()[0]
     with jax.enable_x64(True):
-        shared = put((design, builder.tuning, options, seed), device)
+        shared = put((design, dict(builder.tuning), options, seed), device)
         blocks = [put(np.arange(_PER_BLOCK) + first, device) for first in numbers[::_PER_BLOCK]]
         program = compiler(_block, (experiment, builder), *shared, blocks[0])
 

@@ -1,13 +1,15 @@
 """The command line. Commands import JAX only once their arguments have been understood."""
 
 import argparse
+import contextlib
 import os
 import sys
 from collections.abc import Sequence
 
 from cpjax._version import __version__
-from cpjax.cli import fit
+from cpjax.cli import bench, check, fit
 from cpjax.errors import InputError
+from cpjax.prototypes import blame
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -19,7 +21,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=f"cpjax {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for name, module in {"fit": fit}.items():
+    for name, module in {"fit": fit, "check": check, "bench": bench}.items():
         command = commands.add_parser(
             name, help=module.__doc__, description=module.__doc__, allow_abbrev=False
         )
@@ -27,14 +29,20 @@ def main(argv: Sequence[str] | None = None) -> int:
         command.set_defaults(run=module.run)
     arguments = parser.parse_args(argv)
     try:
-        status = arguments.run(arguments)
-        sys.stdout.flush()
+        with contextlib.redirect_stdout(sys.stderr):  # a user's kernel may print
+            status, text = arguments.run(arguments)
+        print(text, flush=True)
+        if arguments.out is not None:
+            print(f"\nThe results are in {arguments.out}", file=sys.stderr)
     except BrokenPipeError:
         # The reader has gone, as `head` does. Python would complain again as it exits.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
-    except (InputError, OSError) as error:
-        print(f"cpjax: {error}", file=sys.stderr)
+    except Exception as error:
+        in_users_file = blame(error)
+        if not (in_users_file or isinstance(error, InputError | OSError)):
+            raise
+        print(f"cpjax: {in_users_file or error}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         print("cpjax: interrupted", file=sys.stderr)

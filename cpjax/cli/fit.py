@@ -1,7 +1,6 @@
 """Fit a model to a file or to a bundled data set."""
 
 import argparse
-import sys
 
 from cpjax.cli import options
 from cpjax.files import write_text
@@ -10,11 +9,11 @@ from cpjax.files import write_text
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_model_options(parser)
     parser.add_argument("data", metavar="DATA", help="a CSV file, or a bundled name such as coal")
-    parser.add_argument("--kernel", metavar="NAME", help="tuned (the default) or published")
+    parser.add_argument("--kernel", metavar="NAME", help=options.KERNEL_HELP)
     options.add_fit_options(parser)
 
 
-def run(arguments: argparse.Namespace) -> int:
+def run(arguments: argparse.Namespace) -> tuple[int, str]:
     data, settings = options.load_data(arguments), options.parse_settings(arguments)
     options.make_out_folder(arguments)
 
@@ -34,7 +33,4 @@ def run(arguments: argparse.Namespace) -> int:
         write_text(folder / "summary.json", options.to_json(result) + "\n")
         if result.report.panels:
             result.plot(folder / "fit.png")
-    print(options.to_json(result) if arguments.json else result, flush=True)
-    if folder is not None:
-        print(f"\nThe draws, summary and figure are in {folder}", file=sys.stderr)
-    return 0
+    return 0, options.show(result, arguments)

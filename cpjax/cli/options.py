@@ -8,6 +8,8 @@ from typing import Any
 
 from cpjax.errors import InputError
 
+KERNEL_HELP = "tuned (the default), published, or file.py:name for a builder of your own"
+
 _COLUMN_OPTIONS = ("time", "gaps", "event", "failed")
 _RUN_OPTIONS = {
     "chains": "number of chains",
@@ -19,7 +21,7 @@ _RUN_OPTIONS = {
 
 def add_model_options(parser: argparse.ArgumentParser) -> None:
     """The model, its settings, the seed and the output."""
-    parser.add_argument("model", metavar="MODEL", help="for example segments")
+    parser.add_argument("model", metavar="MODEL", help="for example segments, or file.py:name")
     parser.add_argument(
         "--set",
         action="append",
@@ -118,3 +120,8 @@ def make_out_folder(arguments: argparse.Namespace) -> None:
 def to_json(result: Any) -> str:
     """A result's ``to_dict`` as strict JSON."""
     return json.dumps(result.to_dict(), indent=2, allow_nan=False)
+
+
+def show(result: Any, arguments: argparse.Namespace) -> str:
+    """What goes to standard output."""
+    return to_json(result) if arguments.json else str(result)

@@ -1,1 +1,34 @@
-"""Moves that know no model."""
+"""Moves that know no model. Each block returns a `Kernel`; docs/kernels.md describes them."""
+
+from cpjax.kernels.adaptation import adapt_step_sizes
+from cpjax.kernels.adapter import from_blackjax
+from cpjax.kernels.base import Kernel, KernelBuilder, MoveInfo
+from cpjax.kernels.compose import interleave, random_choice, repeat, sequence
+from cpjax.kernels.conditional import gibbs
+from cpjax.kernels.distributions import Index, Normal, Uniform
+from cpjax.kernels.hastings import metropolis, random_walk
+from cpjax.kernels.jump import Jump, reversible_jump
+from cpjax.kernels.partition.state import Partition
+from cpjax.kernels.tempering import parallel_tempering
+
+__all__ = [
+    "Index",
+    "Jump",
+    "Kernel",
+    "KernelBuilder",
+    "MoveInfo",
+    "Normal",
+    "Partition",
+    "Uniform",
+    "adapt_step_sizes",
+    "from_blackjax",
+    "gibbs",
+    "interleave",
+    "metropolis",
+    "parallel_tempering",
+    "random_choice",
+    "random_walk",
+    "repeat",
+    "reversible_jump",
+    "sequence",
+]

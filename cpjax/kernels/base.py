@@ -1,24 +1,33 @@
 """What a kernel is, and how one is built for a data set."""
 
+import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, field
+from functools import lru_cache, partial
 from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
-from cpjax.numerics.arrays import PyTree, materialize
+from cpjax.errors import InputError
+from cpjax.numerics.arrays import PyTree, materialize, require_alike
+from cpjax.numerics.random import subkey
 
 
 class MoveInfo(NamedTuple):
-    """How often a move was proposed, accepted, and rejected because its ratio was NaN."""
+    """How often a move was proposed and accepted. Counts may be arrays, for a move with parts.
+
+    Two kinds of rejection point to a fault, and are counted apart: `nan` for a ratio that was NaN,
+    and `broken` for a jump that its reverse did not undo.
+    """
 
     proposed: Array
     accepted: Array
-    nan: Array
+    nan: Array | int = 0
+    broken: Array | int = 0
 
     def only_if(self, condition: ArrayLike) -> "MoveInfo":
         """These counts if `condition` holds, and otherwise none."""
@@ -71,13 +80,39 @@ def accept(uniform: Array, log_ratio: Array) -> tuple[Array, MoveInfo]:
     """The Metropolis-Hastings decision. A NaN ratio is rejected, and counted."""
     margin = materialize(log_ratio - jnp.log(uniform))
     is_accepted = margin > 0
-    flags = (True, is_accepted, jnp.isnan(margin))
-    return is_accepted, MoveInfo(*(jnp.asarray(flag, int) for flag in flags))
+    flags = (True, is_accepted, jnp.isnan(margin), False)
+    return is_accepted, MoveInfo(*(jnp.full(margin.shape, flag, int) for flag in flags))
+
+
+def checked_step(kernel: Kernel, rng_key: Array, state: Any) -> tuple[Any, Info]:
+    """`kernel.step`, with a plain error for a breach of its contract. That costs only tracing."""
+    result = kernel.step(rng_key, state)
+    moved, info = result if isinstance(result, tuple) and len(result) == 2 else (None, None)
+    if not isinstance(info, dict) or not all(isinstance(n, MoveInfo) for n in info.values()):
+        raise InputError(
+            "A kernel's step must return (state, info), where info is a dict with a MoveInfo for "
+            "each move. Wrap a BlackJAX sampler in cpjax.kernels.from_blackjax."
+        )
+    if not hasattr(moved, "position"):
+        raise InputError("A kernel's state must have a `position`.")
+    require_alike(state, moved, "A kernel's step must keep the form of its state")
+    return moved, info
 
 
 def no_moves(step: Callable[..., tuple[Any, Info]], *arguments: Any) -> Info:
     """The info that `step` returns, with every count at zero. Jit `step` to trace it once."""
     return jax.tree.map(jnp.zeros_like, jax.eval_shape(step, *arguments)[1])
+
+
+def take_steps(kernel: Kernel, rng_key: Array, state: Any, times: ArrayLike) -> tuple[Any, Info]:
+    """The state after some steps, and the counts of their moves."""
+    step = jax.jit(partial(checked_step, kernel))
+
+    def once(index: Array, carry: tuple[Any, Info]) -> tuple[Any, Info]:
+        state, info = step(subkey(rng_key, index), carry[0])
+        return state, add_info(carry[1], info)
+
+    return lax.fori_loop(0, times, once, (state, no_moves(step, subkey(rng_key, 0), state)))
 
 
 def add_info(first: Info, second: Info) -> Info:
@@ -105,7 +140,7 @@ class WarmupWindow(NamedTuple):
 
     def acceptance(self, move: str) -> float:
         """The share of a move's proposals that were accepted, or NaN if there were none."""
-        proposed, accepted, _ = (int(np.sum(count)) for count in self.moves[move])
+        proposed, accepted = (float(np.sum(count)) for count in self.moves[move][:2])
         return accepted / proposed if proposed else np.nan
 
 
@@ -146,4 +181,24 @@ class KernelBuilder:
     thin: int = 1
 
     def __call__(self, target: Any, prepared: Any, tuning: Tuning) -> Kernel:
-        return self.build(target, prepared, tuning)
+        kernel = self.build(target, prepared, tuning)
+        if not (hasattr(kernel, "init") and hasattr(kernel, "step")):
+            raise InputError(f"A kernel builder must return a Kernel, not {type(kernel).__name__}.")
+        return kernel
+
+
+def as_builder(builder: Any, name: str) -> KernelBuilder:
+    """A `KernelBuilder`, which a plain ``(target, prepared, tuning) -> Kernel`` also stands for."""
+    if isinstance(builder, KernelBuilder):
+        return builder
+    try:
+        inspect.signature(builder).bind("target", "prepared", "tuning")
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{name} is not a kernel builder: give a KernelBuilder, or a function "
+            "(target, prepared, tuning) that returns a Kernel."
+        ) from None
+    return _wrap(builder)
+
+
+_wrap = lru_cache(KernelBuilder)  # one builder for a function, so that it compiles once

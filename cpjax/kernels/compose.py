@@ -1,20 +1,49 @@
 """Kernels made of kernels."""
 
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jax.core import Tracer
 from jax.typing import ArrayLike
 
-from cpjax.kernels.base import Info, Kernel, add_info, no_moves, stateless
+from cpjax.errors import InputError
+from cpjax.kernels.base import (
+    Info,
+    Kernel,
+    add_info,
+    checked_step,
+    no_moves,
+    stateless,
+    take_steps,
+)
 from cpjax.numerics.arrays import PyTree, batch_max, select
-from cpjax.numerics.random import subkey
+from cpjax.numerics.random import subkey, uniform
 
 
-def _visit(kernel: Kernel, rng_key: Array, position: PyTree) -> tuple[PyTree, Info]:
+class _Composite(Kernel):
+    """A kernel that remembers how it was put together: it is ``combine(*parts)``."""
+
+    combine: Callable[..., Kernel]
+    parts: Sequence[Kernel]
+
+
+def _composite(kernel: Kernel, combine: Callable[..., Kernel], *parts: Kernel) -> Kernel:
+    composite = _Composite(*kernel)
+    composite.combine, composite.parts = combine, parts
+    return composite
+
+
+def visit(kernel: Kernel, rng_key: Array, position: PyTree) -> tuple[PyTree, Info]:
     """One step from a fresh state, since another kernel may have made a kept one stale."""
-    state, info = kernel.step(subkey(rng_key, 0), kernel.init(position, subkey(rng_key, 1)))
+    state = kernel.init(position, subkey(rng_key, 1))
+    if hasattr(state, "replicas"):
+        raise InputError("Parallel tempering must be outermost, or its hot replicas are lost.")
+    state, info = checked_step(kernel, subkey(rng_key, 0), state)
     return state.position, info
 
 
@@ -24,25 +53,87 @@ def sequence(*kernels: Kernel) -> Kernel:
     def move(rng_key: Array, position: PyTree) -> tuple[PyTree, Info]:
         total: Info = {}
         for index, kernel in enumerate(kernels):
-            position, info = _visit(kernel, subkey(rng_key, index), position)
+            position, info = visit(kernel, subkey(rng_key, index), position)
             total = add_info(total, info)
         return position, total
 
-    return stateless(move)
+    return _composite(stateless(move), sequence, *kernels)
 
 
 def repeat(kernel: Kernel, times: ArrayLike) -> Kernel:
     """Several steps of a kernel as one."""
-    inner = jax.jit(kernel.step)
+    repeated = Kernel(kernel.init, partial(take_steps, kernel, times=times))
+    return _composite(repeated, partial(repeat, times=times), kernel)
 
-    def step(rng_key: Array, state: Any) -> tuple[Any, Info]:
-        def once(index: Array, carry: tuple[Any, Info]) -> tuple[Any, Info]:
-            state, info = inner(subkey(rng_key, index), carry[0])
-            return state, add_info(carry[1], info)
 
-        return lax.fori_loop(0, times, once, (state, no_moves(inner, subkey(rng_key, 0), state)))
+def random_choice(
+    *kernels: Kernel, weights: Sequence[Any] | Array | Callable[[Any], Any] | None = None
+) -> Kernel:
+    """One step of one kernel, chosen in proportion to `weights`, or else evenly.
 
-    return Kernel(kernel.init, step)
+    `weights` may be a function of the position. Each move of the chosen kernel i is then kept with
+    probability ``min(1, p_i(after) / p_i(before))``, which leaves the target invariant. For that,
+    a move that alters the weights must be reversible, as Gibbs, Metropolis and jump moves are. A
+    position whose weights are all 0 stays as it is. Under `vmap`, a step costs all the kernels.
+    """
+    if not kernels:
+        raise InputError("random_choice needs at least one kernel.")
+
+    def chances(position: PyTree) -> Array:
+        given = weights(position) if callable(weights) else weights
+        odds = jnp.ones(len(kernels)) if given is None else jnp.asarray(given, float)
+        if odds.shape != (len(kernels),):
+            raise InputError(f"random_choice needs one weight for each of {len(kernels)} kernels.")
+        return jnp.nan_to_num(jnp.maximum(odds, 0) / jnp.sum(jnp.maximum(odds, 0)))
+
+    options = kernels
+    if callable(weights):
+        options = [_weighted(k, lambda at, i=i: chances(at)[i]) for i, k in enumerate(kernels)]
+    elif weights is not None:
+        _require_odds(weights)
+
+    def move(rng_key: Array, position: PyTree) -> tuple[PyTree, Info]:
+        arguments = (subkey(rng_key, 0), position)
+        visits = [jax.jit(partial(visit, kernel)) for kernel in options]
+        blank: Info = {}
+        for each in visits:
+            blank = add_info(blank, no_moves(each, *arguments))
+
+        def branch(each: Callable[..., tuple[PyTree, Info]]) -> tuple[PyTree, Info]:
+            moved, info = each(*arguments)
+            return moved, add_info(blank, info)
+
+        bounds = jnp.cumsum(chances(position))
+        index = jnp.sum(bounds <= uniform(rng_key) * bounds[-1])
+        return lax.switch(index, [*(partial(branch, v) for v in visits), lambda: (position, blank)])
+
+    return _composite(stateless(move), partial(random_choice, weights=weights), *kernels)
+
+
+def _require_odds(weights: Any) -> None:
+    if any(isinstance(weight, Tracer) for weight in jax.tree.leaves(weights)):
+        return
+    odds = np.asarray(weights, float)
+    if not (np.all(np.isfinite(odds) & (odds >= 0)) and odds.any()):
+        raise InputError(f"Weights must be finite, 0 or more, and not all 0, unlike {weights}.")
+
+
+def _weighted(kernel: Kernel, weight: Callable[[PyTree], Array]) -> Kernel:
+    """A kernel for the target times `weight`.
+
+    A second acceptance step is valid only after a reversible move. A sweep of such moves is not
+    reversible, so each of its moves gets its own.
+    """
+    if isinstance(kernel, _Composite):
+        return kernel.combine(*(_weighted(part, weight) for part in kernel.parts))
+
+    def move(rng_key: Array, position: PyTree) -> tuple[PyTree, Info]:
+        moved, info = visit(kernel, subkey(rng_key, 0), position)
+        is_kept = uniform(rng_key) * weight(position) < weight(moved)
+        info = {name: n._replace(accepted=n.accepted * is_kept) for name, n in info.items()}
+        return select(is_kept, moved, position), info
+
+    return stateless(move)
 
 
 class InterleavedState(NamedTuple):
@@ -71,7 +162,7 @@ def interleave(main: Kernel, occasional: Kernel, every: ArrayLike) -> Kernel:
 
         @jax.jit
         def take_turn(inner: Any) -> tuple[Any, Info]:
-            position, info = _visit(occasional, subkey(rng_key, 0), inner.position)
+            position, info = visit(occasional, subkey(rng_key, 0), inner.position)
             moved = select(is_due, main.init(position, subkey(rng_key, 1)), inner)
             return moved, {name: counts.only_if(is_due) for name, counts in info.items()}
 
@@ -81,4 +172,4 @@ def interleave(main: Kernel, occasional: Kernel, every: ArrayLike) -> Kernel:
         countdown = jnp.where(is_due, every, state.countdown) - 1
         return InterleavedState(inner, countdown), add_info(first, second)
 
-    return Kernel(init, step)
+    return _composite(Kernel(init, step), partial(interleave, every=every), main, occasional)

@@ -3,9 +3,9 @@
 import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, dataclass_transform
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from numpy.typing import NDArray
@@ -22,12 +22,22 @@ Draws = Mapping[str, NDArray[Any]]
 """Stored quantities by name, each with leading axes (chain, draw)."""
 
 
-@dataclass(frozen=True, kw_only=True)
-class Target(ABC):
+@dataclass_transform(
+    frozen_default=True, kw_only_default=True, field_specifiers=(dataclasses.field,)
+)
+class _Node(ABC):  # noqa: B024
+    """Makes each subclass a frozen dataclass and a pytree."""
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, kw_only=True)(cls))
+
+
+class Target(_Node):
     """A posterior: one data set and one prior, with the pure functions that define it.
 
-    A subclass is a frozen dataclass registered as a pytree. Data and prior values are its leaves,
-    so a compiled program serves any others of the same shapes.
+    A subclass becomes a frozen dataclass and a pytree. Its fields hold the data and prior values as
+    leaves, so a compiled program serves any others of the same shapes. For a field that is not an
+    array, use ``dataclasses.field(metadata={"static": True})``.
 
     Attributes
     ----------
@@ -53,9 +63,12 @@ class Target(ABC):
     def simulate(self, rng_key: Array, position: Any) -> tuple[Self, Array]:
         """This target with simulated data, and whether those data fitted their padding."""
 
-    @abstractmethod
     def observe(self, position: Any) -> dict[str, Array]:
-        """The quantities to store for a draw, in the user's units."""
+        """The quantities to store for a draw, in the user's units. By default, the position."""
+        return {
+            jax.tree_util.keystr(path, simple=True, separator="_") or "position": leaf
+            for path, leaf in jax.tree.leaves_with_path(position)
+        }
 
     def initial_position(self, rng_key: Array) -> PyTree:
         """A starting point. Starts must be dispersed, so that R-hat can reveal poor mixing."""
@@ -69,7 +82,11 @@ class Target(ABC):
 
     def tempered(self, likelihood_weight: Array | float) -> Self:
         """This target with the likelihood raised to another power."""
-        return dataclasses.replace(self, likelihood_weight=likelihood_weight)
+        return self.replace(likelihood_weight=likelihood_weight)
+
+    def replace(self, **fields: Any) -> Self:
+        """This target with other values in some fields."""
+        return dataclasses.replace(self, **fields)
 
 
 class Model(ABC):
@@ -84,29 +101,33 @@ class Model(ABC):
     checks
         For each setting, a function ``(name, value) -> value`` that refuses a bad value.
     monitored
-        The observed quantities that every draw has. They get a summary and diagnostics.
+        The observed quantities that get a summary and diagnostics; by default, all. Every draw
+        must have them, so they cannot be padded.
     dims
         Axis names for the observed quantities that are not scalars.
+    example
+        The bundled data set that benchmarks and the contract test use.
     """
 
     name: ClassVar[str]
-    data_kinds: ClassVar[tuple[str, ...]]
     kernels: ClassVar[Mapping[str, KernelBuilder]]
-    checks: ClassVar[Mapping[str, Check]]
-    monitored: ClassVar[tuple[str, ...]]
+    data_kinds: ClassVar[tuple[str, ...]] = ("events",)
+    checks: ClassVar[Mapping[str, Check]] = {}
+    monitored: ClassVar[tuple[str, ...] | None] = None
     dims: ClassVar[Mapping[str, tuple[str, ...]]] = {}
+    example: ClassVar[str | None] = None
 
-    @abstractmethod
     def defaults(self, data: Any, prior: str, given: Settings) -> Settings:
         """A value for every setting under the named prior. Some may follow from those `given`."""
+        return {}
 
     @abstractmethod
     def target(self, data: Any, settings: Settings) -> Target:
         """The posterior. An improper one is refused."""
 
-    @abstractmethod
     def report(self, data: Any, settings: Settings, target: Any, draws: Draws) -> Report:
-        """What the draws say."""
+        """What the draws say, beyond the summary that every fit has."""
+        return Report(answer=[])
 
     @abstractmethod
     def design(self, given: Settings) -> Target:

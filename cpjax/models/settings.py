@@ -41,7 +41,7 @@ def non_negative(name: str, value: Any) -> float:
     return float(value)
 
 
-def whole_number(lowest: int, highest: int | None = None) -> Check:
+def whole_number(lowest: int, highest: int | None = None) -> Callable[[str, Any], int]:
     """The check for an integer in a range."""
 
     def check(name: str, value: Any) -> int:

@@ -22,6 +22,21 @@ def require_float64() -> None:
         )
 
 
+def require_alike(expected: PyTree, found: PyTree, rule: str) -> None:
+    """Refuse `found`, citing `rule`, unless its structure, shapes and types are as `expected`."""
+
+    def forms(tree: PyTree) -> list[str]:
+        return [
+            f"{jnp.result_type(leaf)}{list(jnp.shape(leaf))} at {jax.tree_util.keystr(path) or '.'}"
+            for path, leaf in jax.tree.leaves_with_path(tree)
+        ]
+
+    structures = [str(jax.tree.structure(tree)) for tree in (expected, found)]
+    for wanted, got in (structures, *zip(forms(expected), forms(found), strict=False)):
+        if wanted != got:
+            raise InputError(f"{rule}: expected {wanted}, but got {got}.")
+
+
 def materialize(value: Array) -> Array:
     """`value`, which XLA must compute once and store.
 

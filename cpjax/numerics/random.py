@@ -54,6 +54,20 @@ def uniforms(rng_key: Array, count: int) -> list[Array]:
     return list(uniform(rng_key, jnp.arange(count)))
 
 
+def uniform_array(rng_key: Array, shape: tuple[int, ...]) -> Array:
+    """The key's first uniforms, in an array of this shape."""
+    return uniform(rng_key, jnp.arange(math.prod(shape)).reshape(shape))
+
+
+def normal(rng_key: Array, shape: tuple[int, ...] = ()) -> Array:
+    """Standard normal draws, from the key's first uniforms."""
+    return _to_normal(uniform_array(rng_key, shape))
+
+
+def _to_normal(uniform: Array) -> Array:
+    return materialize(math.sqrt(2) * lax.erf_inv(2 * uniform - 1))
+
+
 def try_log_gamma(for_normal: Array, for_accept: Array, shape: Array) -> tuple[Array, Array]:
     """One round of Marsaglia and Tsang's (2000) rejection sampler, from two uniforms.
 
@@ -61,7 +75,7 @@ def try_log_gamma(for_normal: Array, for_accept: Array, shape: Array) -> tuple[A
     above 0.95, and its log is ``gammaln(shape) - log_gamma_envelope(shape)``.
     """
     scale = _boosted(shape) - 1 / 3
-    normal = materialize(math.sqrt(2) * lax.erf_inv(2 * for_normal - 1))
+    normal = _to_normal(for_normal)
     root = 1 + normal * lax.rsqrt(9 * scale)
     log_cube = 3 * jnp.log(jnp.where(root > 0, root, 1.0))
     slack = jnp.log(for_accept) - (normal**2 / 2 + scale * (1 - root**3 + log_cube))

@@ -12,7 +12,7 @@ from cpjax.data.times import dates_at
 from cpjax.errors import InputError
 from cpjax.files import PathLike
 from cpjax.models.report import Layer, Panel
-from cpjax.plots.style import BLUE, INK, ORANGE, label_axes, new_figure, save_figure
+from cpjax.plots.style import BLUE, INK, ORANGE, finish, label_axes, new_figure
 from cpjax.sampling.fit import Fit
 
 
@@ -28,9 +28,7 @@ def plot_fit(fit: Fit, path: PathLike | None = None) -> Figure:
     figure.suptitle(f"{fit.model}: {fit.data}{caution}", parse_math=False)
     for number, panel in enumerate(panels, 1):
         _draw_panel(figure.add_subplot(rows, columns, number), panel, fit.data.origin)
-    if path is not None:
-        save_figure(figure, path)
-    return figure
+    return finish(figure, path)
 
 
 def _draw_panel(axes: Axes, panel: Panel, origin: np.datetime64 | None) -> None:

@@ -31,7 +31,9 @@ def label_axes(axes: Axes, title: str, x_label: str, y_label: str) -> None:
             text.set_parse_math(False)
 
 
-def save_figure(figure: Figure, path: PathLike) -> None:
-    """Write a figure atomically, in the format of its suffix or else as PNG."""
-    with atomic_path(path) as temporary:
-        figure.savefig(temporary, format=temporary.suffix[1:] or "png", dpi=130)
+def finish(figure: Figure, path: PathLike | None) -> Figure:
+    """Write the figure if there is a path: atomically, in the format of its suffix or as PNG."""
+    if path is not None:
+        with atomic_path(path) as temporary:
+            figure.savefig(temporary, format=temporary.suffix[1:] or "png", dpi=130)
+    return figure

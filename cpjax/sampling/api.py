@@ -1,6 +1,7 @@
 """From a model's name and data to a result."""
 
 import platform
+from collections.abc import Callable
 from importlib.metadata import version
 from typing import Any
 
@@ -9,11 +10,15 @@ import numpy as np
 
 from cpjax._version import __version__
 from cpjax.errors import unknown
-from cpjax.kernels.base import KernelBuilder
+from cpjax.kernels.base import KernelBuilder, as_builder
 from cpjax.models import Model, get_model
+from cpjax.prototypes import is_reference, load_reference
 from cpjax.sampling import diagnostics
 from cpjax.sampling.fit import Fit
 from cpjax.sampling.runner import sample
+
+KernelChoice = str | Callable[..., Any] | None
+"""A name, ``file.py:name``, a builder, or None for the default."""
 
 
 def fit(
@@ -21,7 +26,7 @@ def fit(
     data: Any,
     *,
     prior: str = "default",
-    kernel: str | KernelBuilder | None = None,
+    kernel: KernelChoice = None,
     seed: int = 0,
     chains: int | None = None,
     draws: int | None = None,
@@ -38,7 +43,7 @@ def fit(
         "default" takes its clock from the data, so the time unit does not matter. "published" is
         the paper's, on the data's own clock. Any of the `settings` overrides either.
     kernel
-        "tuned" (the default), "published", or a kernel builder.
+        "tuned" (the default), "published", a kernel builder, or ``"file.py:name"`` for one.
     chains, draws, warmup, thin
         The number of chains, the draws stored from each, the steps before the first draw, and the
         steps per draw. Each kernel has defaults that suit it.
@@ -59,18 +64,20 @@ def fit(
     with jax.enable_x64(True):
         resolved = model.settings(data, prior, **settings)
         target = model.target(data, resolved)
-        sizes = {"chains": chains, "draws": draws, "warmup": warmup, "thin": thin}
+        sizes: dict[str, Any] = {"chains": chains, "draws": draws, "warmup": warmup, "thin": thin}
         run = sample(target, builder, seed=seed, keep=None, progress=progress, **sizes)
         report = model.report(data, resolved, target, run.draws)
-    summary = diagnostics.summarise({name: run.draws[name] for name in model.monitored})
+    summary = diagnostics.summarise(
+        {name: run.draws[name] for name in model.monitored or run.draws}
+    )
     advice = "" if kernel_name == default_kernel else f" Or try --kernel {default_kernel}."
     converged, verdict = diagnostics.verdict(summary, run.plan, advice)
     return Fit(
         model=model.name,
         kernel=kernel_name,
         data=data,
-        settings=_plain(resolved),
-        run=run.plan | {"tuning": _plain(dict(run.tuning))},
+        settings=plain(resolved),
+        run=run.plan | {"tuning": plain(dict(run.tuning))},
         posterior=run.draws,
         dims={
             name: list(model.dims.get(name, (f"{name}_dim_{i}" for i in range(values.ndim - 2))))
@@ -105,23 +112,28 @@ def quadrature(model: str | Model, data: Any, *, prior: str = "default", **setti
         return model.quadrature(model.target(data, model.settings(data, prior, **settings)))
 
 
-def get_kernel(model: Model, kernel: str | KernelBuilder | None) -> tuple[str, KernelBuilder]:
+def get_kernel(model: Model, kernel: KernelChoice) -> tuple[str, KernelBuilder]:
     """A kernel's name and its builder."""
-    if isinstance(kernel, KernelBuilder):
-        names = [name for name, builder in model.kernels.items() if builder is kernel]
-        return names[0] if names else getattr(kernel.build, "__name__", "custom"), kernel
-    name = next(iter(model.kernels)) if kernel is None else kernel
-    if not isinstance(name, str) or name not in model.kernels:
-        raise unknown("kernel", name, model.kernels)
-    return name, model.kernels[name]
+    if kernel is None:
+        kernel = next(iter(model.kernels))
+    if isinstance(kernel, str) and not is_reference(kernel):
+        if kernel not in model.kernels:
+            raise unknown("kernel", kernel, model.kernels)
+        return kernel, as_builder(model.kernels[kernel], kernel)
+    if isinstance(kernel, str):
+        return kernel, as_builder(load_reference(kernel), kernel)
+    builder = as_builder(kernel, "kernel")
+    names = [name for name, own in model.kernels.items() if own is kernel]
+    name = names[0] if names else getattr(builder.build, "__name__", "")
+    return name if name.isidentifier() and not name.startswith("_") else "custom", builder
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
     """A value in the form that JSON gives back. An object such as a family stands by its name."""
     if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
+        return {key: plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [plain(item) for item in value]
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         return value.tolist()
     if value is None or isinstance(value, str | int | float):

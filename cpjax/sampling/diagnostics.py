@@ -81,9 +81,9 @@ def acceptance(moves: Info) -> dict[str, dict[str, Any]]:
     """The counts of each move over all chains, and its acceptance rate if it was ever proposed."""
     table = {}
     for name, counts in moves.items():
-        proposed, accepted, nan = (int(np.sum(count)) for count in counts)
-        rate = accepted / proposed if proposed else None
-        table[name] = {"proposed": proposed, "accepted": accepted, "nan": nan, "rate": rate}
+        totals = {kind: round(float(np.sum(count))) for kind, count in counts._asdict().items()}
+        rate = totals["accepted"] / totals["proposed"] if totals["proposed"] else None
+        table[name] = totals | {"rate": rate}
     return table
 
 

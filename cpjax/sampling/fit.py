@@ -20,6 +20,11 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from xarray import DataTree
 
+_FAULTS = {
+    "nan": ("had a NaN acceptance ratio", "check the model for overflow"),
+    "broken": ("were not undone by their reverse", "run `cpjax check` on the kernel"),
+}
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Fit:
@@ -36,7 +41,7 @@ class Fit:
     summary
         For each monitored scalar: moments, quantiles, ``mcse``, ``ess`` and ``r_hat``.
     acceptance
-        For each move: how often it was ``proposed``, ``accepted`` and ``nan``, and its ``rate``.
+        For each move: the counts of its `MoveInfo`, and its acceptance ``rate``.
     converged, verdict
         Whether to trust the draws, and a sentence that says why or what to do next.
     """
@@ -62,13 +67,14 @@ class Fit:
     @property
     def warnings(self) -> list[str]:
         """Every reason to doubt the answer."""
-        nan_ratios = [
-            f"{counts['nan']:,} of {counts['proposed']:,} {move} proposals had a NaN acceptance "
-            "ratio and were rejected. If that is more than a sliver, check the model for overflow."
+        faults = [
+            f"{counts[kind]:,} of {counts['proposed']:,} {move} proposals {meaning} and were "
+            f"rejected. If that is more than a sliver, {advice}."
+            for kind, (meaning, advice) in _FAULTS.items()
             for move, counts in self.acceptance.items()
-            if counts["nan"]
+            if counts[kind]
         ]
-        return ([] if self.converged else [self.verdict]) + self.report.warnings + nan_ratios
+        return ([] if self.converged else [self.verdict]) + self.report.warnings + faults
 
     def probability_of_change(
         self, start: Time | None = None, end: Time | None = None, *, num_changes: int | None = None

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cpjax.kernels.base import Info, KernelBuilder, Tuning, add_info, no_moves
+from cpjax.kernels.base import Info, KernelBuilder, Tuning, add_info, checked_step, no_moves
 from cpjax.models.base import Target
 from cpjax.numerics.arrays import PyTree
 from cpjax.numerics.random import subkey
@@ -72,7 +72,9 @@ def advance(
 
     @jax.jit
     def step_all(number: Array, states: PyTree) -> tuple[PyTree, Info]:
-        return jax.vmap(lambda key, state: kernel.step(subkey(key, number), state))(keys, states)
+        return jax.vmap(lambda key, state: checked_step(kernel, subkey(key, number), state))(
+            keys, states
+        )
 
     @jax.jit
     @jax.vmap

@@ -22,6 +22,7 @@ from cpjax.errors import InputError
 from cpjax.kernels.base import Info, KernelBuilder, Tuning, WarmupWindow
 from cpjax.models.base import Target
 from cpjax.models.settings import whole_number
+from cpjax.numerics.arrays import require_alike
 from cpjax.sampling import programs
 from cpjax.sampling.compiler import Compiler, put
 from cpjax.sampling.programs import MOST_DRAWS_PER_CALL, Problem, Stretch
@@ -46,6 +47,8 @@ class Run(NamedTuple):
         The seed and the numbers of chains, warm-up steps, draws and steps per draw.
     seconds, cpu_seconds
         The time to ``compile``, and to ``sample``: prepared work, warm-up and draws.
+    drawing_seconds
+        The wall time of the steps after warm-up.
     """
 
     draws: dict[str, NDArray[Any]]
@@ -54,6 +57,7 @@ class Run(NamedTuple):
     plan: dict[str, int]
     seconds: dict[str, float]
     cpu_seconds: dict[str, float]
+    drawing_seconds: float = math.nan
 
 
 def available_cores() -> int:
@@ -151,6 +155,7 @@ def sample(
     warmup: int | None = None,
     draws: int | None = None,
     thin: int | None = None,
+    tuning: Tuning | None = None,
     keep: tuple[str, ...] | None = None,
     progress: bool | None = None,
 ) -> Run:
@@ -160,6 +165,8 @@ def sample(
     ----------
     chains, warmup, draws, thin
         The size of the run, where it differs from the builder's own. `draws` is per chain.
+    tuning
+        The values to start from, in place of the builder's.
     keep
         The observed quantities to store. By default, all.
     progress
@@ -177,17 +184,20 @@ def sample(
     total_steps = plan["chains"] * (plan["warmup"] + plan["draws"] * plan["thin"])
     with jax.enable_x64(True):
         stored = _allocate(target, keep, plan["chains"], plan["draws"])
-        blocks = _start_blocks(compiler, builder, target, tuple(stored), plan)
+        tuning = builder.tuning if tuning is None else tuning
+        blocks = _start_blocks(compiler, builder, target, tuning, tuple(stored), plan)
         with progress_bar(total_steps, progress) as on_progress:
             running = _Chains(blocks, on_progress)
-            tuning = _warm_up(running, builder, plan["warmup"])
+            tuning = _warm_up(running, builder, tuning, plan["warmup"])
+            began = time.perf_counter()
             moves = running.advance(plan["draws"], plan["thin"], stored)
+            drawing_seconds = time.perf_counter() - began
     seconds = {"compile": compiler.seconds, "sample": time.perf_counter() - wall - compiler.seconds}
     cpu_seconds = {
         "compile": compiler.cpu_seconds,
         "sample": time.process_time() - cpu - compiler.cpu_seconds,
     }
-    return Run(stored, moves, tuning, plan, seconds, cpu_seconds)
+    return Run(stored, moves, tuning, plan, seconds, cpu_seconds, drawing_seconds)
 
 
 @jax.jit
@@ -217,6 +227,7 @@ def _start_blocks(
     compiler: Compiler,
     builder: KernelBuilder,
     target: Target,
+    tuning: Tuning,
     keep: tuple[str, ...],
     plan: dict[str, int],
 ) -> list[_Block]:
@@ -224,7 +235,7 @@ def _start_blocks(
     target = put(target, devices[0])
     prepared = compiler(programs.prepare, (builder,), target)(target)
     jax.block_until_ready(prepared)  # or its time would count as compilation
-    problem = Problem(target, prepared, builder.tuning, plan["seed"])
+    problem = Problem(target, prepared, dict(tuning), plan["seed"])
     size = block_size(plan["chains"], devices)
     copies = [put(problem, device) for device in devices]
     blocks = []
@@ -241,12 +252,21 @@ def _start_blocks(
     return blocks
 
 
-def _warm_up(chains: _Chains, builder: KernelBuilder, num_steps: int) -> Tuning:
+def _warm_up(chains: _Chains, builder: KernelBuilder, tuning: Tuning, num_steps: int) -> Tuning:
     """Adapt the tuning, which all chains share, after each of some equal stretches."""
-    tuning, total = builder.tuning, min(_WARMUP_WINDOWS, math.ceil(num_steps / 10))
+    total = min(_WARMUP_WINDOWS, math.ceil(num_steps / 10))
     for number in range(1, total + 1):
         moves = chains.advance(1, number * num_steps // total - chains.step, {})
         tuning = builder.adapt(tuning, WarmupWindow(number, total, moves))
         for block in chains.blocks:
-            block.problem = block.problem._replace(tuning=put(tuning, block.device))
+            block.problem = block.problem._replace(
+                tuning=put(_like(block.problem.tuning, tuning), block.device)
+            )
     return tuning
+
+
+def _like(old: Tuning, new: Tuning) -> Tuning:
+    """New tuning values in the form that the program was compiled for."""
+    new = jax.tree.map(np.asarray, dict(new))
+    require_alike(old, new, "Adaptation must keep the form of the tuning (write 1.0 for a real 1)")
+    return new

@@ -58,4 +58,4 @@ def summary_text(fit: "Fit") -> str:
             )
         ),
     ]
-    return "\n\n".join("\n".join(lines) for lines in sections)
+    return "\n\n".join("\n".join(lines) for lines in sections if lines)

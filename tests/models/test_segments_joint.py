@@ -1,21 +1,18 @@
-"""The joint-distribution test of each kernel, and of the tuned kernel's parts on their own."""
+"""The joint-distribution test of `segments`, beyond the defaults that the contract test covers."""
 
 import pytest
 
-from cpjax.checks.joint import joint_test
-from cpjax.kernels.base import KernelBuilder, stateless
-from cpjax.kernels.compose import repeat, sequence
-from cpjax.likelihoods import INTENSITIES
+from cpjax.checks import check
+from cpjax.kernels import KernelBuilder, gibbs, repeat, sequence
 from cpjax.models.segments.local import local_moves
 from cpjax.models.segments.tuned import make_table, partition_move
 from tests.support import SEGMENTS
 
-pytestmark = pytest.mark.usefixtures("float64")
+pytestmark = pytest.mark.slow
 
 
 def local_alone(target, table, _tuning):
-    rates = stateless(lambda key, position: (target.redraw_rates(key, position), {}))
-    return sequence(repeat(local_moves(target, table), 4), rates)
+    return sequence(repeat(local_moves(target, table), 4), gibbs(target.redraw_rates))
 
 
 BUILDERS = dict(SEGMENTS.kernels) | {
@@ -24,23 +21,19 @@ BUILDERS = dict(SEGMENTS.kernels) | {
         lambda target, table, _: partition_move(target, table), prepare=make_table
     ),
 }
-AWKWARD = {"min_length": 0.15, "rate_prior": (0.6, 0.15), "count_prior": "geometric"}
-slow = pytest.mark.slow
 
 
-@pytest.mark.parametrize(
-    ("kernel", "settings"),
-    [
-        *(
-            pytest.param(kernel, {"intensity": name}, id=f"{kernel}-{name}", marks=slow)
-            for kernel in SEGMENTS.kernels
-            for name in INTENSITIES
-        ),
-        *(pytest.param(kernel, AWKWARD, id=f"{kernel}-awkward", marks=slow) for kernel in BUILDERS),
-    ],
-)
-def test_parameters_and_data_keep_their_joint_law(kernel, settings):
-    result = joint_test(SEGMENTS.design(settings), BUILDERS[kernel])
-    assert result.p_value > 0.001, result.worst
-    assert result.num_impossible == 0
-    assert result.movement["num_changes"] > 0.3
+@pytest.mark.parametrize("kernel", SEGMENTS.kernels)
+@pytest.mark.parametrize("intensity", ["musa_okumoto", "cox_lewis", "constant"])
+def test_each_family_passes_the_check(kernel, intensity):
+    result = check("segments", kernel, intensity=intensity)
+    assert result.passed, result
+
+
+@pytest.mark.parametrize("kernel", BUILDERS)
+def test_awkward_settings_keep_the_joint_law(kernel):
+    settings = {"min_length": 0.15, "rate_prior": (0.6, 0.15), "count_prior": "geometric"}
+    joint = check("segments", BUILDERS[kernel], **settings).joint
+    assert joint.p_value > 0.001, joint.worst
+    assert joint.num_impossible == 0
+    assert joint.movement["num_changes"] > 0.3

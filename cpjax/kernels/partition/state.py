@@ -38,6 +38,29 @@ class Partition(NamedTuple, Generic[Params]):
         """The index of the segment that holds `time`."""
         return jnp.sum(self.boundaries[1:-1] < time)
 
+    def segment(self, index: Array) -> Params:
+        """The parameters of one segment."""
+        return jax.tree.map(lambda leaf: leaf.at[index].get(mode="clip"), self.params)
+
+    def split(self, time: Array, left: Params, right: Params) -> "Partition[Params]":
+        """A new change at `time`, with these parameters on its two sides.
+
+        A full partition comes back with a count that its arrays cannot hold, and so no density.
+        """
+        return self._rewrite(self.segment_at(time), False, time, left, right)
+
+    def merge(self, index: Array, params: Params) -> "Partition[Params]":
+        """Segment `index` and the next as one, with these parameters."""
+        stop = self.boundaries.at[index + 2].get(mode="clip")
+        return self._rewrite(index, True, stop, params, params)
+
+    def _rewrite(
+        self, index: Array, was_split: bool, time: Array, left: Params, right: Params
+    ) -> "Partition[Params]":
+        pair = jax.tree.map(lambda *sides: jnp.stack(sides), left, right)
+        patch = Patch(jnp.asarray(not was_split), jnp.full(3, time), pair)
+        return write_patch(self, jnp.maximum(index, 0), jnp.asarray(was_split), patch)
+
     def with_params(self, params: Params) -> "Partition[Params]":
         """The same changes with new parameters, whose padding is reset."""
         padded = jax.tree.map(lambda leaf: jnp.where(self.is_segment, leaf, 0), params)

@@ -1,8 +1,5 @@
 """The settings of the segments model, and how they become a posterior."""
 
-from dataclasses import replace
-from types import MappingProxyType
-
 from cpjax.data import Events
 from cpjax.errors import InputError
 from cpjax.likelihoods.intensities import POWER_LAW
@@ -34,30 +31,27 @@ class Segments(Model):
 
     name = "segments"
     data_kinds = (Events.kind,)
-    kernels = MappingProxyType({"tuned": tuned, "published": published})
-    checks = MappingProxyType(
-        {
-            "intensity": check_intensity,
-            "count_prior": one_of(*EVEN_ODDS_MEAN),
-            "mean_changes": positive,
-            "max_changes": whole_number(0, MOST_CHANGES),
-            "num_changes": whole_number(0, MOST_CHANGES),
-            "min_length": non_negative,
-            "rate_prior": gamma_pair,
-            "shape_prior": gamma_pair,
-            "time_scale": positive,
-            "prior_only": flag,
-        }
-    )
+    example = "coal"
+    kernels = {"tuned": tuned, "published": published}
+    checks = {
+        "intensity": check_intensity,
+        "count_prior": one_of(*EVEN_ODDS_MEAN),
+        "mean_changes": positive,
+        "max_changes": whole_number(0, MOST_CHANGES),
+        "num_changes": whole_number(0, MOST_CHANGES),
+        "min_length": non_negative,
+        "rate_prior": gamma_pair,
+        "shape_prior": gamma_pair,
+        "time_scale": positive,
+        "prior_only": flag,
+    }
     monitored = ("num_changes", "log_likelihood", "log_intensity")
-    dims = MappingProxyType(
-        {
-            "log_intensity": ("probe",),
-            "change_times": ("change",),
-            "log_rate": ("segment",),
-            "log_shape": ("segment",),
-        }
-    )
+    dims = {
+        "log_intensity": ("probe",),
+        "change_times": ("change",),
+        "log_rate": ("segment",),
+        "log_shape": ("segment",),
+    }
 
     def defaults(self, data: Events, prior: str, given: Settings) -> Settings:
         if given.get("num_changes", 0) > given.get("max_changes", MOST_CHANGES):
@@ -104,7 +98,7 @@ class Segments(Model):
         small = {"mean_changes": 1.5, "max_changes": max(4, given.get("num_changes", 0))}
         priors = {"rate_prior": (2.0, 0.4), "shape_prior": (4.0, 4.0), "time_scale": 1.0}
         target = self.target(window, self.settings(window, **small | priors | given))
-        return replace(target, events=pad_events(target.intensity, [], target.end, capacity=64))
+        return target.replace(events=pad_events(target.intensity, [], target.end, capacity=64))
 
     def report(
         self, data: Events, settings: Settings, target: SegmentsTarget, draws: Draws

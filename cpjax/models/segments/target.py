@@ -1,10 +1,8 @@
 """The posterior of the segments model."""
 
 import dataclasses
-from dataclasses import dataclass
 from typing import NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
@@ -44,8 +42,6 @@ def as_process(position: Position) -> Piecewise:
     return Piecewise(position.boundaries, params.log_rate, params.log_shape_or_zero)
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, kw_only=True)
 class SegmentsTarget(Target):
     """Events and prior on the clock ``(t - start) / time_scale``.
 
@@ -191,7 +187,7 @@ class SegmentsTarget(Target):
         events, fits = point_process.simulate(
             rng_key, self.intensity, as_process(position), capacity
         )
-        return dataclasses.replace(self, events=events), fits
+        return self.replace(events=events), fits
 
     def observe(self, position: Position) -> dict[str, Array]:
         log_scale, is_segment = jnp.log(self.time_scale), position.is_segment

@@ -1,0 +1,204 @@
+"""Kernels side by side on one posterior."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import jax
+
+from cpjax.bench.measure import STEPS_PER_CHAIN, Measurement, disagreement, measure
+from cpjax.errors import InputError
+from cpjax.files import PathLike
+from cpjax.models import Model, get_model
+from cpjax.models.report import show_number, show_table
+from cpjax.models.settings import positive
+from cpjax.sampling.api import KernelChoice, get_kernel, plain
+from cpjax.sampling.fit import strict_json
+from cpjax.sampling.runner import available_cores, sample
+from cpjax.sampling.text import wrap
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+CHAIN_COUNTS = (1, 4, 16, 64, 256, 1024)
+
+_SECONDS_PER_POINT = 0.3
+
+
+@dataclass(frozen=True, repr=False)
+class Comparison:
+    """What `compare` measured. Print it to read the table.
+
+    Attributes
+    ----------
+    throughput
+        For each kernel, the chains per second at each number of chains. Empty unless asked for.
+    """
+
+    model: str
+    data: Any
+    settings: dict[str, Any]
+    machine: str
+    measurements: dict[str, Measurement]
+    throughput: dict[str, dict[int, float]]
+
+    @property
+    def reference(self) -> str | None:
+        """The first kernel that converged, which the others are compared with."""
+        return next((name for name, run in self.measurements.items() if run.converged), None)
+
+    def versus_reference(self, kernel: str) -> dict[str, Any]:
+        """Whether a kernel's posterior `agrees` and, if so, its `ratio` of ESS per CPU-second."""
+        own = self.measurements[kernel]
+        if self.reference is None or not own.converged:
+            return {"agrees": None, "worst": None, "z_score": None, "ratio": None}
+        reference = self.measurements[self.reference]
+        worst, z_score, agrees = disagreement(reference, own)
+        ratio = own.rates["ess_per_cpu_second"] / reference.rates["ess_per_cpu_second"]
+        return {
+            "agrees": agrees,
+            "worst": worst,
+            "z_score": z_score,
+            "ratio": ratio if agrees else None,
+        }
+
+    def to_dict(self) -> dict[str, Any]:
+        """Everything, as strict JSON values."""
+        kernels = {
+            name: run.rates
+            | {field: getattr(run, field) for field in _REPORTED}
+            | self.versus_reference(name)
+            | {"throughput": {str(n): rate for n, rate in self.throughput.get(name, {}).items()}}
+            for name, run in self.measurements.items()
+        }
+        shared = {
+            name: getattr(self, name) for name in ("model", "settings", "machine", "reference")
+        }
+        return strict_json(shared | {"data": self.data.describe(), "kernels": kernels})
+
+    def plot(self, path: PathLike | None = None) -> "Figure":
+        """Throughput against chains: written to `path` if given, and otherwise opened in pyplot."""
+        from cpjax.plots.workbench import plot_throughput  # Matplotlib is slow to import
+
+        if not self.throughput:
+            raise InputError("There is nothing to plot: pass throughput=True to compare.")
+        return plot_throughput(self, path)
+
+    def __repr__(self) -> str:
+        rows = [
+            [
+                "kernel",
+                "chains",
+                "compile s",
+                "chains/s",
+                "ESS/s",
+                "ESS/CPU-s",
+                "ratio",
+                "posterior",
+            ]
+        ]
+        notes = []
+        for name, run in self.measurements.items():
+            versus, rates = self.versus_reference(name), run.rates
+            posterior = "reference" if name == self.reference else _AGREEMENT[versus["agrees"]]
+            quality = (rates["ess_per_second"], rates["ess_per_cpu_second"], versus["ratio"])
+            rows.append(
+                [
+                    name,
+                    f"{run.plan['chains']:,}",
+                    f"{run.compile_seconds:.1f}",
+                    show_number(rates["chains_per_second"]),
+                    *(show_number(x) if run.converged and x is not None else "-" for x in quality),
+                    posterior,
+                ]
+            )
+            if versus["agrees"] is False:
+                notes.append(
+                    f"{name} and {self.reference} differ in {versus['worst']} by "
+                    f"{versus['z_score']:.1f} standard errors. Run `cpjax check` on both."
+                )
+            elif not run.converged:
+                notes.append(
+                    f"{name} did not converge. Raise --seconds or --warmup, or lower --chains."
+                )
+        notes.append(
+            f"Chains/s counts chains of {STEPS_PER_CHAIN:,} steps. ESS is the lowest bulk ESS of "
+            "the monitored quantities. Times include tables and warm-up, but not compilation."
+        )
+        heading = f"{self.model}: {self.data}; on {self.machine}"
+        return "\n".join([heading, "", *show_table(rows), "", *map(wrap, notes)])
+
+
+_REPORTED = ("compile_seconds", "seconds", "cpu_seconds", "ess", "converged", "plan", "summary")
+_AGREEMENT = {True: "agrees", False: "DIFFERS", None: "not converged"}
+
+
+def compare(
+    model: str | Model,
+    data: Any,
+    kernels: Sequence[KernelChoice] | None = None,
+    *,
+    prior: str = "default",
+    seed: int = 0,
+    seconds: float = 10.0,
+    throughput: bool = False,
+    chains: int | None = None,
+    draws: int | None = None,
+    warmup: int | None = None,
+    thin: int | None = None,
+    **settings: Any,
+) -> Comparison:
+    """Time each kernel, or all of the model's, and test that their posteriors agree.
+
+    Parameters
+    ----------
+    seconds
+        The CPU time to aim for with each kernel, unless `draws` is given.
+    throughput
+        Whether to measure from 1 to 1,024 chains as well, for `Comparison.plot`.
+
+    The other arguments are those of `cpjax.fit`.
+    """
+    model, seconds = get_model(model), positive("seconds", seconds)
+    if isinstance(kernels, str) or callable(kernels):
+        kernels = [kernels]
+    builders = {}
+    for name, builder in (get_kernel(model, kernel) for kernel in kernels or model.kernels):
+        builders[f"{name} ({len(builders) + 1})" if name in builders else name] = builder
+    with jax.enable_x64(True):
+        resolved = model.settings(data, prior, **settings)
+        target = model.target(data, resolved)
+
+    measurements, rates = {}, {}
+    for number, (name, builder) in enumerate(builders.items()):
+        sampler = partial(sample, target, builder, keep=model.monitored, progress=False)
+        given = {"chains": chains, "warmup": warmup, "thin": thin}
+        sizes: dict[str, Any] = {
+            key: getattr(builder, key) if n is None else n for key, n in given.items()
+        }
+        # Kernels that shared random numbers could agree more closely than their errors say.
+        run = measure(sampler, cpu_seconds=seconds, seed=seed + number, draws=draws, **sizes)
+        measurements[name] = run
+        if throughput:
+            tuned = partial(sampler, tuning=run.tuning, warmup=0)
+            rates[name] = {count: _chains_per_second(tuned, count) for count in CHAIN_COUNTS}
+    return Comparison(model.name, data, plain(resolved), _machine(), measurements, rates)
+
+
+def _chains_per_second(sampler: Any, chains: int) -> float:
+    """The rate of stepping alone, over a run long enough to time."""
+    steps = 8
+    while (
+        seconds := sampler(chains=chains, draws=1, thin=steps).drawing_seconds
+    ) < _SECONDS_PER_POINT:
+        steps *= min(math.ceil(1.5 * _SECONDS_PER_POINT / seconds), 100)
+    return chains * steps / STEPS_PER_CHAIN / seconds
+
+
+def _machine() -> str:
+    devices = jax.local_devices()
+    if devices[0].platform == "cpu":
+        return f"{available_cores()} CPU core{'s' * (available_cores() != 1)}"
+    return f"{len(devices)} x {devices[0].device_kind}"

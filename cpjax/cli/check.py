@@ -1,0 +1,35 @@
+"""Test whether a kernel samples its model's posterior. Exits with 0 only if it passes."""
+
+import argparse
+
+from cpjax.cli import options
+from cpjax.files import write_text
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_model_options(parser)
+    parser.add_argument("--kernel", metavar="NAME", help=options.KERNEL_HELP)
+    parser.add_argument("--replicates", type=int, metavar="N", help="simulated problems")
+    parser.add_argument("--steps", type=int, metavar="N", help="kernel steps in each")
+    parser.add_argument(
+        "--calibration",
+        action="store_true",
+        help="also calibrate whole runs by simulation; with --out, plot the ranks",
+    )
+
+
+def run(arguments: argparse.Namespace) -> tuple[int, str]:
+    settings = options.parse_settings(arguments)
+    options.make_out_folder(arguments)
+
+    from cpjax.checks import check
+
+    names = ("kernel", "seed", "replicates", "steps", "calibration")
+    result = check(
+        arguments.model, **{name: getattr(arguments, name) for name in names}, **settings
+    )
+    if (folder := arguments.out) is not None:
+        write_text(folder / "check.json", options.to_json(result) + "\n")
+        if result.calibration is not None:
+            result.calibration.plot(folder / "ranks.png")
+    return int(not result.passed), options.show(result, arguments)

@@ -1,0 +1,89 @@
+"""Metropolis-Hastings moves."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+from jax.typing import ArrayLike
+
+from cpjax.kernels.base import Info, Kernel, accept
+from cpjax.kernels.part import Getter, part_of
+from cpjax.numerics.arrays import PyTree, require_alike, select
+from cpjax.numerics.random import normal, subkey, uniform
+
+LogDensity = Callable[[Any], Array]
+
+
+class DensityState(NamedTuple):
+    """A position with its log density."""
+
+    position: PyTree
+    logdensity: Array
+
+
+def density_init(logdensity_fn: LogDensity) -> Callable[..., DensityState]:
+    """The `init` of a kernel that keeps a `DensityState`."""
+
+    def init(position: PyTree, rng_key: Array | None = None) -> DensityState:
+        return DensityState(position, jnp.asarray(logdensity_fn(position), float))
+
+    return init
+
+
+def log_ratio(old: DensityState, new: DensityState, log_correction: ArrayLike) -> Array:
+    """The log acceptance ratio. A proposal with no density is a plain rejection, never a NaN."""
+    ratio = new.logdensity - old.logdensity + log_correction
+    return jnp.where(new.logdensity == -jnp.inf, -jnp.inf, ratio)
+
+
+def metropolis(
+    logdensity_fn: LogDensity,
+    propose: Callable[[Array, Any], tuple[PyTree, ArrayLike]],
+    name: str = "metropolis",
+) -> Kernel:
+    """Propose a position, and accept it with probability ``min(1, p(y) q(x | y) / p(x) q(y | x))``.
+
+    `propose` is ``(rng_key, x) -> (y, log q(x | y) - log q(y | x))``. The second result is 0 for a
+    symmetric proposal.
+    """
+    init = density_init(logdensity_fn)
+
+    def step(rng_key: Array, state: DensityState) -> tuple[DensityState, Info]:
+        position, log_correction = propose(subkey(rng_key, 0), state.position)
+        require_alike(state.position, position, f"{name!r} must propose a whole position")
+        proposal = init(position)
+        is_accepted, info = accept(uniform(rng_key), log_ratio(state, proposal, log_correction))
+        return select(is_accepted, proposal, state), {name: info}
+
+    return Kernel(init, step)
+
+
+def random_walk(
+    logdensity_fn: LogDensity,
+    step_size: ArrayLike,
+    *,
+    part: Getter | None = None,
+    where: Getter | None = None,
+    name: str = "walk",
+) -> Kernel:
+    """Metropolis with normal steps, whose size `adapt_step_sizes` can tune.
+
+    Parameters
+    ----------
+    step_size
+        The standard deviation of a step: one for all, or one for each entry of the flattened part.
+    part
+        ``position -> the arrays to move``. By default, all of them.
+    where
+        ``position -> mask`` of the entries to move, such as those that are not padding. The move
+        must not alter it.
+    """
+
+    def propose(rng_key: Array, position: PyTree) -> tuple[PyTree, float]:
+        chosen = part_of(position, part, where)
+        flat, unravel = ravel_pytree(chosen.values)
+        return chosen.put(unravel(flat + step_size * normal(rng_key, flat.shape))), 0.0
+
+    return metropolis(logdensity_fn, propose, name)

@@ -1,0 +1,61 @@
+"""The part of a position that a move works on."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from cpjax.errors import InputError
+from cpjax.numerics.arrays import PyTree
+
+Getter = Callable[[Any], Any]
+
+
+@dataclass(frozen=True)
+class _Slot:
+    """Stands in for a leaf, to find out which leaves a getter picks."""
+
+    number: int
+
+
+class Part(NamedTuple):
+    """Some arrays of a position, which of their entries are live, and how to put new ones back."""
+
+    values: PyTree
+    is_live: PyTree
+    put: Callable[[PyTree], PyTree]
+
+
+def part_of(position: PyTree, part: Getter | None, where: Getter | None) -> Part:
+    """The arrays that `part` picks, or all, masked by ``where(position)`` if that is given."""
+    leaves, structure = jax.tree.flatten(position)
+    slots = structure.unflatten(map(_Slot, range(len(leaves))))
+    try:
+        picked, form = jax.tree.flatten(slots if part is None else part(slots))
+    except (TypeError, AttributeError, KeyError) as error:
+        raise _not_a_part(f" ({error})") from error
+    if not picked or not all(isinstance(slot, _Slot) for slot in picked):
+        raise _not_a_part("")
+    values = [leaves[slot.number] for slot in picked]
+    if not all(jnp.issubdtype(jnp.result_type(value), jnp.floating) for value in values):
+        raise InputError("This move works on real numbers: choose them with `part`.")
+    mask = True if where is None else where(position)
+    masks = [jnp.broadcast_to(mask, jnp.shape(value)) for value in values]
+
+    def put(new: PyTree) -> PyTree:
+        updated: list[Array] = list(leaves)
+        for slot, is_live, value in zip(picked, masks, form.flatten_up_to(new), strict=True):
+            updated[slot.number] = jnp.where(is_live, value, leaves[slot.number])
+        return structure.unflatten(updated)
+
+    return Part(form.unflatten(values), form.unflatten(masks), put)
+
+
+def _not_a_part(detail: str) -> InputError:
+    return InputError(
+        "`part` must pick whole arrays of the position, as `lambda position: position.params` "
+        f"does. Pick entries within them with `where`{detail}."
+    )

@@ -1,0 +1,60 @@
+"""How often `cpjax check` fails a correct kernel, beside the rate that it states."""
+
+import argparse
+from pathlib import Path
+
+from scipy import stats
+
+from cpjax.checks import check
+from cpjax.files import write_csv
+from cpjax.models.report import show_table
+
+CASES = (
+    ("published", "power_law"),
+    ("published", "musa_okumoto"),
+    ("published", "cox_lewis"),
+    ("published", "constant"),
+    ("tuned", "constant"),
+    ("tuned", "power_law"),
+)
+
+
+def main(argv: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--out", type=Path, default=Path("out/check_false_alarms"), metavar="DIR")
+    parser.add_argument("--seeds", type=int, default=100, help="for each kernel and intensity")
+    parser.add_argument("--quick", action="store_true", help="one case, with 5 seeds")
+    arguments = parser.parse_args(argv)
+    cases, count = (CASES[:1], 5) if arguments.quick else (CASES, arguments.seeds)
+
+    groups = {}
+    for number, (kernel, intensity) in enumerate(cases):
+        # Cases that shared seeds would share their simulated problems, and so their alarms.
+        seeds = range(number * count, (number + 1) * count)
+        groups[f"{kernel}, {intensity}"] = [
+            check("segments", kernel, seed=seed, intensity=intensity) for seed in seeds
+        ]
+        write_csv(
+            arguments.out / "results.csv",
+            [
+                {"case": case, "seed": one.seed, "verdict": one.verdict, "p": one.joint.p_value}
+                for case, results in groups.items()
+                for one in results
+            ],
+        )
+
+    groups["all"] = [one for results in groups.values() for one in results]
+    rows = [["", "seeds", "not passed", "expected", "binomial p", "uniformity p (KS)"]]
+    for case, results in groups.items():
+        alarms, rate = sum(not one.passed for one in results), results[0].false_alarm_rate
+        figures = (
+            rate * len(results),
+            stats.binomtest(alarms, len(results), rate).pvalue,
+            stats.kstest([one.joint.p_value for one in results], "uniform").pvalue,
+        )
+        rows.append([case, str(len(results)), str(alarms), *(f"{x:.2g}" for x in figures)])
+    print(*show_table(rows), sep="\n")
+
+
+if __name__ == "__main__":
+    main()

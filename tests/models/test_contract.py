@@ -1,0 +1,105 @@
+"""What every registered model and kernel must do. A new one is covered once it is registered."""
+
+import json
+from functools import partial
+
+import blackjax
+import jax
+import numpy as np
+import pytest
+
+import cpjax
+from cpjax.checks import check
+from cpjax.checks.replicates import draw_problem
+from cpjax.models import MODELS
+from cpjax.sampling import programs
+from cpjax.sampling.compiler import put
+
+each_model = pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
+each_kernel = pytest.mark.parametrize(
+    ("model", "kernel"),
+    [pytest.param(m, name, id=f"{m.name}-{name}") for m in MODELS.values() for name in m.kernels],
+)
+
+
+@each_model
+@pytest.mark.usefixtures("float64")
+def test_a_model_has_both_priors_and_a_value_for_every_setting(model):
+    data = cpjax.load(model.example)
+    for prior in ("default", "published"):
+        assert set(model.settings(data, prior)) == {"prior", *model.checks}
+    assert "time_scale" in model.checks
+
+
+@each_model
+@pytest.mark.usefixtures("float64")
+def test_the_design_simulates_problems_with_finite_densities(model):
+    design = model.design({})
+
+    def problem(key):
+        target, truth, fits = draw_problem(key, design)
+        at_start = target.logdensity(target.initial_position(key))
+        return fits, (target.logdensity(truth), at_start), target.observe(truth)
+
+    keys = jax.random.split(jax.random.key(0), 200)
+    fits, densities, observed = jax.jit(jax.vmap(problem))(keys)
+    assert fits.all()
+    assert np.isfinite(densities).all()
+    assert all(np.isfinite(observed[name]).all() for name in model.monitored)
+    assert all(observed[name].ndim == 1 + len(model.dims.get(name, ())) for name in observed)
+
+
+@each_kernel
+@pytest.mark.usefixtures("float64")
+def test_a_kernel_lowers_for_cuda_with_its_data_as_arguments(model, kernel):
+    data, builder = cpjax.load(model.example), model.kernels[kernel]
+    target = put(model.target(data, model.settings(data)), jax.devices()[0])
+    prepared = jax.eval_shape(builder.prepare, target)
+    problem, chains = programs.Problem(target, prepared, dict(builder.tuning), 0), np.arange(4)
+    states = jax.eval_shape(partial(programs.start, builder), problem, chains)
+    traced = jax.jit(partial(programs.advance, builder, None)).trace(
+        problem, chains, states, programs.Stretch(0, 0, 0)
+    )
+    assert not traced.jaxpr.effects  # a host callback is one
+    assert "stablehlo.while" in traced.lower(lowering_platforms=("cuda",)).as_text()
+    reals = [leaf for leaf in jax.tree.leaves(states) if np.issubdtype(leaf.dtype, np.floating)]
+    assert {leaf.dtype for leaf in reals} == {np.dtype(float)}
+
+
+@pytest.mark.slow
+@each_kernel
+@pytest.mark.usefixtures("float64")
+def test_a_chain_is_the_same_under_blackjax_whatever_its_neighbours(model, kernel):
+    builder = model.kernels[kernel]
+
+    @jax.jit
+    @jax.vmap
+    def run(key):
+        target, truth, _ = draw_problem(key, model.design({}))
+        algorithm = builder(target, builder.prepare(target), builder.tuning)
+        state, _ = blackjax.util.run_inference_algorithm(key, algorithm, 30, initial_position=truth)
+        return target.logdensity(truth), target.logdensity(state.position)
+
+    keys = jax.random.split(jax.random.key(0), 15)
+    (before, after), (_, elsewhere) = run(keys[:8]), run(keys[7:])
+    assert np.all(before != after)
+    np.testing.assert_allclose(after[7], elsewhere[0], rtol=1e-9)
+
+
+@pytest.mark.slow
+@each_kernel
+def test_a_kernel_passes_the_check(model, kernel):
+    result = check(model, kernel)
+    assert result.passed, result
+
+
+@pytest.mark.slow
+@each_model
+def test_a_default_fit_converges_and_survives_its_file(model, tmp_path):
+    fit = cpjax.fit(model, cpjax.load(model.example))
+    assert fit.converged, fit.verdict
+    fit.save(tmp_path / "fit.nc")
+    loaded = cpjax.Fit.load(tmp_path / "fit.nc")
+    assert json.dumps(loaded.to_dict(), allow_nan=False) == json.dumps(fit.to_dict())
+    assert str(loaded) == str(fit)
+    assert len(loaded.plot(tmp_path / "fit.png").axes) == len(fit.report.panels)

@@ -1,0 +1,76 @@
+"""The tutorials' commands and the manual's examples, run as written."""
+
+import ast
+import importlib
+import re
+import shlex
+import shutil
+
+import pytest
+
+from cpjax.checks import check
+from cpjax.cli import main
+from tests.support import ROOT
+
+TUTORIALS = {"new-move.md": "split_merge.py", "new-model.md": "drift.py"}
+
+
+def blocks(page, language):
+    found = re.findall(r"^```(\w*)\n(.*?)^```", (ROOT / "docs" / page).read_text(), re.S | re.M)
+    return [code for marked, code in found if marked == language]
+
+
+@pytest.fixture
+def workspace(tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+@pytest.mark.parametrize(("page", "example"), TUTORIALS.items())
+def test_a_tutorial_shows_its_file_and_imports_only_public_names(page, example):
+    code = (ROOT / "examples" / example).read_text()
+    assert blocks(page, "python") == [code]
+    for node in ast.walk(ast.parse(code)):
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("cpjax"):
+            public = importlib.import_module(node.module).__all__
+            assert {name.name for name in node.names} <= set(public)
+        assert not (isinstance(node, ast.Attribute) and node.attr.startswith("_"))
+
+
+def test_the_tutorials_move_is_at_most_30_lines():
+    assert len((ROOT / "examples" / "split_merge.py").read_text().splitlines()) <= 30
+
+
+@pytest.mark.usefixtures("workspace")
+@pytest.mark.parametrize(
+    ("page", "expected"),
+    [
+        pytest.param("new-move.md", ("PASSED", "agrees", "Converged"), marks=pytest.mark.slow),
+        ("new-model.md", ("PASSED", "Converged", "reference")),
+    ],
+)
+def test_a_tutorials_commands_work(page, expected, capsys):
+    commands = [line for block in blocks(page, "") for line in block.splitlines()]
+    for command, word in zip(commands, expected, strict=True):
+        assert main(shlex.split(command)[1:]) == 0
+        printed = capsys.readouterr().out
+        assert word in printed
+        assert "DIFFERS" not in printed
+
+
+@pytest.mark.slow
+def test_the_tutorials_mistake_breaks_the_round_trip(workspace):
+    path = workspace / "examples" / "split_merge.py"
+    path.write_text(path.read_text().replace("(b - a) / 2", "(b - a)"))
+    assert "round trip" in check("segments", f"{path}:kernel").reasons[0]
+
+
+@pytest.mark.slow
+def test_the_examples_of_the_kernels_page():
+    names = {}
+    exec("\n".join(blocks("kernels.md", "python")), names)
+    assert names["history"][0].position.num_changes.shape == (1000,)
+    for builder in ("with_nuts", "tempered"):
+        result = check("segments", names[builder], replicates=1000)
+        assert result.passed, result
