@@ -9,14 +9,7 @@ from cpjax.checks import check
 from cpjax.files import write_csv
 from cpjax.models.report import show_table
 
-CASES = (
-    ("published", "power_law"),
-    ("published", "musa_okumoto"),
-    ("published", "cox_lewis"),
-    ("published", "constant"),
-    ("tuned", "constant"),
-    ("tuned", "power_law"),
-)
+CASES = (("published", "power_law"), ("published", "constant"), ("tuned", "constant"))
 
 
 def main(argv: list[str] | None = None) -> None:

@@ -9,6 +9,7 @@ Geweke's (2004) single chain, the p-values hold whether or not the kernel mixes.
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 from numpy.typing import NDArray
@@ -61,9 +62,10 @@ class JointTest:
 
 
 def quantities(target: Target, position: PyTree) -> dict[str, Array]:
-    """What the checks watch: the model's observed quantities, and its two log densities."""
+    """What the checks watch: the model's observed quantities, and its log densities."""
     densities = (target.log_likelihood(position), target.log_prior(position))
-    return target.observe(position) | dict(zip(DENSITIES, densities, strict=True))
+    named = dict(zip(DENSITIES, densities, strict=True))
+    return target.observe(position) | named | target.log_prior_parts(position)
 
 
 def _experiment(
@@ -93,6 +95,10 @@ def joint_test(
         numbers=range(replicates),
         compiler=compiler,
     )
+    with jax.enable_x64(True):
+        parts = jax.eval_shape(
+            lambda t: t.log_prior_parts(t.sample_prior(jax.random.key(0))), design
+        )
     changes, movement = {}, {}
     for name, pair in scalars({name: np.stack([before[name], after[name]]) for name in before}):
         # The same value, computed twice, can differ by a rounding error of consistent sign.
@@ -100,7 +106,7 @@ def joint_test(
         ranks = _centred_ranks(pair)
         changes[name] = ranks[1] - ranks[0]
         changes[f"spread of {name}"] = ranks[1] ** 2 - ranks[0] ** 2
-        if name in DENSITIES:
+        if name in DENSITIES or name in parts:
             # Ranks would be swamped by how these differ between data sets.
             is_finite = np.isfinite(pair).all(axis=0)
             changes[name] = np.subtract(*pair[::-1], out=np.zeros(replicates), where=is_finite)

@@ -20,9 +20,9 @@ from cpjax.sampling.text import wrap
 FALSE_ALARM_RATE = 0.01
 """The chance that one statistical test fails a correct kernel."""
 
-REPLICATES, STEPS = 4000, 100
+REPLICATES, STEPS = 10_000, 50
 
-_REPLICATES_PER_RUN = 8  # a whole run costs far more than a replicate of the joint test
+_REPLICATES_PER_RUN = 20  # a whole run costs far more than a replicate of the joint test
 _LEAST_MOVEMENT = 0.01
 _LEAST_ACCEPTED = 0.1  # per replicate
 _MOST_BROKEN = 1e-4  # rounding can spoil a round trip between extreme values
@@ -160,10 +160,10 @@ def check(
     Parameters
     ----------
     replicates, steps
-        The number of problems (4,000), and of steps in each (100). More of either can expose a
+        The number of problems (10,000), and of steps in each (50). More of either can expose a
         subtler fault.
     calibration
-        Whether to run simulation-based calibration too, on an eighth as many problems.
+        Whether to run simulation-based calibration too, on a twentieth as many problems.
     settings
         The model's settings, which override those of its design.
     """
@@ -182,7 +182,7 @@ def check(
     shared: dict[str, Any] = {"seed": seed, "compiler": compiler}
     joint = joint_test(design, builder, replicates=replicates, steps=steps, **shared)
     if flag("calibration", calibration):
-        runs = replicates // _REPLICATES_PER_RUN
+        runs = max(replicates // _REPLICATES_PER_RUN, 100)
         calibrated = calibrate(design, builder, model.monitored, replicates=runs, **shared)
     sample = time.perf_counter() - began - compiler.seconds
     seconds = {"compile": compiler.seconds, "sample": sample}

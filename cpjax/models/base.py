@@ -70,6 +70,10 @@ class Target(_Node):
             for path, leaf in jax.tree.leaves_with_path(position)
         }
 
+    def log_prior_parts(self, position: Any) -> dict[str, Array]:
+        """Terms of `log_prior` for the checks to watch apart, lest the others drown a fault."""
+        return {}
+
     def initial_position(self, rng_key: Array) -> PyTree:
         """A starting point. Starts must be dispersed, so that R-hat can reveal poor mixing."""
         return self.sample_prior(rng_key)

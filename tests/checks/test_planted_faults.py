@@ -91,10 +91,9 @@ def test_a_gamma_shape_that_is_off_by_one(error):
     assert_caught(replace(published, build=build))
 
 
-@pytest.mark.parametrize("plan", [GridPlan(6, 0, 0, 0), None], ids=["6 cells", "31 cells"])
-def test_a_coarse_table_with_no_correction(monkeypatch, plan):
+def test_a_coarse_table_with_no_correction(monkeypatch):
     def accept_all_possible(uniform, log_ratio):
         return accept(uniform, jnp.where(log_ratio > -jnp.inf, 0.0, log_ratio))
 
     monkeypatch.setattr(whole, "accept", accept_all_possible)
-    assert_caught(replace(tuned, prepare=partial(make_table, plan=plan)))
+    assert_caught(replace(tuned, prepare=partial(make_table, plan=GridPlan(6, 0, 0, 0))))

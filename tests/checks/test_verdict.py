@@ -29,7 +29,7 @@ def test_a_correct_kernel_passes_with_even_ranks(tmp_path):
     assert {sum(counts) for counts in result.calibration.histograms.values()} == {500}
     figure = result.calibration.plot(tmp_path / "ranks.png")
     bars = [bar.get_height() for bar in figure.axes[0].containers[0]]
-    assert bars == result.calibration.histograms["size"]
+    assert bars == result.calibration.histograms[figure.axes[0].get_title("left").split(",")[0]]
 
 
 def test_calibration_catches_a_warm_up_that_is_too_short():
@@ -65,7 +65,7 @@ def test_a_jump_that_its_reverse_does_not_undo_fails():
 
 def test_a_chain_that_leaves_the_support_fails():
     result = check_recipe(lambda _: gibbs(lambda _key, at: at | {"size": jnp.full((), 4)}))
-    assert "4,000 chains ended where the posterior has no density" in result.reasons[0]
+    assert "10,000 chains ended where the posterior has no density" in result.reasons[0]
 
 
 def leap(target, by):

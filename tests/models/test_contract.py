@@ -70,12 +70,12 @@ def test_a_kernel_lowers_for_cuda_with_its_data_as_arguments(model, kernel):
 @each_kernel
 @pytest.mark.usefixtures("float64")
 def test_a_chain_is_the_same_under_blackjax_whatever_its_neighbours(model, kernel):
-    builder = model.kernels[kernel]
+    builder, design = model.kernels[kernel], model.design({})
 
     @jax.jit
     @jax.vmap
     def run(key):
-        target, truth, _ = draw_problem(key, model.design({}))
+        target, truth, _ = draw_problem(key, design)
         algorithm = builder(target, builder.prepare(target), builder.tuning)
         state, _ = blackjax.util.run_inference_algorithm(key, algorithm, 30, initial_position=truth)
         return target.logdensity(truth), target.logdensity(state.position)

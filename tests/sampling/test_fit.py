@@ -58,7 +58,7 @@ def test_a_short_run_says_that_it_has_not_converged():
 
 
 def test_nan_ratios_are_reported(coal_fit):
-    counts = {"birth": {"proposed": 10, "accepted": 1, "nan": 2, "rate": 0.1}}
+    counts = {"birth": {"proposed": 10, "accepted": 1, "nan": 2, "broken": 0, "rate": 0.1}}
     assert "2 of 10 birth" in dataclasses.replace(coal_fit, acceptance=counts).warnings[0]
 
 

@@ -95,7 +95,8 @@ class Segments(Model):
     def design(self, given: Settings) -> SegmentsTarget:
         # The window is not 1, so that a forgotten factor of its length shows.
         window = Events([], end=2.0)
-        small = {"mean_changes": 1.5, "max_changes": max(4, given.get("num_changes", 0))}
+        # A low cap puts mass at both ends of the count, and leaves room for moves that keep it.
+        small = {"mean_changes": 2.0, "max_changes": max(3, given.get("num_changes", 0))}
         priors = {"rate_prior": (2.0, 0.4), "shape_prior": (4.0, 4.0), "time_scale": 1.0}
         target = self.target(window, self.settings(window, **small | priors | given))
         return target.replace(events=pad_events(target.intensity, [], target.end, capacity=64))

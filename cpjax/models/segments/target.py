@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import gammaln
+from jax.scipy.special import digamma, gammaln
 
 from cpjax.kernels.partition.state import Partition
 from cpjax.likelihoods import point_process
@@ -75,6 +75,14 @@ class SegmentsTarget(Target):
         lengths = jnp.where(is_segment, jnp.diff(position.boundaries), self.end)
         each = self.log_length_prior(lengths) + self.log_params_prior(params)
         return self.log_count_weight(position.num_changes) + jnp.sum(each, where=is_segment)
+
+    def log_prior_parts(self, position: Position) -> dict[str, Array]:
+        """How even the segments are, less what the prior expects at this count."""
+        segments, least = position.num_changes + 1, self.prior.min_length
+        shares = (jnp.diff(position.boundaries) - least) / (self.end - segments * least)
+        excess = jnp.log(shares) - (digamma(2.0) - digamma(2.0 * segments))
+        total = jnp.sum(excess, where=position.is_segment)
+        return {"log_prior of the spacing": jnp.where(segments > 1, total, 0.0)}
 
     def log_likelihood(self, position: Position) -> Array:
         return point_process.log_likelihood(self.intensity, as_process(position), self.events)
