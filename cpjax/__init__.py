@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from cpjax.likelihoods import Intensity
     from cpjax.sampling.api import fit, quadrature
     from cpjax.sampling.fit import Fit
+    from cpjax.sampling.simulation import simulate
 
 _HOMES = {
     "Events": "data",
@@ -25,6 +26,7 @@ _HOMES = {
     "load": "data",
     "quadrature": "sampling.api",
     "read": "data",
+    "simulate": "sampling.simulation",
 }
 _PACKAGES = ("bench", "checks", "kernels", "likelihoods", "models")
 
@@ -39,6 +41,7 @@ __all__ = [
     "load",
     "quadrature",
     "read",
+    "simulate",
 ]
 
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 
-from cpjax.bench.measure import STEPS_PER_CHAIN, Measurement, disagreement, measure
+from cpjax.bench.measure import STEPS_PER_CHAIN, Measurement, Sampler, disagreement, measure
 from cpjax.errors import InputError
 from cpjax.files import PathLike
 from cpjax.models import Model, get_model
@@ -16,7 +16,7 @@ from cpjax.models.report import show_number, show_table
 from cpjax.models.settings import positive
 from cpjax.sampling.api import KernelChoice, get_kernel, plain
 from cpjax.sampling.fit import strict_json
-from cpjax.sampling.runner import available_cores, sample
+from cpjax.sampling.runner import Run, available_cores, sample
 from cpjax.sampling.text import wrap
 
 if TYPE_CHECKING:
@@ -171,6 +171,10 @@ def compare(
         resolved = model.settings(data, prior, **settings)
         target = model.target(data, resolved)
 
+    def tidied(sampler: Sampler, **sizes: int) -> Run:
+        run = sampler(**sizes)
+        return run._replace(draws=dict(model.tidy(data, resolved, run.draws)))
+
     measurements, rates = {}, {}
     for number, (name, builder) in enumerate(builders.items()):
         sampler = partial(sample, target, builder, keep=model.monitored, progress=False)
@@ -179,7 +183,14 @@ def compare(
             key: getattr(builder, key) if n is None else n for key, n in given.items()
         }
         # Kernels that shared random numbers could agree more closely than their errors say.
-        run = measure(sampler, cpu_seconds=seconds, seed=seed + number, draws=draws, **sizes)
+        run = measure(
+            partial(tidied, sampler),
+            cpu_seconds=seconds,
+            seed=seed + number,
+            draws=draws,
+            without_moments=model.without_moments(data, resolved),
+            **sizes,
+        )
         measurements[name] = run
         if throughput:
             tuned = partial(sampler, tuning=run.tuning, warmup=0)

@@ -1,7 +1,7 @@
 """Measure any sampler: throughput, effective draws per CPU-second, and compile time."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -20,7 +20,7 @@ FALSE_ALARM_RATE = 0.001
 
 _NUM_BATCHES = 64
 _PILOT_SHARE = 0.03
-_MOST_DRAWS = 12_000_000  # over all chains; beyond this the diagnostics outlast the run
+_MOST_VALUES = 50_000_000  # stored in a run; beyond this the diagnostics outlast the run
 
 
 class Sampler(Protocol):
@@ -77,6 +77,7 @@ def measure(
     seed: int = 0,
     draws: int | None = None,
     counts: Callable[[str], bool] = lambda _name: True,
+    without_moments: Collection[str] = (),
 ) -> Measurement:
     """Time a run of about `cpu_seconds`, sized by untimed pilots, or else one of `draws`.
 
@@ -85,24 +86,26 @@ def measure(
     sizes = {"seed": seed, "chains": chains, "thin": thin}
     first = sampler(**sizes, warmup=0, draws=1)
     if draws is None:
-        draws = _draws_for(
-            lambda n: sampler(**sizes, warmup=warmup, draws=n), cpu_seconds, _MOST_DRAWS // chains
-        )
+        most = max(_MOST_VALUES // sum(values.size for values in first.draws.values()), 8)
+        draws = _draws_for(lambda n: sampler(**sizes, warmup=warmup, draws=n), cpu_seconds, most)
     run = sampler(**sizes, warmup=warmup, draws=draws)
     scored = {name: values for name, values in scalars(run.draws) if counts(name)}
-    summary = summarise(scored)
+    summary = summarise(scored, without_moments)
+    moments = {}
+    for name in sorted(scored.keys() - without_moments):
+        moments[f"the mean of {name}"] = (summary[name]["mean"], summary[name]["mcse"])
+        moments[f"the variance of {name}"] = _variance(scored[name])
     return Measurement(
         plan=run.plan,
         compile_seconds=first.seconds["compile"] + run.seconds["compile"],
         seconds=run.seconds["sample"],
         cpu_seconds=run.cpu_seconds["sample"],
         summary=summary,
-        moments={f"the mean of {name}": (row["mean"], row["mcse"]) for name, row in summary.items()}
-        | {f"the variance of {name}": _variance(values) for name, values in scored.items()},
+        moments=moments,
         tuning=run.tuning,
         # A quantity that never varies says nothing about how fast the chains move.
         ess=float(np.min([row["ess"] for row in summary.values() if row["sd"] != 0] or [0.0])),
-        converged=any(row["sd"] > 0 for row in summary.values())
+        converged=any(row["sd"] != 0 for row in summary.values())
         and all(row["r_hat"] <= HIGHEST_R_HAT for row in summary.values()),
     )
 

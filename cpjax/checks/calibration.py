@@ -19,8 +19,8 @@ from cpjax.files import PathLike
 from cpjax.kernels.base import Kernel, KernelBuilder, take_steps
 from cpjax.models.base import Target
 from cpjax.numerics.arrays import PyTree
+from cpjax.numerics.compiler import Compiler
 from cpjax.numerics.random import subkey
-from cpjax.sampling.compiler import Compiler
 from cpjax.sampling.diagnostics import scalars
 
 if TYPE_CHECKING:

@@ -19,8 +19,8 @@ from cpjax.checks.replicates import run_replicates
 from cpjax.kernels.base import Info, Kernel, KernelBuilder, take_steps
 from cpjax.models.base import Target
 from cpjax.numerics.arrays import PyTree
+from cpjax.numerics.compiler import Compiler
 from cpjax.numerics.random import subkey
-from cpjax.sampling.compiler import Compiler
 from cpjax.sampling.diagnostics import acceptance, scalars
 
 Floats = NDArray[np.float64]
@@ -28,6 +28,7 @@ Floats = NDArray[np.float64]
 DENSITIES = ("log_likelihood", "log_prior")
 
 _NULL_DRAWS = 100_000
+_FEWEST_VARYING = 40  # replicates; a slot that is seldom in use could stand still by chance
 
 
 @dataclass(frozen=True)
@@ -41,8 +42,8 @@ class JointTest:
     z_scores
         How far each statistic's mean moved, in standard errors.
     movement
-        For each quantity that varies: 0 if the kernel left it alone, and 1 if it was redrawn from
-        the prior. It is the mean squared change in its rank, over that of independent draws.
+        For each quantity that often varies: 0 if the kernel left it alone, and 1 if it was redrawn
+        from the prior. It is the mean squared change in its rank, over that of independent draws.
     num_impossible
         Replicates that ended where the posterior has no density.
     """
@@ -110,7 +111,7 @@ def joint_test(
             # Ranks would be swamped by how these differ between data sets.
             is_finite = np.isfinite(pair).all(axis=0)
             changes[name] = np.subtract(*pair[::-1], out=np.zeros(replicates), where=is_finite)
-        elif ranks[0].var() > 0:
+        elif np.sum(ranks[0] != np.median(ranks[0])) >= _FEWEST_VARYING:
             movement[name] = float(np.mean(changes[name] ** 2) / (2 * ranks[0].var()))
     changes = {name: change for name, change in changes.items() if change.any()}
     z_scores, p_value = _largest_drift(np.array(list(changes.values())))

@@ -13,8 +13,8 @@ from cpjax.errors import InputError
 from cpjax.kernels.base import Kernel, KernelBuilder
 from cpjax.models.base import Target
 from cpjax.numerics.arrays import PyTree, batch_max, select
+from cpjax.numerics.compiler import Compiler, put
 from cpjax.numerics.random import subkey
-from cpjax.sampling.compiler import Compiler, put
 from cpjax.sampling.runner import available_cores
 
 _PER_BLOCK = 125

@@ -12,8 +12,8 @@ from cpjax.checks.joint import JointTest, joint_test
 from cpjax.models import Model, get_model
 from cpjax.models.report import show_table
 from cpjax.models.settings import apply_settings, flag, whole_number
+from cpjax.numerics.compiler import Compiler
 from cpjax.sampling.api import KernelChoice, get_kernel, plain
-from cpjax.sampling.compiler import Compiler
 from cpjax.sampling.fit import strict_json
 from cpjax.sampling.text import wrap
 

@@ -81,7 +81,7 @@ def load_data(arguments: argparse.Namespace) -> Any:
 
 def parse_settings(arguments: argparse.Namespace) -> dict[str, Any]:
     """The ``--set`` options as checked Python values."""
-    from cpjax.models import get_model
+    from cpjax.models import get_analysis
     from cpjax.models.settings import apply_settings
 
     settings = {}
@@ -92,7 +92,7 @@ def parse_settings(arguments: argparse.Namespace) -> dict[str, Any]:
         values = [_parse_value(part.strip()) for part in text.split(",")]
         settings[name] = values[0] if len(values) == 1 else tuple(values)
     # Checked here so that a name such as `seed` is not taken for an argument of the command.
-    return apply_settings(get_model(arguments.model).checks, settings)
+    return apply_settings(get_analysis(arguments.model).checks, settings)
 
 
 def _parse_value(text: str) -> Any:

@@ -87,6 +87,12 @@ class Events:
         """How many failures fall at the same time as the one before."""
         return int(np.sum(np.diff(self.times) == 0))
 
+    def between(self, start: float, end: float) -> Self:
+        """The failures in (start, end], at the same times, as a series with that window."""
+        part = type(self)(self.times[(self.times > start) & (self.times <= end)], end, start=start)
+        part.origin, part.notes = self.origin, ()
+        return part
+
     def to_number(self, time: Time, what: str = "time") -> float:
         """A number or date on the scale of `times`."""
         value = parse_time(time, what)

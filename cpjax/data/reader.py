@@ -65,6 +65,15 @@ def read(
     return events
 
 
+def read_times(path: PathLike) -> list[Any]:
+    """The numbers or dates in a file's only column, or in the one that is named as a time."""
+    table = read_table(path)
+    columns = _named(table, _TIME_NAMES) or [name for name in table.names if name]
+    if len(columns) != 1 or columns[0].casefold() in _GAP_NAMES:
+        raise InputError(f"{table.source} needs one column called time or date.")
+    return _parse(table, columns[0])
+
+
 def _named(table: Table, names: tuple[str, ...]) -> list[str]:
     return [name for name in table.names if name.casefold() in names]
 

@@ -1,31 +1,48 @@
 """The models, by name."""
 
 from cpjax.errors import InputError, unknown
-from cpjax.models.base import Model, Target
+from cpjax.models.base import Analysis, Model, Target
+from cpjax.models.binary import BinarySegmentation, Trend
+from cpjax.models.per_failure import Dynamic, Hierarchical, SpikeSlab
 from cpjax.models.priors import GammaPrior
 from cpjax.models.report import Layer, Panel, Report
 from cpjax.models.segments import Segments
 from cpjax.prototypes import is_reference, load_reference
 
-MODELS: dict[str, Model] = {model.name: model for model in (Segments(),)}
+_ALL = (Segments(), Hierarchical(), Dynamic(), SpikeSlab(), BinarySegmentation(), Trend())
+
+MODELS: dict[str, Model] = {model.name: model for model in _ALL if isinstance(model, Model)}
+"""The sampled models."""
+
+ANALYSES: dict[str, Analysis] = {model.name: model for model in _ALL}
+"""Those, and the ones that need no sampling."""
 
 
-def get_model(model: str | Model | type[Model]) -> Model:
-    """The model of that name or at ``file.py:name``. A `Model` passes through."""
+def get_model(model: str | Analysis | type[Analysis]) -> Model:
+    """`get_analysis`, for a use that needs a sampler."""
+    found = get_analysis(model)
+    if not isinstance(found, Model):
+        raise InputError(f"The model {found.name!r} is computed directly: it has no sampler.")
+    return found
+
+
+def get_analysis(model: str | Analysis | type[Analysis]) -> Analysis:
+    """The model of that name or at ``file.py:name``. A model passes through."""
     found = load_reference(str(model)) if is_reference(model) else model
-    if isinstance(found, type) and issubclass(found, Model):
+    if isinstance(found, type) and issubclass(found, Analysis):
         if missing := sorted(found.__abstractmethods__):
             raise InputError(f"The model {found.__name__} lacks {', '.join(missing)}.")
         found = found()
-    if isinstance(found, Model):
-        if missing := [name for name in ("name", "kernels") if not hasattr(found, name)]:
+    if isinstance(found, Analysis):
+        needed = ("name", "kernels") if isinstance(found, Model) else ("name",)
+        if missing := [name for name in needed if not hasattr(found, name)]:
             raise InputError(f"The model {type(found).__name__} lacks {', '.join(missing)}.")
         return found
     if not isinstance(model, str) or is_reference(model):
         raise InputError(f"{model} is not a cpjax.models.Model.")
-    if model not in MODELS:
-        raise unknown("model", model, MODELS)
-    return MODELS[model]
+    if model not in ANALYSES:
+        raise unknown("model", model, ANALYSES)
+    return ANALYSES[model]
 
 
 __all__ = ["MODELS", "GammaPrior", "Layer", "Model", "Panel", "Report", "Target", "get_model"]

@@ -15,6 +15,7 @@ from cpjax.kernels.base import KernelBuilder
 from cpjax.models.report import Report
 from cpjax.models.settings import Check, Settings, apply_settings
 from cpjax.numerics.arrays import PyTree
+from cpjax.numerics.compiler import Compiler
 
 PRIORS = ("default", "published")
 
@@ -80,9 +81,12 @@ class Target(_Node):
 
     def logdensity(self, position: Any) -> Array:
         """The unnormalised log density that kernels leave invariant."""
-        log_prior, weight = self.log_prior(position), self.likelihood_weight
-        weighted = jnp.where(weight > 0, weight * self.log_likelihood(position), 0.0)
+        log_prior, weighted = self.log_prior(position), self.weigh(self.log_likelihood(position))
         return jnp.where(log_prior == -jnp.inf, -jnp.inf, log_prior + weighted)
+
+    def weigh(self, log_likelihood: Array) -> Array:
+        """A term of the log likelihood times `likelihood_weight`, and 0 if that is 0."""
+        return jnp.where(self.likelihood_weight > 0, self.likelihood_weight * log_likelihood, 0.0)
 
     def tempered(self, likelihood_weight: Array | float) -> Self:
         """This target with the likelihood raised to another power."""
@@ -93,37 +97,68 @@ class Target(_Node):
         return dataclasses.replace(self, **fields)
 
 
-class Model(ABC):
-    """The host's side of a model: from data and settings to a `Target`, and from draws to findings.
+class Analysis(ABC):
+    """What every model has, whether or not it is sampled: a name, data and settings.
 
     Attributes
     ----------
     data_kinds
         The ``kind`` of each type of data that it fits.
-    kernels
-        Its kernel builders by name. The first is the default.
     checks
         For each setting, a function ``(name, value) -> value`` that refuses a bad value.
-    monitored
-        The observed quantities that get a summary and diagnostics; by default, all. Every draw
-        must have them, so they cannot be padded.
-    dims
-        Axis names for the observed quantities that are not scalars.
     example
         The bundled data set that benchmarks and the contract test use.
     """
 
     name: ClassVar[str]
-    kernels: ClassVar[Mapping[str, KernelBuilder]]
     data_kinds: ClassVar[tuple[str, ...]] = ("events",)
     checks: ClassVar[Mapping[str, Check]] = {}
-    monitored: ClassVar[tuple[str, ...] | None] = None
-    dims: ClassVar[Mapping[str, tuple[str, ...]]] = {}
     example: ClassVar[str | None] = None
 
     def defaults(self, data: Any, prior: str, given: Settings) -> Settings:
         """A value for every setting under the named prior. Some may follow from those `given`."""
         return {}
+
+    def settings(self, data: Any, prior: str = "default", **given: Any) -> Settings:
+        """Every setting, checked: those given, and the rest from the named prior."""
+        kind = getattr(data, "kind", None)
+        if kind not in self.data_kinds:
+            found = f"these data are of the kind {kind!r}" if kind else f"got {type(data).__name__}"
+            raise InputError(
+                f"The model {self.name!r} fits {' or '.join(self.data_kinds)}, but {found}. "
+                "Use cpjax.Events, cpjax.read or cpjax.load."
+            )
+        if prior not in PRIORS:
+            raise unknown("prior", prior, PRIORS)
+        checked = apply_settings(self.checks, given)
+        return {"prior": prior} | dict(self.defaults(data, prior, checked)) | checked
+
+
+class DirectModel(Analysis):
+    """A model whose answer is computed without sampling."""
+
+    @abstractmethod
+    def solve(self, data: Any, settings: Settings, compiler: Compiler) -> tuple[Report, bool, str]:
+        """The findings, whether they are accurate, and a sentence that says how accurate."""
+
+
+class Model(Analysis):
+    """The host's side of a sampled model: from data to a `Target`, and from draws to findings.
+
+    Attributes
+    ----------
+    kernels
+        Its kernel builders by name. The first is the default.
+    monitored
+        The observed quantities that get a summary and diagnostics; by default, all. Every draw
+        must have them, so any padding must go in `tidy`.
+    dims
+        Axis names for the observed quantities that are not scalars.
+    """
+
+    kernels: ClassVar[Mapping[str, KernelBuilder]]
+    monitored: ClassVar[tuple[str, ...] | None] = None
+    dims: ClassVar[Mapping[str, tuple[str, ...]]] = {}
 
     @abstractmethod
     def target(self, data: Any, settings: Settings) -> Target:
@@ -144,16 +179,18 @@ class Model(ABC):
         """The evidence and what goes with it, computed without sampling."""
         raise InputError(f"The model {self.name!r} has no quadrature.")
 
-    def settings(self, data: Any, prior: str = "default", **given: Any) -> Settings:
-        """Every setting, checked: those given, and the rest from the named prior."""
-        kind = getattr(data, "kind", None)
-        if kind not in self.data_kinds:
-            found = f"these data are of the kind {kind!r}" if kind else f"got {type(data).__name__}"
-            raise InputError(
-                f"The model {self.name!r} fits {' or '.join(self.data_kinds)}, but {found}. "
-                "Use cpjax.Events, cpjax.read or cpjax.load."
-            )
-        if prior not in PRIORS:
-            raise unknown("prior", prior, PRIORS)
-        checked = apply_settings(self.checks, given)
-        return {"prior": prior} | dict(self.defaults(data, prior, checked)) | checked
+    def tidy(self, data: Any, settings: Settings, draws: Draws) -> Draws:
+        """The draws as the user sees them, with no padding that follows from the data's size."""
+        return draws
+
+    def without_moments(self, data: Any, settings: Settings) -> list[str]:
+        """The scalars whose posterior mean or variance is infinite. They get only quantiles."""
+        return []
+
+    def blank(self, window: Any, settings: Settings, capacity: int) -> Target:
+        """A target with no events yet and room for about `capacity`, for `cpjax.simulate`."""
+        raise InputError(f"The model {self.name!r} cannot simulate a data set.")
+
+    def simulated(self, target: Any, truth: Draws) -> tuple[NDArray[Any], Draws]:
+        """The failure times in a simulated `blank`, in the user's units, and the full truth."""
+        raise NotImplementedError

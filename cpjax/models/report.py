@@ -11,9 +11,12 @@ QUANTILES = {"q2.5": 0.025, "q50": 0.5, "q97.5": 0.975}
 
 @dataclass(frozen=True)
 class Layer:
-    """One thing drawn in a panel. A band runs from `y` up to `upper`; a rug has only `x`."""
+    """One thing drawn in a panel.
 
-    style: Literal["line", "band", "observed", "rug", "area", "bars", "points"]
+    A band runs from `y` up to `upper`; a rug and marks have only `x`.
+    """
+
+    style: Literal["line", "band", "observed", "rug", "area", "bars", "points", "stems", "marks"]
     x: list[float]
     y: list[float] = field(default_factory=list)
     upper: list[float] = field(default_factory=list)
@@ -78,6 +81,12 @@ def show_probability(probability: float) -> str:
 def show_number(value: float) -> str:
     """Three significant digits, with no exponent for everyday sizes."""
     return f"{value:,.0f}" if 999 < abs(value) < 1e9 else f"{value:.3g}"
+
+
+def show_interval(values: dict[str, float], scale: float = 1.0) -> str:
+    """What `quantiles` returns, as text."""
+    low, middle, high = (show_number(scale * value) for value in values.values())
+    return f"{middle} ({low} to {high})"
 
 
 def show_table(rows: list[list[str]], indent: str = "  ") -> list[str]:

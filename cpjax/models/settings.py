@@ -2,11 +2,16 @@
 
 import math
 import numbers
+import os
 from collections.abc import Callable, Mapping
+from datetime import date
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from cpjax.data.reader import read_times
+from cpjax.data.times import parse_times, show_time
 from cpjax.errors import InputError, unknown
 
 Settings = dict[str, Any]
@@ -54,16 +59,46 @@ def whole_number(lowest: int, highest: int | None = None) -> Callable[[str, Any]
     return check
 
 
-def gamma_pair(name: str, value: Any) -> tuple[float, float]:
-    """The (shape, rate) of a Gamma distribution."""
-    pair = value.tolist() if isinstance(value, np.ndarray) else value
-    is_pair = isinstance(pair, tuple | list) and len(pair) == 2
-    if not is_pair or not all(_is_number(number) and number > 0 for number in pair):
-        raise InputError(
-            f"{name} must be two positive numbers, the shape and rate of a Gamma distribution "
-            f"(--set {name}=0.3,0.3), not {value!r}."
-        )
-    return float(pair[0]), float(pair[1])
+def real(name: str, value: Any) -> float:
+    """A finite number."""
+    if not _is_number(value):
+        raise InputError(f"{name} must be a finite number, not {value!r}.")
+    return float(value)
+
+
+def fraction(name: str, value: Any) -> float:
+    """A number strictly between 0 and 1."""
+    if not _is_number(value) or not 0 < value < 1:
+        raise InputError(f"{name} must be a number above 0 and below 1, not {value!r}.")
+    return float(value)
+
+
+def _pair(meaning: str, lowest_first: float = 0.0) -> Check:
+    def check(name: str, value: Any) -> tuple[float, float]:
+        pair = value.tolist() if isinstance(value, np.ndarray) else value
+        is_pair = isinstance(pair, tuple | list) and len(pair) == 2 and all(map(_is_number, pair))
+        if not is_pair or pair[0] <= lowest_first or pair[1] <= 0:
+            raise InputError(f"{name} must be {meaning} (--set {name}=2,0.5), not {value!r}.")
+        return float(pair[0]), float(pair[1])
+
+    return check
+
+
+gamma_pair = _pair("two positive numbers, the shape and rate of a Gamma distribution")
+inverse_gamma_pair = _pair("two positive numbers, the shape and scale of an inverse gamma")
+beta_pair = _pair("two positive numbers, the parameters of a Beta distribution")
+normal_pair = _pair("a mean and a positive variance", -math.inf)
+
+
+def times(name: str, value: Any) -> list[float] | list[str]:
+    """Numbers or dates: one, several, or a CSV file of them. Dates come back as ISO text."""
+    is_file = isinstance(value, os.PathLike) or (isinstance(value, str) and Path(value).is_file())
+    if is_file:
+        value = read_times(value)
+    elif isinstance(value, str) and value.lower().endswith((".csv", ".tsv", ".txt")):
+        raise InputError(f"{name}: there is no file {value}.")
+    parsed = parse_times([value] if np.isscalar(value) or isinstance(value, date) else value, name)
+    return [show_time(time) for time in parsed] if parsed.dtype.kind == "M" else parsed.tolist()
 
 
 def flag(name: str, value: Any) -> bool:

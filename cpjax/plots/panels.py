@@ -51,7 +51,7 @@ def _draw_panel(axes: Axes, panel: Panel, origin: np.datetime64 | None) -> None:
 
 
 def _draw_layer(axes: Axes, layer: Layer, x: Any) -> None:
-    label = layer.label or None
+    label = layer.label
     match layer.style:
         case "line":
             axes.plot(x, layer.y, color=BLUE, linewidth=1.8, label=label)
@@ -68,6 +68,11 @@ def _draw_layer(axes: Axes, layer: Layer, x: Any) -> None:
             axes.fill_between(x, layer.y, step="post", color=ORANGE, linewidth=0.5, label=label)
         case "bars":
             axes.bar(x, layer.y, color=BLUE, label=label)
+        case "stems":
+            axes.vlines(x, 0, layer.y, color=ORANGE, linewidth=1.5, label=label)
+        case "marks":
+            style: dict[str, Any] = {"color": ORANGE, "linewidth": 1, "linestyle": "dashed"}
+            axes.vlines(x, 0, 1, transform=axes.get_xaxis_transform(), label=label, **style)
         case "points":
             axes.plot(
                 x, layer.y, "o", color=INK, markerfacecolor="white", clip_on=False, label=label

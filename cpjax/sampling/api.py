@@ -1,6 +1,7 @@
 """From a model's name and data to a result."""
 
 import platform
+import time
 from collections.abc import Callable
 from importlib.metadata import version
 from typing import Any
@@ -9,9 +10,12 @@ import jax
 import numpy as np
 
 from cpjax._version import __version__
-from cpjax.errors import unknown
+from cpjax.errors import InputError, unknown
 from cpjax.kernels.base import KernelBuilder, as_builder
-from cpjax.models import Model, get_model
+from cpjax.models import Model, get_analysis, get_model
+from cpjax.models.base import Analysis, DirectModel
+from cpjax.models.settings import Settings
+from cpjax.numerics.compiler import Compiler
 from cpjax.prototypes import is_reference, load_reference
 from cpjax.sampling import diagnostics
 from cpjax.sampling.fit import Fit
@@ -22,7 +26,7 @@ KernelChoice = str | Callable[..., Any] | None
 
 
 def fit(
-    model: str | Model,
+    model: str | Analysis,
     data: Any,
     *,
     prior: str = "default",
@@ -35,7 +39,7 @@ def fit(
     progress: bool | None = None,
     **settings: Any,
 ) -> Fit:
-    """Sample a model's posterior.
+    """Fit a model: sample its posterior, or compute it if the model needs no sampling.
 
     Parameters
     ----------
@@ -58,40 +62,71 @@ def fit(
     >>> cpjax.fit("segments", cpjax.load("coal")).to_dict()["likeliest_count"]
     1
     """
-    model = get_model(model)
-    kernel_name, builder = get_kernel(model, kernel)
-    default_kernel = next(iter(model.kernels))
+    model = get_analysis(model)
     with jax.enable_x64(True):
         resolved = model.settings(data, prior, **settings)
-        target = model.target(data, resolved)
         sizes: dict[str, Any] = {"chains": chains, "draws": draws, "warmup": warmup, "thin": thin}
-        run = sample(target, builder, seed=seed, keep=None, progress=progress, **sizes)
-        report = model.report(data, resolved, target, run.draws)
+        if isinstance(model, DirectModel):
+            fields = _solve(model, data, resolved, kernel, sizes)
+        else:
+            options = sizes | {"seed": seed, "progress": progress}
+            fields = _sample(get_model(model), data, resolved, kernel, options)
+    versions = {"cpjax": __version__, "python": platform.python_version()}
+    versions |= {name: version(name) for name in ("jax", "jaxlib", "blackjax", "numpy")}
+    return Fit(model=model.name, data=data, settings=plain(resolved), versions=versions, **fields)
+
+
+def _sample(
+    model: Model, data: Any, settings: Settings, kernel: KernelChoice, options: dict[str, Any]
+) -> dict[str, Any]:
+    name, builder = get_kernel(model, kernel)
+    target = model.target(data, settings)
+    run = sample(target, builder, **options)
+    draws = model.tidy(data, settings, run.draws)
     summary = diagnostics.summarise(
-        {name: run.draws[name] for name in model.monitored or run.draws}
+        {name: draws[name] for name in model.monitored or draws},
+        model.without_moments(data, settings),
     )
-    advice = "" if kernel_name == default_kernel else f" Or try --kernel {default_kernel}."
+    default = next(iter(model.kernels))
+    advice = "" if name == default else f" Or try --kernel {default}."
     converged, verdict = diagnostics.verdict(summary, run.plan, advice)
-    return Fit(
-        model=model.name,
-        kernel=kernel_name,
-        data=data,
-        settings=plain(resolved),
-        run=run.plan | {"tuning": plain(dict(run.tuning))},
-        posterior=run.draws,
-        dims={
+    return {
+        "kernel": name,
+        "run": run.plan | {"tuning": plain(dict(run.tuning))},
+        "posterior": dict(draws),
+        "dims": {
             name: list(model.dims.get(name, (f"{name}_dim_{i}" for i in range(values.ndim - 2))))
-            for name, values in run.draws.items()
+            for name, values in draws.items()
         },
-        summary=summary,
-        acceptance=diagnostics.acceptance(run.moves),
-        converged=converged,
-        verdict=verdict,
-        report=report,
-        seconds=run.seconds,
-        versions={"cpjax": __version__, "python": platform.python_version()}
-        | {name: version(name) for name in ("jax", "jaxlib", "blackjax", "numpy")},
-    )
+        "summary": summary,
+        "acceptance": diagnostics.acceptance(run.moves),
+        "converged": converged,
+        "verdict": verdict,
+        "report": model.report(data, settings, target, draws),
+        "seconds": run.seconds,
+    }
+
+
+def _solve(
+    model: DirectModel, data: Any, settings: Settings, kernel: KernelChoice, sizes: dict[str, Any]
+) -> dict[str, Any]:
+    if kernel not in (None, "quadrature"):
+        raise InputError(f"The model {model.name!r} is computed directly: it has no kernels.")
+    began, compiler = time.perf_counter(), Compiler()
+    report, converged, verdict = model.solve(data, settings, compiler)
+    if unused := [name for name, value in sizes.items() if value is not None]:
+        report.warnings.append(f"Nothing is sampled, so {' and '.join(unused)} had no effect.")
+    seconds = {
+        "compile": compiler.seconds,
+        "sample": time.perf_counter() - began - compiler.seconds,
+    }
+    return {name: {} for name in ("run", "posterior", "dims", "summary", "acceptance")} | {
+        "kernel": "quadrature",
+        "converged": converged,
+        "verdict": verdict,
+        "report": report,
+        "seconds": seconds,
+    }
 
 
 def quadrature(model: str | Model, data: Any, *, prior: str = "default", **settings: Any) -> Any:

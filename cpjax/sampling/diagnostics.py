@@ -1,7 +1,8 @@
 """R-hat, effective sample sizes, Monte Carlo errors, and the verdict on convergence."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +14,7 @@ from numpy.typing import NDArray
 from cpjax.kernels.base import Info
 from cpjax.models.base import Draws
 from cpjax.models.report import quantiles
+from cpjax.sampling.runner import available_cores
 
 HIGHEST_R_HAT = 1.01
 LOWEST_ESS = 400
@@ -66,15 +68,23 @@ def scalars(draws: Draws) -> Iterator[tuple[str, NDArray[Any]]]:
             yield name + (str(list(index)) if index else ""), values[(..., *index)]
 
 
-def summarise(draws: Draws) -> Summary:
-    """Moments, quantiles and diagnostics of every scalar."""
-    summary = {}
-    for name, values in scalars(draws):
+def summarise(draws: Draws, without_moments: Collection[str] = ()) -> Summary:
+    """Moments, quantiles and diagnostics of every scalar. Moments that do not exist are NaN."""
+
+    def row(name: str, values: NDArray[Any]) -> dict[str, float]:
         with np.errstate(all="ignore"):
-            moments = {"mean": float(values.mean()), "sd": float(values.std())}
             r_hat, ess, mcse = mixing(values)
-        summary[name] = moments | quantiles(values) | {"mcse": mcse, "ess": ess, "r_hat": r_hat}
-    return summary
+            moments = float(values.mean()), float(values.std()), mcse
+        mean, sd, mcse = (math.nan,) * 3 if name in without_moments else moments
+        return (
+            {"mean": mean, "sd": sd}
+            | quantiles(values)
+            | {"mcse": mcse, "ess": ess, "r_hat": r_hat}
+        )
+
+    named = dict(scalars(draws))
+    with ThreadPoolExecutor(available_cores()) as pool:
+        return dict(zip(named, pool.map(row, named, named.values()), strict=True))
 
 
 def acceptance(moves: Info) -> dict[str, dict[str, Any]]:

@@ -88,13 +88,15 @@ class Fit:
         num_changes
             Condition on this number of changes in the whole window.
         """
-        if "change_times" not in self.posterior:
-            raise InputError(f"The model {self.model!r} has no change times.")
+        if "is_change" in self.posterior:
+            is_change = (self.posterior["is_change"] == 1) & (self.data.times < self.data.end)
+            times = np.where(is_change, self.data.times, np.nan)
+        elif (times := self.posterior.get("change_times")) is None:
+            raise InputError(f"The model {self.model!r} has no draws of change times.")
         low = -math.inf if start is None else self.data.to_number(start, "start")
         high = math.inf if end is None else self.data.to_number(end, "end")
         if low > high:
             raise InputError(f"The interval's start, {start}, is after its end, {end}.")
-        times = self.posterior["change_times"]
         if num_changes is not None:
             times = times[np.isfinite(times).sum(axis=-1) == num_changes]
             if not len(times):

@@ -23,8 +23,8 @@ from cpjax.kernels.base import Info, KernelBuilder, Tuning, WarmupWindow
 from cpjax.models.base import Target
 from cpjax.models.settings import whole_number
 from cpjax.numerics.arrays import require_alike
+from cpjax.numerics.compiler import Compiler, put
 from cpjax.sampling import programs
-from cpjax.sampling.compiler import Compiler, put
 from cpjax.sampling.programs import MOST_DRAWS_PER_CALL, Problem, Stretch
 from cpjax.sampling.progress import progress_bar
 

@@ -1,13 +1,17 @@
 """A fit as text."""
 
+import itertools
+import math
 import textwrap
 from typing import TYPE_CHECKING
 
 from cpjax.models.report import show_table
+from cpjax.sampling.diagnostics import Summary
 
 if TYPE_CHECKING:
     from cpjax.sampling.fit import Fit
 
+_MOST_ROWS_OF_A_VECTOR = 16
 _COLUMNS = {
     "mean": ".5g",
     "sd": ".3g",
@@ -31,10 +35,38 @@ def summary_text(fit: "Fit") -> str:
     cautions = [f"Warning: {text}" for text in fit.warnings] + [
         f"Note: {note}" for note in fit.data.notes
     ]
-    rows = [
-        [name, *(format(row[column], style) for column, style in _COLUMNS.items())]
-        for name, row in fit.summary.items()
+    sections = [
+        [f"{fit.model}: {fit.data}"],
+        fit.report.answer,
+        list(map(wrap, verdict + cautions)),
     ]
+    details = list(fit.report.assumptions)
+    if fit.run:
+        sections.append(_summary_table(fit.summary))
+        details += _run_lines(fit)
+    sections.append(list(map(wrap, details)))
+    return "\n\n".join("\n".join(lines) for lines in sections if lines)
+
+
+def _summary_table(summary: Summary) -> list[str]:
+    """A row for each scalar, with only the ends of a long vector."""
+    rows, notes = [["", *_COLUMNS]], {}
+    for _, group in itertools.groupby(summary, lambda name: name.partition("[")[0]):
+        lines = [[name, *(_cell(summary[name], column) for column in _COLUMNS)] for name in group]
+        if len(lines) > _MOST_ROWS_OF_A_VECTOR:
+            lines[3:-3] = [["...", *[""] * len(_COLUMNS)]]
+            notes["The rows left out are in fit.summary, and in the output of --json."] = None
+        rows += lines
+    if any(math.isnan(row["mean"]) and math.isfinite(row["q50"]) for row in summary.values()):
+        notes["A quantity with an infinite posterior mean or variance has only quantiles."] = None
+    return show_table(rows) + [f"  {note}" for note in notes]
+
+
+def _cell(row: dict[str, float], column: str) -> str:
+    return "-" if math.isnan(row[column]) else format(row[column], _COLUMNS[column])
+
+
+def _run_lines(fit: "Fit") -> list[str]:
     rates = [
         f"{move} {c['rate']:.2f}" for move, c in fit.acceptance.items() if c["rate"] is not None
     ]
@@ -42,20 +74,4 @@ def summary_text(fit: "Fit") -> str:
         "Run: {kernel} kernel, seed {seed}; {chains:,} chains of {draws:,} draws (thin {thin:,}, "
         "warm-up {warmup:,}); compile {compile:.1f} s, sample {sample:.1f} s."
     ).format(kernel=fit.kernel, **fit.run, **fit.seconds)
-    sections = [
-        [f"{fit.model}: {fit.data}"],
-        fit.report.answer,
-        list(map(wrap, verdict + cautions)),
-        show_table([["", *_COLUMNS], *rows]),
-        list(
-            map(
-                wrap,
-                [
-                    *fit.report.assumptions,
-                    run,
-                    f"Acceptance: {', '.join(rates) or 'no proposals'}.",
-                ],
-            )
-        ),
-    ]
-    return "\n\n".join("\n".join(lines) for lines in sections if lines)
+    return [run, f"Acceptance: {', '.join(rates) or 'no proposals'}."]

@@ -12,8 +12,8 @@ import cpjax
 from cpjax.checks import check
 from cpjax.checks.replicates import draw_problem
 from cpjax.models import MODELS
+from cpjax.numerics.compiler import put
 from cpjax.sampling import programs
-from cpjax.sampling.compiler import put
 
 each_model = pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
 each_kernel = pytest.mark.parametrize(

@@ -10,8 +10,8 @@ import pytest
 import cpjax
 from cpjax.kernels.base import KernelBuilder, accept, stateless
 from cpjax.models import Target
+from cpjax.numerics.compiler import put
 from cpjax.sampling import programs, runner
-from cpjax.sampling.compiler import put
 from cpjax.sampling.runner import sample
 from tests.support import SEGMENTS, run_python, segments_target
 

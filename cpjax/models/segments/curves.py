@@ -10,20 +10,13 @@ from numpy.typing import NDArray
 
 from cpjax.likelihoods.point_process import Piecewise, expected_counts, log_intensity, to_shape
 from cpjax.models.base import Draws
+from cpjax.models.event_report import Curves
 from cpjax.models.segments.target import SegmentsTarget
 
 Floats = NDArray[np.float64]
 
 _NUM_DRAWS = 4000  # fixed, so that one program serves every run
 _NUM_TIMES = 300
-
-
-class Curves(NamedTuple):
-    """A row per draw and a column per time, in the user's units."""
-
-    times: Floats
-    intensity: Floats
-    expected_count: Floats
 
 
 class Levels(NamedTuple):

@@ -8,23 +8,22 @@ from numpy.typing import NDArray
 from cpjax.data import Events
 from cpjax.data.times import dates_at
 from cpjax.models.base import Draws
-from cpjax.models.report import Report, quantiles, show_number, show_probability, show_table
+from cpjax.models.event_report import clock_line, count_lines, few_events_warning, rate_unit
+from cpjax.models.report import (
+    Report,
+    quantiles,
+    show_interval,
+    show_number,
+    show_probability,
+    show_table,
+)
 from cpjax.models.segments.curves import curves, levels
-from cpjax.models.segments.figure import panels, rate_unit
+from cpjax.models.segments.figure import panels
 from cpjax.models.segments.prior import EVEN_ODDS_MEAN
 from cpjax.models.segments.target import PROBES, SegmentsTarget
 from cpjax.models.settings import Settings
 
 _PRESSES_ON_CAP = 0.01
-_FEW_EVENTS = 5
-_VERDICTS = (
-    (0.99, "Yes"),
-    (0.9, "Very likely"),
-    (0.7, "Probably"),
-    (0.3, "The data cannot tell"),
-    (0.1, "Probably not"),
-    (0.0, "Very unlikely"),
-)
 
 Results = dict[str, Any]
 
@@ -102,23 +101,11 @@ def _plural(count: int) -> str:
     return f"{count} change{'s' * (count != 1)}"
 
 
-def _interval(values: dict[str, float], scale: float = 1.0) -> str:
-    low, middle, high = (show_number(scale * value) for value in values.values())
-    return f"{middle} ({low} to {high})"
-
-
 def _count_lines(p_changes: NDArray[np.float64], p_prior: NDArray[np.float64]) -> list[str]:
-    likeliest, p_change = int(np.argmax(p_changes)), 1 - p_changes[0]
+    likeliest = int(np.argmax(p_changes))
     if np.count_nonzero(p_prior) == 1:
         return [f"Is there a change?  Not tested: the settings fix the count at {likeliest}."]
-    verdict = next(words for threshold, words in _VERDICTS if p_change >= threshold)
-    likely = np.flatnonzero(p_changes >= min(0.01, p_changes.max()))
-    odds = ", ".join(f"P({count}) = {show_probability(p_changes[count])}" for count in likely)
-    return [
-        f"Is there a change?  {verdict}: probability {show_probability(p_change)} "
-        f"(prior {1 - p_prior[0]:.2f}).",
-        f"How many?           Most likely {likeliest}. {odds}.".replace("= >", "> "),
-    ]
+    return count_lines(p_changes, 1 - p_prior[0])
 
 
 def _change_lines(events: Events, results: Results, opening: str) -> list[str]:
@@ -135,7 +122,7 @@ def _change_lines(events: Events, results: Results, opening: str) -> list[str]:
             f"  {number}. At {middle} ({low} to {high}) the intensity "
             f"{'rose' if rises else 'fell'} (probability {certainty})",
             f"     from {show_number(before)} to {show_number(after)} {unit}, "
-            f"a factor of {_interval(size['ratio'])}.",
+            f"a factor of {show_interval(size['ratio'])}.",
         ]
     return lines
 
@@ -145,8 +132,8 @@ def _segment_lines(events: Events, segments: list[Results]) -> list[str]:
     on_clock = [name for name in segments[0] if name != "mean_intensity"]
     rows = [["segment", f"failures {unit}", *(f"{name} (prior's clock)" for name in on_clock)]]
     for number, segment in enumerate(segments, 1):
-        coefficients = (_interval(segment[name]) for name in on_clock)
-        rows.append([str(number), _interval(segment["mean_intensity"], scale), *coefficients])
+        coefficients = (show_interval(segment[name]) for name in on_clock)
+        rows.append([str(number), show_interval(segment["mean_intensity"], scale), *coefficients])
     return ["", f"Segments, given {_plural(len(segments) - 1)}:", *show_table(rows)]
 
 
@@ -165,12 +152,11 @@ def _assumptions(events: Events, settings: Settings, p_prior: NDArray[np.float64
     ]
     if settings["min_length"] > 0:
         parts.append(f"min_length {settings['min_length']:g}")
-    elapsed = "time" if events.origin is None else "days"
     probes = ", ".join(f"{probe:.0%}" for probe in PROBES)
     return [
         f"Intensity: {family.formula} in each segment ({family.name}).",
         f"Prior ({settings['prior']}): {'; '.join(parts)}.",
-        f"Clock: t = ({elapsed} since {events.show(events.start)}) / {settings['time_scale']:g}.",
+        clock_line(events, settings["time_scale"]),
         f"log_intensity[i] is monitored at {probes} of the window.",
     ]
 
@@ -188,8 +174,7 @@ def _warnings(
             "that does not end it, the failures may be clustered, which a Poisson process can "
             "only mimic by changes."
         )
-    if len(events) < _FEW_EVENTS:
-        warnings.append("With so few failures, the answer comes mostly from the prior.")
+    warnings += few_events_warning(events)
     most_tied = np.unique(events.times, return_counts=True)[1].max(initial=0)
     if most_tied >= 3 and settings["min_length"] == 0 and np.any(p_prior[1:] > 0):
         warnings.append(

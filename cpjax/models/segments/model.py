@@ -1,10 +1,14 @@
 """The settings of the segments model, and how they become a posterior."""
 
+import numpy as np
+
 from cpjax.data import Events
+from cpjax.data.times import Floats
 from cpjax.errors import InputError
 from cpjax.likelihoods.intensities import POWER_LAW
 from cpjax.likelihoods.point_process import pad_events
 from cpjax.models.base import Draws, Model
+from cpjax.models.clock import on_clock
 from cpjax.models.report import Report
 from cpjax.models.segments.findings import make_report
 from cpjax.models.segments.prior import EVEN_ODDS_MEAN, make_prior
@@ -77,20 +81,20 @@ class Segments(Model):
         }
 
     def target(self, data: Events, settings: Settings) -> SegmentsTarget:
+        target = self.blank(data, settings, None)
+        refuse_improper_ties(data, target)
+        return target
+
+    def blank(self, window: Events, settings: Settings, capacity: int | None) -> SegmentsTarget:
         intensity, scale = settings["intensity"], settings["time_scale"]
-        end = data.duration / scale
-        if not 1e-100 < end < 1e100:
-            raise InputError(f"The window is {end:g} long on the prior's clock: change time_scale.")
-        target = SegmentsTarget(
+        return SegmentsTarget(
             intensity=intensity,
-            events=pad_events(intensity, (data.times - data.start) / scale, end),
-            prior=make_prior(settings, data.duration),
-            start=data.start,
+            events=pad_events(intensity, *on_clock(window, scale), capacity),
+            prior=make_prior(settings, window.duration),
+            start=window.start,
             time_scale=scale,
             likelihood_weight=float(not settings["prior_only"]),
         )
-        refuse_improper_ties(data, target)
-        return target
 
     def design(self, given: Settings) -> SegmentsTarget:
         # The window is not 1, so that a forgotten factor of its length shows.
@@ -98,8 +102,11 @@ class Segments(Model):
         # A low cap puts mass at both ends of the count, and leaves room for moves that keep it.
         small = {"mean_changes": 2.0, "max_changes": max(3, given.get("num_changes", 0))}
         priors = {"rate_prior": (2.0, 0.4), "shape_prior": (4.0, 4.0), "time_scale": 1.0}
-        target = self.target(window, self.settings(window, **small | priors | given))
-        return target.replace(events=pad_events(target.intensity, [], target.end, capacity=64))
+        return self.blank(window, self.settings(window, **small | priors | given), 64)
+
+    def simulated(self, target: SegmentsTarget, truth: Draws) -> tuple[Floats, Draws]:
+        times = np.asarray(target.events.times)[: int(target.events.num_events)]
+        return float(target.time_scale) * times, truth
 
     def report(
         self, data: Events, settings: Settings, target: SegmentsTarget, draws: Draws

@@ -7,7 +7,6 @@ import jax
 import numpy as np
 from jax import Array
 from numpy.typing import NDArray
-from scipy.special import logsumexp
 
 from cpjax.kernels.partition.table import log_mass_ahead
 from cpjax.models.segments.evidence import tabulate
@@ -70,7 +69,7 @@ def integrate(target: SegmentsTarget) -> Quadrature:
     best = fine + np.subtract(fine, coarse, out=np.zeros_like(fine), where=is_possible) / 3
 
     def summarise(log_joint: NDArray[np.float64]) -> NDArray[np.float64]:
-        log_evidence = logsumexp(log_joint)
+        log_evidence = np.logaddexp.reduce(log_joint)
         return np.append(np.exp(log_joint - log_evidence), log_evidence)
 
     log_p = np.asarray(target.prior.log_p_changes)

@@ -115,7 +115,7 @@ class SegmentsTarget(Target):
         weight = self.likelihood_weight
         return SegmentTerms(
             weight * terms.num_events,
-            jnp.where(weight > 0, weight * terms.log_intensity_sum, 0.0),
+            self.weigh(terms.log_intensity_sum),
             jnp.where(weight > 0, jnp.log(weight) + terms.log_exposure, -jnp.inf),
         )
 

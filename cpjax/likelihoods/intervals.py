@@ -1,0 +1,120 @@
+"""The power-law process whose shape differs from one known interval to the next.
+
+The intensity is ``rate * shape_i * t^(shape_i - 1)`` in interval i, on a global clock. Times are
+held as logs, because a small shape can put a simulated failure below the smallest float.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpy.typing import NDArray
+
+from cpjax.likelihoods.point_process import PaddedEvents
+
+_MOST_LOG_SHAPE = 300.0  # every term has long reached its limit, and the shape's square is finite
+_FROM_ZERO = 1e200  # stands for the infinite log ratio of the first interval, with finite gradients
+
+
+class Intervals(NamedTuple):
+    """Consecutive intervals of (0, end]. Padding has no events and no length.
+
+    Attributes
+    ----------
+    log_stop, log_ratio
+        The logs of each interval's end, and of its end over its start.
+    num_events, log_sum
+        The number of events in it, and the sum of their log times.
+    """
+
+    log_stop: Array
+    log_ratio: Array
+    num_events: Array
+    log_sum: Array
+    num_live: Array
+
+    @property
+    def is_live(self) -> Array:
+        """Which entries are not padding."""
+        return jnp.arange(len(self.num_events)) < self.num_live
+
+    def at(self, index: Any) -> "Intervals":
+        """The entries at `index`."""
+        log_stop, log_ratio, num_events, log_sum = (column[index] for column in self[:-1])
+        return Intervals(log_stop, log_ratio, num_events, log_sum, self.num_live)
+
+    def log_likelihood(self, log_rate: Array, log_shape: Array) -> Array:
+        """Each interval's share of the log likelihood."""
+        expected = jnp.exp(log_rate) * self.exposure(log_shape)
+        return self.num_events * log_rate + self.log_intensity_sum(log_shape) - expected
+
+    def exposure(self, log_shape: Array) -> Array:
+        """Each interval's expected number of events at a rate of 1."""
+        shape, has_length = to_shape(log_shape), self.log_ratio > 0
+        share = -jnp.expm1(-jnp.minimum(shape * self.log_ratio, _FROM_ZERO))
+        return jnp.exp(shape * jnp.where(has_length, self.log_stop, 0.0)) * share
+
+    def log_intensity_sum(self, log_shape: Array) -> Array:
+        """Each interval's sum of the log intensity over its events, at a rate of 1."""
+        return self.num_events * log_shape + (to_shape(log_shape) - 1) * self.log_sum
+
+
+def to_shape(log_shape: Array) -> Array:
+    """The shape, kept clear of underflow and overflow."""
+    return jnp.exp(jnp.clip(log_shape, -_MOST_LOG_SHAPE, _MOST_LOG_SHAPE))
+
+
+def capacity_for(num_intervals: int) -> int:
+    """The padded size. Every entry costs time, so the sizes are closer together than for events."""
+    capacity = 16
+    while capacity < num_intervals:
+        capacity *= 2
+    return 3 * capacity // 4 if capacity > 128 and 4 * num_intervals <= 3 * capacity else capacity
+
+
+def cut_events(
+    times: NDArray[np.float64], knots: NDArray[np.float64], end: float, capacity: int | None = None
+) -> Intervals:
+    """Sorted events on (0, end], cut at distinct sorted `knots`, which may include the end."""
+    stops = np.append(knots, end)
+    owner = np.searchsorted(knots, times)
+    with np.errstate(divide="ignore"):
+        log_ratio = np.log1p(np.diff(stops, prepend=0.0) / np.append(0.0, knots))
+    columns = (
+        np.log(stops),
+        np.minimum(log_ratio, _FROM_ZERO),
+        np.bincount(owner, minlength=len(stops)).astype(float),
+        np.bincount(owner, np.log(times), minlength=len(stops)).astype(float),
+    )
+    padding = (capacity or capacity_for(len(stops))) - len(stops)
+    log_stop, log_ratio, count, log_sum = (jnp.asarray(np.pad(c, (0, padding))) for c in columns)
+    return Intervals(log_stop, log_ratio, count, log_sum, jnp.asarray(np.int64(len(stops))))
+
+
+def cut_padded_events(events: PaddedEvents, boundaries: Array) -> Intervals:
+    """`cut_events` under `jit`, for power-law events and for boundaries padded with the end."""
+    cuts, is_live = events.count_until(boundaries), boundaries[:-1] < events.end
+    log_ratio = jnp.minimum(jnp.diff(jnp.log(boundaries)), _FROM_ZERO)
+    sums = (jnp.diff(cuts).astype(float), jnp.diff(events.totals[cuts]))
+    return Intervals(jnp.log(boundaries[1:]), log_ratio, *sums, is_live.sum())
+
+
+def simulate_at_failures(
+    rng_key: Array, log_rate: Array, log_shape: Array, end: Array | float
+) -> tuple[Intervals, Array]:
+    """Events that each end an interval, and whether the shapes lasted until the `end`."""
+    log_end = jnp.log(end)
+
+    def next_failure(log_start: Array, drawn: tuple[Array, Array]) -> tuple[Array, Array]:
+        shape, log_gap = drawn
+        log_stop = jnp.logaddexp(shape * log_start, log_gap - log_rate) / shape
+        return log_stop, log_stop
+
+    log_gaps = jnp.log(jax.random.exponential(rng_key, log_shape.shape))
+    log_times = lax.scan(next_failure, jnp.array(-np.inf), (to_shape(log_shape), log_gaps))[1]
+    is_event, log_stop = log_times <= log_end, jnp.minimum(log_times, log_end)
+    log_ratio = jnp.minimum(jnp.diff(log_stop, prepend=-np.inf), _FROM_ZERO)
+    sums = (is_event.astype(float), jnp.where(is_event, log_times, 0.0))
+    return Intervals(log_stop, log_ratio, *sums, is_event.sum() + 1), ~is_event[-1]

@@ -1,0 +1,99 @@
+"""The settings of binary segmentation, and its recursion."""
+
+import math
+from collections import deque
+
+from cpjax.data import Events
+from cpjax.errors import InputError
+from cpjax.models.base import DirectModel
+from cpjax.models.binary.findings import make_report
+from cpjax.models.binary.windows import Window, examine
+from cpjax.models.report import Report
+from cpjax.models.settings import Settings, flag, gamma_pair, positive, whole_number
+from cpjax.numerics.compiler import Compiler
+
+MOST_EVENTS = 20_000  # each gap between two needs several double integrals
+
+_HIGHEST_ERROR = 0.02
+
+
+def _default_prior(events: Events, given: Settings) -> Settings:
+    time_scale = given.get("time_scale", 2 * events.duration)
+    mean_rate = max(len(events), 1) * time_scale / events.duration
+    return {"rate_prior": (0.5, 0.5 / mean_rate), "time_scale": time_scale}
+
+
+def _verdict(windows: list[Window]) -> tuple[bool, str]:
+    error = max(window.error if math.isfinite(window.error) else math.inf for window in windows)
+    if error <= _HIGHEST_ERROR:
+        return True, f"Converged: a coarser quadrature agrees to within {max(error, 1e-9):.1g}."
+    return False, (
+        f"Not converged: a coarser quadrature differs by {error:.1g}. Try a less extreme "
+        "rate_prior or time_scale."
+    )
+
+
+class Trend(DirectModel):
+    """Is one power-law process constant, improving or deteriorating?"""
+
+    name = "trend"
+    example = "aircraft"
+    checks = {"rate_prior": gamma_pair, "time_scale": positive}
+
+    def defaults(self, data: Events, prior: str, given: Settings) -> Settings:
+        if prior == "published":
+            return {"rate_prior": (0.5, 1e-7), "time_scale": 1.0}
+        return _default_prior(data, given)
+
+    def solve(
+        self, data: Events, settings: Settings, compiler: Compiler
+    ) -> tuple[Report, bool, str]:
+        window = examine(
+            data, settings["time_scale"], settings["rate_prior"], compiler, for_change=False
+        )
+        return make_report(data, settings, [window], [False]), *_verdict([window])
+
+
+class BinarySegmentation(Trend):
+    """Split at a change, and test each side again. See docs/binary-segmentation.md."""
+
+    name = "binary-segmentation"
+    checks = {
+        **Trend.checks,
+        "threshold": positive,
+        "min_failures": whole_number(0),
+        "max_changes": whole_number(0),
+        "rescale": flag,
+    }
+
+    def defaults(self, data: Events, prior: str, given: Settings) -> Settings:
+        can_rescale = prior == "default" and not given.keys() & Trend.checks
+        if given.get("rescale") and not can_rescale:
+            raise InputError("rescale needs the default prior, with no rate_prior or time_scale.")
+        own = {"threshold": 1.0, "min_failures": 3, "max_changes": 20, "rescale": can_rescale}
+        return super().defaults(data, prior, given) | own
+
+    def solve(
+        self, data: Events, settings: Settings, compiler: Compiler
+    ) -> tuple[Report, bool, str]:
+        if len(data) > MOST_EVENTS:
+            raise InputError(
+                f"{self.name} takes up to {MOST_EVENTS:,} failures, and these data have "
+                f"{len(data):,}. The model segments has no such limit."
+            )
+        waiting, windows, splits = deque([data]), [], []
+        while waiting:
+            events = waiting.popleft()
+            prior = _default_prior(events, {}) if settings["rescale"] else settings
+            for_change = len(events) >= settings["min_failures"]
+            window = examine(
+                events, prior["time_scale"], prior["rate_prior"], compiler, for_change=for_change
+            )
+            log_factor, time = window.log_bayes_factor, window.change_time
+            is_found = log_factor is not None and log_factor > math.log(settings["threshold"])
+            is_split = is_found and sum(splits) < settings["max_changes"]
+            windows.append(window)
+            splits.append(is_split)
+            if is_split and time is not None:
+                waiting += [events.between(events.start, time), events.between(time, events.end)]
+        return make_report(data, settings, windows, splits), *_verdict(windows)

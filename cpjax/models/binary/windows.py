@@ -1,0 +1,112 @@
+"""The tests of one window: for its trend, and for a change in it."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import jax
+import numpy as np
+from scipy.special import softmax
+
+from cpjax.data import Events
+from cpjax.data.times import Floats
+from cpjax.errors import InputError
+from cpjax.kernels.transport import Nodes
+from cpjax.models.binary.change_time import ChangeTime, integrate_change_time
+from cpjax.models.binary.marginals import Change, Series, with_change, without_change
+from cpjax.models.clock import on_clock
+from cpjax.numerics.compiler import Compiler
+
+TRENDS = ("constant", "improving", "deteriorating")
+
+_NODES = {True: 56, False: 32}  # of the fine rule over a shape, and of the coarse
+_CHANGES_PER_CALL = 16
+
+
+@dataclass(frozen=True)
+class Window:
+    """What was found in the window of `events`, whose clock starts at its start.
+
+    Attributes
+    ----------
+    shapes
+        Nodes for the posterior of the log shape, if there is no change.
+    change
+        None if the window was not tested for a change.
+    """
+
+    events: Events
+    time_scale: float
+    series: Series
+    shapes: Nodes
+    p_trends: dict[str, float]
+    trend_error: float
+    change: ChangeTime | None
+
+    @property
+    def log_bayes_factor(self) -> float | None:
+        """Of one change against none."""
+        if self.change is None:
+            return None
+        return self.change.log_marginal - float(np.logaddexp.reduce(self.shapes.log_mass))
+
+    @property
+    def change_time(self) -> float | None:
+        """The posterior mean of the change time, given a change."""
+        return self.change and self.events.start + self.change.mean * self.events.duration
+
+    @property
+    def error(self) -> float:
+        """An estimate of the relative error of the Bayes factor, or the error of a probability."""
+        return max(self.trend_error, self.change.error if self.change else 0.0)
+
+
+def examine(
+    events: Events,
+    time_scale: float,
+    rate_prior: tuple[float, float],
+    compiler: Compiler,
+    *,
+    for_change: bool,
+) -> Window:
+    """Test a window for its trend and, if asked, for a change."""
+    times, end = on_clock(events, time_scale)
+    _refuse_improper(events, times, end, for_change)
+    values = (len(times), np.sum(np.log(times)), np.log(end), *rate_prior)
+    series = Series(*map(np.float64, values))
+    shapes, (trends, rough) = jax.tree.map(np.asarray, compiler(without_change, (), series)(series))
+    p_trends, change = softmax(trends), None
+    if for_change:
+        marginals = partial(_marginals, compiler, series)
+        change = integrate_change_time(times / end, float(series.log_end), marginals)
+    error = float(np.max(np.abs(p_trends - softmax(rough))))
+    named: dict[str, float] = dict(zip(TRENDS, p_trends.tolist(), strict=True))
+    return Window(events, time_scale, series, shapes, named, error, change)
+
+
+def _marginals(compiler: Compiler, series: Series, changes: Change, is_fine: bool) -> Floats:
+    """`with_change` in calls of one size, so that one program serves every window."""
+    size, static = len(changes.num_events), (_NODES[is_fine], bool(series.log_end < 0))
+    rows = np.resize(np.arange(size), (-(-size // _CHANGES_PER_CALL), _CHANGES_PER_CALL))
+    calls = [Change(*(column[row] for column in changes)) for row in rows]
+    results = [compiler(with_change, static, series, call)(series, call) for call in calls]
+    return np.concatenate([np.empty(0), *results])[:size]
+
+
+def _refuse_improper(events: Events, times: Floats, end: float, for_change: bool) -> None:
+    """Refuse ties on which an ever larger shape gains more than its prior, beta^-3, loses."""
+    at_end, at_one = int(np.sum(times == end)), int(np.sum(times == 1))
+    is_all_at_end = at_end == len(times) and end == 1
+    if at_end >= 2 and (is_all_at_end or (for_change and end >= 1)):
+        count, time, remedy = (
+            at_end,
+            events.end,
+            "Set a later end, or a time_scale above the window",
+        )
+    elif for_change and at_one >= 3 and times[0] == 1:
+        count, time, remedy = at_one, events.times[0], "Set another time_scale"
+    else:
+        return
+    raise InputError(
+        f"The {count} tied failures at {events.show(time)} make the posterior improper on this "
+        f"clock: an ever larger shape fits them ever better. {remedy}."
+    )

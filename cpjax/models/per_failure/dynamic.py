@@ -1,0 +1,194 @@
+"""Shapes that follow a random walk with drift (section 3.3), or a dynamic linear model."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from cpjax.data import Events
+from cpjax.errors import InputError
+from cpjax.kernels import (
+    Kernel,
+    KernelBuilder,
+    adapt_step_sizes,
+    gibbs,
+    interleave,
+    sequence,
+)
+from cpjax.kernels.base import Tuning
+from cpjax.kernels.chain import Chain
+from cpjax.models.base import Draws
+from cpjax.models.per_failure import findings
+from cpjax.models.per_failure.linear import LinearTarget, linear_moves
+from cpjax.models.per_failure.model import SHARED_CHECKS, ShapeModel
+from cpjax.models.per_failure.moves import conjugate_draws, glide, leap, shape_walk
+from cpjax.models.per_failure.target import Links, Position, ShapeTarget, log_normal
+from cpjax.models.priors import BetaPrior, GammaPrior
+from cpjax.models.report import Report
+from cpjax.models.settings import (
+    Settings,
+    beta_pair,
+    inverse_gamma_pair,
+    one_of,
+    positive,
+    real,
+    times,
+)
+from cpjax.numerics.random import normal
+
+_STEPS_PER_LEAP = 3
+
+
+class WalkTarget(ShapeTarget):
+    """``log beta_i ~ N(log a + log beta_(i-1), sigma^2)``.
+
+    The first log shape is N(phi, sigma^2), and the ``drift`` log a is N(mu, sigma^2).
+    """
+
+    start_mean: Array | float
+    drift_mean: Array | float
+
+    def links(self, position: Position) -> Links:
+        intercept = jnp.full(self.is_live.shape, position["drift"]).at[0].set(self.start_mean)
+        return Links(intercept, 1.0, jnp.full_like(intercept, position["log_variance"] / 2))
+
+    def log_hyperprior(self, position: Position) -> Array:
+        log_sd = position["log_variance"] / 2
+        return log_normal((position["drift"] - self.drift_mean) / jnp.exp(log_sd), log_sd)
+
+    def sample_hyperprior(self, rng_key: Array, log_variance: Array) -> Position:
+        return {"drift": self.drift_mean + jnp.exp(log_variance / 2) * normal(rng_key)}
+
+    def starting_hyperparameters(self, rng_key: Array, log_variance: Array) -> Position:
+        return {"drift": jnp.zeros(())}
+
+    def variance_evidence(self, position: Position) -> tuple[Array, Array]:
+        count, squares = super().variance_evidence(position)
+        return count + 1, squares + (position["drift"] - self.drift_mean) ** 2
+
+    def redraw_drift(self, rng_key: Array, position: Position) -> Position:
+        """Draw log a from its conditional distribution."""
+        path, count = position["path"], self.intervals.num_live
+        mean = (self.drift_mean + path[count - 1] - path[0]) / count
+        sd = jnp.sqrt(jnp.exp(position["log_variance"]) / count)
+        return position | {"drift": mean + sd * normal(rng_key)}
+
+    def chain_without_drift(self, position: Position) -> Chain:
+        """`chain` with log a integrated out, which leaves a factor in the two ends of the path.
+
+        That is a chain only if the first site keeps its value.
+        """
+        chain, count = self.chain(position | {"drift": jnp.zeros(())}), self.intervals.num_live
+        first, variance = position["path"][0], jnp.exp(position["log_variance"])
+
+        def site(index: Any, value: Array) -> Array:
+            at_end = (self.drift_mean + value - first) ** 2 / (2 * count * variance)
+            each = chain.site(index, value) + jnp.where(index == count - 1, at_end, 0.0)
+            return jnp.where((index == 0) & (jnp.abs(value - first) > 1e-6), -jnp.inf, each)
+
+        return chain._replace(site=site)
+
+    def standardise(self, position: Position) -> Position:
+        drift = (position["drift"] - self.drift_mean) * jnp.exp(-position["log_variance"] / 2)
+        return super().standardise(position) | {"drift": drift}
+
+    def restore(self, standard: Position) -> tuple[Position, Array]:
+        log_sd = standard["log_variance"] / 2
+        drift = self.drift_mean + jnp.exp(log_sd) * standard["drift"]
+        position, log_jacobian = super().restore(standard | {"drift": drift})
+        return position, log_jacobian + log_sd
+
+    def standard_scales(self) -> dict[str, Array | float]:
+        return super().standard_scales() | {"drift": 1 / jnp.sqrt(self.intervals.num_live)}
+
+    def observe(self, position: Position) -> dict[str, Array]:
+        return super().observe(position) | {"drift": position["drift"]}
+
+
+def _published(target: WalkTarget | LinearTarget, _prepared: None, tuning: Tuning) -> Kernel:
+    own = (
+        linear_moves(target)
+        if isinstance(target, LinearTarget)
+        else gibbs(target.redraw_drift, "drift")
+    )
+    return sequence(conjugate_draws(target), own, shape_walk(target, tuning["shape"]))
+
+
+def _tuned(target: WalkTarget | LinearTarget, _prepared: None, tuning: Tuning) -> Kernel:
+    if isinstance(target, LinearTarget):
+        between_modes = leap(target.chain)
+    else:
+        between_modes = sequence(
+            leap(target.chain_without_drift), gibbs(target.redraw_drift, "drift")
+        )
+    sweep = sequence(glide(target, tuning["glide"]), _published(target, None, tuning))
+    return interleave(sweep, between_modes, _STEPS_PER_LEAP)
+
+
+published = KernelBuilder(
+    _published,
+    tuning={"shape": 2.0},
+    adapt=adapt_step_sizes({"shape": 0.44}),
+    chains=16,
+    warmup=10_000,
+    thin=50,
+)
+tuned = KernelBuilder(
+    _tuned,
+    tuning={"shape": 2.0, "glide": 0.2},
+    adapt=adapt_step_sizes({"shape": 0.44, "glide": 0.8}),
+    chains=16,
+    thin=6,
+)
+
+_ONLY_FOR = {"drift_mean": "walk", "persistence_prior": "linear", "noise_prior": "linear"}
+
+
+class Dynamic(ShapeModel):
+    """A shape that evolves from each failure, or each intervention, to the next."""
+
+    name = "dynamic"
+    kernels = {"tuned": tuned, "published": published}
+    checks = SHARED_CHECKS | {
+        "start_mean": real,
+        "drift_mean": real,
+        "interventions": times,
+        "intervention_rate": positive,
+        "evolution": one_of("walk", "linear"),
+        "persistence_prior": beta_pair,
+        "noise_prior": inverse_gamma_pair,
+    }
+
+    def own_defaults(self, num_knots: int, prior: str, given: Settings) -> Settings:
+        evolution = given.get("evolution", "walk")
+        for name, needed in _ONLY_FOR.items():
+            if name in given and evolution != needed:
+                raise InputError(f"{name} applies only with evolution={needed}.")
+        variance_prior = (0.01, 0.01) if prior == "published" else (2.0, 2 / (num_knots + 4))
+        own = {
+            "drift_mean": 0.0,
+            "persistence_prior": (num_knots + 4.0, 1.0),
+            "noise_prior": (3.0, 0.05),
+        }
+        return {
+            name: own[name] if evolution == needed else None for name, needed in _ONLY_FOR.items()
+        } | {
+            "variance_prior": variance_prior,
+            "start_mean": 0.0,
+            "interventions": None,
+            "intervention_rate": None,
+            "evolution": evolution,
+        }
+
+    def make_target(self, settings: Settings, **shared: Any) -> ShapeTarget:
+        shared["start_mean"] = settings["start_mean"]
+        if settings["evolution"] == "walk":
+            return WalkTarget(drift_mean=settings["drift_mean"], **shared)
+        return LinearTarget(
+            persistence_prior=BetaPrior.of(*settings["persistence_prior"]),
+            noise_precision_prior=GammaPrior.of(*settings["noise_prior"]),
+            **shared,
+        )
+
+    def report(self, data: Events, settings: Settings, target: Any, draws: Draws) -> Report:
+        return findings.dynamic(data, settings, draws)

@@ -1,0 +1,188 @@
+"""What the draws of a per-failure model say."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cpjax.data import Events
+from cpjax.models import event_report
+from cpjax.models.base import Draws
+from cpjax.models.event_report import Curves, rate_unit
+from cpjax.models.per_failure.model import interventions, knots
+from cpjax.models.report import (
+    Layer,
+    Panel,
+    Report,
+    quantiles,
+    show_interval,
+    show_probability,
+    show_table,
+)
+from cpjax.models.settings import Settings
+
+Floats = NDArray[np.float64]
+
+_NUM_DRAWS, _NUM_TIMES = 2000, 300
+_MOST_LISTED = 5
+_EARLY = 0.1  # of the window; at its very start, a power law is 0 or infinite
+
+
+def hierarchical(events: Events, settings: Settings, draws: Draws) -> Report:
+    """The common level of the shapes, and their scatter about it."""
+    level, p_improving = quantiles(np.exp(draws["location"])), float(np.mean(draws["location"] < 0))
+    scatter = quantiles(np.exp(np.minimum(np.sqrt(draws["variance"]), 700)))
+    answer = [
+        f"Is it improving?    The typical shape is {show_interval(level)}, and is below 1 with "
+        f"probability {show_probability(p_improving)}.",
+        f"How steady is it?   Shapes scatter about that by a factor of {show_interval(scatter)}.",
+    ]
+    prior = "log shape ~ N(location, variance); location ~ N({:.3g}, {:.3g})"
+    results = {"typical_shape": level, "p_improving": p_improving}
+    panel = event_report.histogram("Typical shape", "shape", np.exp(draws["location"]))
+    return _report(
+        events, settings, draws, answer, prior.format(*settings["location_prior"]), results, panel
+    )
+
+
+def dynamic(events: Events, settings: Settings, draws: Draws) -> Report:
+    """How the shape evolves."""
+    unit = "failure" if settings["interventions"] is None else "intervention"
+    start = f"starting from N({settings['start_mean']:.3g}, variance)"
+    if settings["evolution"] == "walk":
+        factors = np.exp(np.clip(draws["drift"], -700, 700))
+        results: dict[str, Any] = {"p_shape_falls": float(np.mean(factors < 1))}
+        results["shape_factor"] = quantiles(factors)
+        answer = [
+            f"Does the shape drift? Each {unit} multiplies it by about "
+            f"{show_interval(results['shape_factor'])}; probability of a fall "
+            f"{show_probability(results['p_shape_falls'])}."
+        ]
+        prior = (
+            f"log shape steps by N(drift, variance), {start}; "
+            f"drift ~ N({settings['drift_mean']:.3g}, variance)"
+        )
+        panel = event_report.histogram("Drift", f"factor on the shape at each {unit}", factors)
+    else:
+        results = {"persistence": quantiles(draws["persistence"])}
+        answer = [
+            f"Do changes last?    A share {show_interval(results['persistence'])} of the state "
+            f"outlasts each {unit}."
+        ]
+        prior = (
+            "log shape ~ N(state, noise); state ~ N(persistence * last state, variance), {}; "
+            "persistence ~ Beta({:.3g}, {:.3g}); noise ~ InverseGamma({:.3g}, {:.3g})"
+        ).format(start, *settings["persistence_prior"], *settings["noise_prior"])
+        panel = event_report.histogram("Persistence", "share that lasts", draws["persistence"])
+    return _report(events, settings, draws, answer, prior, results, panel)
+
+
+def spike_slab(events: Events, settings: Settings, draws: Draws) -> Report:
+    """Whether there is a change, how many, and at which failures."""
+    counts, p_at = draws["num_changes"], draws["is_change"].mean(axis=(0, 1))
+    p_changes = np.bincount(counts.ravel()) / counts.size
+    is_inside = events.times < events.end
+    chances = len(np.unique(events.times[is_inside]))
+    if (pair := settings["change_prior"]) is None:
+        p_none, law = (
+            (1 - settings["change_probability"]) ** chances,
+            settings["change_probability"],
+        )
+    else:
+        p_none = np.prod((pair[1] + np.arange(chances)) / (sum(pair) + np.arange(chances)))
+        law = "~ Beta({:.3g}, {:.3g})".format(*pair)
+    answer = event_report.count_lines(p_changes, float(1 - p_none))
+    likeliest = [i for i in np.argsort(-p_at, kind="stable") if is_inside[i] and p_at[i] >= 0.02]
+    if likeliest:
+        rows = [["failure", "at", "probability", "shape after / before"]]
+        for i in sorted(likeliest[:_MOST_LISTED]):
+            before, after = draws["shape"][..., i : i + 2][draws["is_change"][..., i] == 1].T
+            factor = show_interval(quantiles(after / before))
+            rows.append(
+                [f"{i + 1}", events.show(float(events.times[i])), show_probability(p_at[i]), factor]
+            )
+        answer += ["Where?              The likeliest failures, counted from 1:", *show_table(rows)]
+    prior = (
+        f"log shape starts from N({settings['start_mean']:.3g}, variance), and steps by "
+        f"N(0, variance) with probability {law}, or else by "
+        f"N(0, {settings['spike_ratio']:.3g} variance)"
+    )
+    results = {
+        "p_change": float(np.mean(counts > 0)),
+        "p_changes": p_changes.tolist(),
+        "p_change_at": p_at.tolist(),
+    }
+    stems = Layer("stems", events.times.tolist(), p_at.tolist())
+    label = event_report.time_label(events)
+    panel = Panel("Which failures are change points", label, "probability", [stems])
+    return _report(events, settings, draws, answer, prior, results, panel)
+
+
+def _report(
+    events: Events,
+    settings: Settings,
+    draws: Draws,
+    answer: list[str],
+    path_prior: str,
+    results: dict[str, Any],
+    own_panel: Panel,
+) -> Report:
+    """Add what every one of these models reports: the intensity, and the shapes over time."""
+    everything = draws["shape"].reshape(-1, draws["shape"].shape[-1])
+    chosen = np.arange(_NUM_DRAWS) * len(everything) // _NUM_DRAWS
+    shapes, cuts = everything[chosen], knots(events, settings)
+    curves = _curves(events, cuts, settings["time_scale"], draws["rate"].ravel()[chosen], shapes)
+    early, late = (curves.intensity[:, i] for i in (int(_EARLY * _NUM_TIMES), -1))
+    (scale, unit), p_fall = rate_unit(events), float(np.mean(late < early))
+    trend = [
+        f"Intensity, {unit}: {show_interval(quantiles(early), scale)} at {_EARLY:.0%} of the "
+        f"window, and {show_interval(quantiles(late), scale)} at its end;",
+        f"  it fell with probability {show_probability(p_fall)}. Figures are medians, with 95% "
+        "intervals.",
+    ]
+    where = "each failure" if interventions(events, settings) is None else "each intervention"
+    priors = "rate ~ Gamma({:.3g}, {:.3g}); variance ~ InverseGamma({:.3g}, {:.3g})".format(
+        *settings["rate_prior"], *settings["variance_prior"]
+    )
+    assumptions = [
+        f"Intensity: rate * shape * t^(shape - 1), with a new shape after {where}.",
+        f"Prior ({settings['prior']}): {priors}; {path_prior}.",
+        event_report.clock_line(events, settings["time_scale"]),
+    ]
+    if events.duration < settings["time_scale"]:
+        assumptions.append(
+            "On this clock a small shape and a large one can give the same intensity, so judge "
+            "improvement by the intensity."
+        )
+    shape_layers = event_report.with_band(
+        curves.times, shapes[:, np.searchsorted(cuts, curves.times)]
+    )
+    shape_panel = Panel("Shape", event_report.time_label(events), "shape", shape_layers, log_y=True)
+    panels = [*event_report.panels(events, curves), shape_panel, own_panel]
+    if interventions(events, settings) is not None:
+        shape_layers.append(Layer("marks", cuts.tolist(), label="interventions"))
+    return Report(
+        answer=answer + trend,
+        assumptions=assumptions,
+        results=results | {"final_intensity": quantiles(late), "p_intensity_fell": p_fall},
+        warnings=event_report.few_events_warning(events),
+        panels=panels,
+    )
+
+
+def _curves(events: Events, cuts: Floats, scale: float, rates: Floats, shapes: Floats) -> Curves:
+    times = events.start + events.duration * np.append(
+        (np.arange(_NUM_TIMES) + 0.5) / _NUM_TIMES, 1
+    )
+    times = np.minimum(times, events.end)
+    owner, clock = np.searchsorted(cuts, times), (times - events.start) / scale
+    starts, stops = (
+        (np.append(*pair) - events.start) / scale
+        for pair in ((events.start, cuts), (cuts, events.end))
+    )
+    with np.errstate(all="ignore"):  # a shape that meets no data can be astronomical
+        whole = np.where(stops > starts, stops**shapes - starts**shapes, 0.0)
+        before, own = np.cumsum(np.pad(whole, ((0, 0), (1, 0))), axis=1)[:, owner], shapes[:, owner]
+        expected = rates[:, None] * (before + clock**own - starts[owner] ** own)
+        intensity = rates[:, None] * own * clock ** (own - 1) / scale
+    return Curves(times, intensity, expected)

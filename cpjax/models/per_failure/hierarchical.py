@@ -1,0 +1,99 @@
+"""Shapes that scatter independently about one level (section 3.2)."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from cpjax.data import Events
+from cpjax.kernels import Kernel, KernelBuilder, adapt_step_sizes, gibbs, sequence
+from cpjax.kernels.base import Tuning
+from cpjax.models.base import Draws
+from cpjax.models.per_failure import findings
+from cpjax.models.per_failure.model import SHARED_CHECKS, ShapeModel
+from cpjax.models.per_failure.moves import conjugate_draws, glide, shape_walk
+from cpjax.models.per_failure.target import Links, Position, ShapeTarget, log_normal
+from cpjax.models.report import Report
+from cpjax.models.settings import Settings, normal_pair
+from cpjax.numerics.random import normal
+
+
+class HierarchicalTarget(ShapeTarget):
+    """``log beta_i ~ N(phi, sigma^2)``, where the ``location`` phi is N(mu, tau^2)."""
+
+    location_mean: Array | float
+    location_variance: Array | float
+
+    def links(self, position: Position) -> Links:
+        ones = jnp.ones(self.is_live.shape)
+        return Links(position["location"] * ones, 0.0, position["log_variance"] / 2 * ones)
+
+    def log_hyperprior(self, position: Position) -> Array:
+        sd = jnp.sqrt(self.location_variance)
+        return log_normal((position["location"] - self.location_mean) / sd, jnp.log(sd))
+
+    def sample_hyperprior(self, rng_key: Array, log_variance: Array) -> Position:
+        return {"location": self.location_mean + jnp.sqrt(self.location_variance) * normal(rng_key)}
+
+    def starting_hyperparameters(self, rng_key: Array, log_variance: Array) -> Position:
+        return {"location": jnp.zeros(())}
+
+    def redraw_location(self, rng_key: Array, position: Position) -> Position:
+        """Draw phi from its conditional distribution."""
+        each = jnp.exp(-position["log_variance"])
+        precision = 1 / self.location_variance + self.intervals.num_live * each
+        total = jnp.sum(position["path"], where=self.is_live)
+        mean = (self.location_mean / self.location_variance + total * each) / precision
+        return position | {"location": mean + normal(rng_key) / jnp.sqrt(precision)}
+
+    def standard_scales(self) -> dict[str, Array | float]:
+        spread = 1 / jnp.sqrt(self.intervals.num_live)
+        return {"path": 1.0, "location": spread, "log_variance": jnp.minimum(5 * spread, 0.7)}
+
+    def observe(self, position: Position) -> dict[str, Array]:
+        return super().observe(position) | {"location": position["location"]}
+
+
+def _published(target: HierarchicalTarget, _prepared: None, tuning: Tuning) -> Kernel:
+    location = gibbs(target.redraw_location, "location")
+    return sequence(conjugate_draws(target), location, shape_walk(target, tuning["shape"]))
+
+
+def _tuned(target: HierarchicalTarget, _prepared: None, tuning: Tuning) -> Kernel:
+    return sequence(glide(target, tuning["glide"]), _published(target, None, tuning))
+
+
+published = KernelBuilder(
+    _published,
+    tuning={"shape": 2.0},
+    adapt=adapt_step_sizes({"shape": 0.44}),
+    chains=16,
+    warmup=10_000,
+    thin=50,
+)
+tuned = KernelBuilder(
+    _tuned,
+    tuning={"shape": 2.0, "glide": 0.3},
+    adapt=adapt_step_sizes({"shape": 0.44, "glide": 0.8}),
+    chains=16,
+    thin=3,
+)
+
+
+class Hierarchical(ShapeModel):
+    """A new shape after every failure, drawn about a common level."""
+
+    name = "hierarchical"
+    kernels = {"tuned": tuned, "published": published}
+    checks = SHARED_CHECKS | {"location_prior": normal_pair}
+
+    def own_defaults(self, num_knots: int, prior: str, given: Settings) -> Settings:
+        variance_prior = (0.01, 0.01) if prior == "published" else (2.0, 0.2)
+        return {"variance_prior": variance_prior, "location_prior": (0.0, 1.0)}
+
+    def make_target(self, settings: Settings, **shared: Any) -> ShapeTarget:
+        mean, variance = settings["location_prior"]
+        return HierarchicalTarget(location_mean=mean, location_variance=variance, **shared)
+
+    def report(self, data: Events, settings: Settings, target: Any, draws: Draws) -> Report:
+        return findings.hierarchical(data, settings, draws)

@@ -1,0 +1,155 @@
+"""The host's side of the per-failure models: from data and settings to intervals, and back."""
+
+from abc import abstractmethod
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import NDArray
+
+from cpjax.data import Events
+from cpjax.errors import InputError
+from cpjax.likelihoods.intervals import cut_events
+from cpjax.models.base import Draws, Model
+from cpjax.models.clock import on_clock
+from cpjax.models.per_failure.target import Schedule, ShapeTarget
+from cpjax.models.priors import GammaPrior
+from cpjax.models.settings import Check, Settings, gamma_pair, inverse_gamma_pair, positive
+
+Floats = NDArray[np.float64]
+
+MOST_INTERVALS = 20_000  # each has a shape in every stored draw
+SHARED_CHECKS: dict[str, Check] = {
+    "rate_prior": gamma_pair,
+    "variance_prior": inverse_gamma_pair,
+    "time_scale": positive,
+}
+
+
+def interventions(events: Events, settings: Settings) -> Floats | None:
+    """The distinct times of the given interventions, or None if the shape changes at failures."""
+    if settings.get("interventions") is None:
+        return None
+    times = np.array([events.to_number(t, "An intervention") for t in settings["interventions"]])
+    if outside := [time for time in times if not events.start < time <= events.end]:
+        raise InputError(
+            f"The intervention at {events.show(outside[0])} is outside the window, "
+            f"{events.show(events.start)} to {events.show(events.end)}."
+        )
+    return np.unique(times)
+
+
+def knots(events: Events, settings: Settings) -> Floats:
+    """The times after which each reported shape but the first applies. Ties are repeated."""
+    given = interventions(events, settings)
+    return events.times if given is None else given
+
+
+class ShapeModel(Model):
+    """The settings and results of these models are in docs/per-failure.md."""
+
+    example = "aircraft"
+    dims: ClassVar = {"shape": ("interval",), "is_change": ("failure",)}
+
+    @abstractmethod
+    def own_defaults(self, num_knots: int, prior: str, given: Settings) -> Settings:
+        """The defaults of ``variance_prior``, and of the settings that are not shared."""
+
+    @abstractmethod
+    def make_target(self, settings: Settings, **shared: Any) -> ShapeTarget:
+        """The target, given the fields of `ShapeTarget`."""
+
+    def defaults(self, data: Events, prior: str, given: Settings) -> Settings:
+        own = self.own_defaults(len(np.unique(knots(data, given))), prior, given)
+        if prior == "published":
+            return own | {"rate_prior": (0.01, 0.01), "time_scale": 1.0}
+        time_scale = given.get("time_scale", 2 * data.duration)
+        mean_rate = max(len(data), 1) * time_scale / data.duration
+        return own | {"rate_prior": (0.5, 0.5 / mean_rate), "time_scale": time_scale}
+
+    def target(self, data: Events, settings: Settings) -> ShapeTarget:
+        if settings.get("intervention_rate") and settings["interventions"] is None:
+            raise InputError("intervention_rate is for simulation. A fit needs the interventions.")
+        return self._target(data, settings, None)
+
+    def blank(self, window: Events, settings: Settings, capacity: int) -> ShapeTarget:
+        return self._target(window, settings, capacity)
+
+    def _target(self, data: Events, settings: Settings, capacity: int | None) -> ShapeTarget:
+        scale = settings["time_scale"]
+        times, end = on_clock(data, scale)
+        cuts = np.unique((knots(data, settings) - data.start) / scale)
+        if len(cuts) >= MOST_INTERVALS:
+            raise InputError(
+                f"{self.name} takes up to {MOST_INTERVALS:,} shapes, and these data need "
+                f"{len(cuts) + 1:,}. The model segments has no such limit."
+            )
+        intervals = cut_events(times, cuts, end, capacity and max(capacity, len(cuts) + 1))
+        is_at_one = np.all(np.array([intervals.log_stop, intervals.log_sum]) == 0, axis=0)
+        if np.any(is_at_one & (np.asarray(intervals.num_events) > 0)):
+            raise InputError(
+                f"The failure at {data.show(data.start + scale)} falls at exactly 1 on the prior's "
+                "clock, which makes the posterior improper: an ever larger shape fits it ever "
+                "better. Set another time_scale."
+            )
+        schedule, rate = None, settings.get("intervention_rate")
+        if capacity and (rate or settings.get("interventions") is not None):
+            boundaries = np.pad(
+                cuts, (1, len(intervals.num_events) - len(cuts)), constant_values=(0, end)
+            )
+            rate = rate * scale if settings["interventions"] is None else 0.0
+            schedule = Schedule(jnp.asarray(boundaries), rate, jnp.zeros(2 * capacity))
+        return self.make_target(
+            settings,
+            intervals=intervals,
+            end=end,
+            time_scale=scale,
+            rate_prior=GammaPrior.of(*settings["rate_prior"]),
+            precision_prior=GammaPrior.of(*settings["variance_prior"]),
+            schedule=schedule,
+        )
+
+    def design(self, given: Settings) -> ShapeTarget:
+        # The window passes 1, where the effect of a shape on the intensity changes sign.
+        window = Events([], end=1.5)
+        small = {"rate_prior": (3.0, 1.0), "variance_prior": (3.0, 0.3), "time_scale": 1.0}
+        return self.blank(window, self.settings(window, **small | given), 16)
+
+    def simulated(self, target: ShapeTarget, truth: Draws) -> tuple[Floats, Draws]:
+        scale, end = float(target.time_scale), float(target.end)
+        if target.schedule is None:
+            log_times = np.asarray(target.intervals.log_sum)[
+                np.asarray(target.intervals.num_events) > 0
+            ]
+            times, extra = np.exp(log_times), {}
+        else:
+            times, boundaries = map(np.asarray, (target.schedule.times, target.schedule.boundaries))
+            extra = {"interventions": scale * boundaries[(boundaries > 0) & (boundaries < end)]}
+        return scale * times[np.isfinite(times)], dict(truth) | extra
+
+    def tidy(self, data: Events, settings: Settings, draws: Draws) -> Draws:
+        """A shape for each failure and one after the last. Tied failures share theirs."""
+        cuts = (knots(data, settings) - data.start) / settings["time_scale"]
+        distinct = np.unique(cuts)
+        owner = np.append(np.searchsorted(distinct, cuts), len(distinct))
+        tidied = dict(draws) | {"shape": draws["shape"][..., owner]}
+        if "is_change" in draws:
+            is_last_tied = np.diff(owner) > 0
+            tidied["is_change"] = (draws["is_change"][..., owner[:-1]] * is_last_tied).astype(
+                np.int8
+            )
+        return tidied
+
+    def without_moments(self, data: Events, settings: Settings) -> list[str]:
+        """The prior's tail is too heavy for a mean, so a shape has one only if data cut it off."""
+        stops = np.append(knots(data, settings), data.end)
+        counts = np.diff(np.searchsorted(data.times, stops, "right"), prepend=0)
+        is_tied = np.append(np.diff(stops[:-1], prepend=-np.inf) == 0, False)
+        is_past_one = (stops - data.start > settings["time_scale"]) & (
+            np.diff(stops, prepend=data.start) > 0
+        )
+        names = [f"shape[{i}]" for i in np.flatnonzero((counts == 0) & ~is_tied & ~is_past_one)]
+        # Each interval with an event thins the tail of the variance by half a power.
+        tail = np.count_nonzero(counts) / 2
+        priors = {"variance": settings["variance_prior"], "noise": settings.get("noise_prior")}
+        return names + [name for name, pair in priors.items() if pair and pair[0] + tail <= 2]

@@ -1,0 +1,60 @@
+"""Data sets drawn from a model."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from cpjax.data import Events
+from cpjax.errors import InputError
+from cpjax.models import Model, Target, get_model
+from cpjax.models.settings import positive, whole_number
+from cpjax.numerics.random import subkey
+
+_CAPACITIES = (256, 4096, 65536)
+
+
+@jax.jit
+def _draw(blank: Target, seed: Array) -> tuple[Target, dict[str, Array], Array]:
+    key = jax.random.key(seed, impl="threefry2x32")
+    truth = blank.sample_prior(subkey(key, 0))
+    target, fits = blank.simulate(subkey(key, 1), truth)
+    return target, target.observe(truth), fits
+
+
+def simulate(
+    model: str | Model, *, end: float, prior: str = "default", seed: int = 0, **settings: Any
+) -> tuple[Events, dict[str, Any]]:
+    """Draw parameters from a model's prior, and failures over (0, end] given them.
+
+    The default prior expects about one failure, so give a `rate_prior`.
+
+    Returns
+    -------
+    The events, and the true values of the quantities that a fit stores.
+
+    Examples
+    --------
+    >>> events, truth = simulate("dynamic", end=500, rate_prior=(100, 1), intervention_rate=0.01)
+    >>> len(truth["shape"]) - len(truth["interventions"])
+    1
+    """
+    model, window = get_model(model), Events([], end=positive("end", end))
+    seed = whole_number(0, 2**63 - 1)("seed", seed)
+    with jax.enable_x64(True):
+        resolved = model.settings(window, prior, **settings)
+        for capacity in _CAPACITIES:  # the same seed gives the same start to a longer series
+            target, truth, fits = _draw(model.blank(window, resolved, capacity), np.int64(seed))
+            if fits:
+                break
+        else:
+            raise InputError(
+                f"These parameters give over {_CAPACITIES[-1]:,} failures or interventions. "
+                "Choose a prior that expects fewer, or an earlier end."
+            )
+        times, truth = model.simulated(target, jax.tree.map(np.asarray, truth))
+    if np.any(times <= 0):
+        raise InputError("A shape near 0 put a failure too close to time 0. Narrow the prior.")
+    unpadded = {name: v[~np.isnan(v)] if v.ndim else v.item() for name, v in truth.items()}
+    return Events(np.minimum(times, window.end), window.end), unpadded
