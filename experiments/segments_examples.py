@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import cpjax
+from cpjax.data import power_law_series
 from cpjax.files import write_csv
 from cpjax.models.report import show_table
 
@@ -25,17 +26,8 @@ class Study(NamedTuple):
     printed_detail: str = ""
 
 
-def simulated_data_set_1(seed: int) -> cpjax.Events:
-    """The paper's design, with M = 1: shape 0.7 up to the 11th of 20 failures, and then 2."""
-    times = [0.0]
-    for number, gap in enumerate(np.random.default_rng(seed).exponential(size=20)):
-        shape = 0.7 if number < 11 else 2.0
-        times.append((times[-1] ** shape + gap) ** (1 / shape))
-    return cpjax.Events(times[1:])
-
-
 def studies(seed: int) -> list[Study]:
-    coal, simulated = cpjax.load("coal"), simulated_data_set_1(seed)
+    coal, simulated = cpjax.load("coal"), power_law_series([0.7] * 11 + [2.0] * 9, seed=seed)
     table_viii = ((0.01, 0.85, 0.14, 0.09), "change in March 1892 (April 1886 to June 1896)")
     green = {"intensity": "constant", "rate_prior": (1, 200), "max_changes": 30}
     return [

@@ -5,7 +5,12 @@ import pytest
 
 from benchmarks import segments as benchmark
 from benchmarks.baselines.c_sampler import CSampler
-from experiments import check_false_alarms, segments_examples
+from experiments import (
+    binary_segmentation_examples,
+    check_false_alarms,
+    per_failure_examples,
+    segments_examples,
+)
 from tests.references import PARTITION
 from tests.support import assert_counts
 
@@ -39,3 +44,26 @@ def test_the_false_alarm_study(tmp_path, capsys):
     assert "uniformity" in capsys.readouterr().out
     with (tmp_path / "results.csv").open() as file:
         assert len({row["p"] for row in csv.DictReader(file)}) == 5
+
+
+@pytest.mark.slow
+def test_the_per_failure_examples_find_the_planted_change(tmp_path):
+    per_failure_examples.main(["--quick", "--out", str(tmp_path)])
+    with (tmp_path / "results.csv").open() as file:
+        rows = [row for row in csv.DictReader(file) if row["table"] == "III"]
+    assert [max(rows, key=lambda row: float(row[by]))["failure"] for by in ("ours", "printed")] == [
+        "11"
+    ] * 2
+    assert len(list(tmp_path.glob("*.png"))) == 5
+
+
+@pytest.mark.slow
+def test_the_binary_segmentation_examples(tmp_path):
+    binary_segmentation_examples.main(["--quick", "--out", str(tmp_path)])
+    with (tmp_path / "results.csv").open() as file:
+        whole = {
+            row["source"]: row["bayes_factor"]
+            for row in csv.DictReader(file)
+            if row["window"] == "whole"
+        }
+    assert (whole["printed"], round(float(whole["ours"]))) == ("1072", 4135)

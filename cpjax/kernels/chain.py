@@ -27,11 +27,14 @@ class Chain(NamedTuple):
     link
         ``(index, previous value, value) -> log factor`` of the links into them, elementwise. The
         link into site 0 must ignore the previous value.
+    is_additive
+        Whether later links depend only on the difference of their values, which saves work.
     """
 
     is_live: Array
     site: Callable[[Any, Array], Array]
     link: Callable[[Any, Array, Array], Array]
+    is_additive: bool = False
 
 
 def count_sites(info: MoveInfo, is_counted: Array) -> MoveInfo:
@@ -86,7 +89,7 @@ def redraw_on_lattice(
     is_inside = (places >= 0) & (places < LATTICE_POINTS)
     is_reached = jnp.abs(jnp.diff(places, prepend=places[0])) <= _REACH
     bases, index = low + offsets, jnp.arange(len(values))
-    before = jnp.roll(bases, 1)
+    before, apart = jnp.roll(bases, 1), 0 if chain.is_additive else points
 
     def filter_site(weights: Array, site: tuple[Array, ...]) -> tuple[Array, Array]:
         i, base, previous = site
@@ -94,7 +97,7 @@ def redraw_on_lattice(
         padded = jnp.pad(weights, _REACH)
         inflow = sum(
             padded[_REACH + span : _REACH + span + LATTICE_POINTS]
-            * jnp.exp(chain.link(i, previous + spacing * (points + span), here))
+            * jnp.exp(chain.link(i, previous + spacing * (apart + span), base + spacing * apart))
             for span in spans
         )
         own = chain.site(i, here) + jnp.where(i == 0, chain.link(i, here, here), 0.0)

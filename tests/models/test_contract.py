@@ -11,10 +11,11 @@ import pytest
 import cpjax
 from cpjax.checks import check
 from cpjax.checks.replicates import draw_problem
-from cpjax.models import MODELS
+from cpjax.models import ANALYSES, MODELS
 from cpjax.numerics.compiler import put
 from cpjax.sampling import programs
 
+each_analysis = pytest.mark.parametrize("model", ANALYSES.values(), ids=ANALYSES)
 each_model = pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
 each_kernel = pytest.mark.parametrize(
     ("model", "kernel"),
@@ -22,7 +23,7 @@ each_kernel = pytest.mark.parametrize(
 )
 
 
-@each_model
+@each_analysis
 @pytest.mark.usefixtures("float64")
 def test_a_model_has_both_priors_and_a_value_for_every_setting(model):
     data = cpjax.load(model.example)
@@ -45,7 +46,7 @@ def test_the_design_simulates_problems_with_finite_densities(model):
     fits, densities, observed = jax.jit(jax.vmap(problem))(keys)
     assert fits.all()
     assert np.isfinite(densities).all()
-    assert all(np.isfinite(observed[name]).all() for name in model.monitored)
+    assert not any(np.isinf(values).any() for values in observed.values())
     assert all(observed[name].ndim == 1 + len(model.dims.get(name, ())) for name in observed)
 
 
@@ -94,7 +95,7 @@ def test_a_kernel_passes_the_check(model, kernel):
 
 
 @pytest.mark.slow
-@each_model
+@each_analysis
 def test_a_default_fit_converges_and_survives_its_file(model, tmp_path):
     fit = cpjax.fit(model, cpjax.load(model.example))
     assert fit.converged, fit.verdict

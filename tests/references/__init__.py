@@ -17,8 +17,12 @@ class Case(NamedTuple):
     given_one_change: dict
 
 
+def _read(name: str) -> dict:
+    return json.loads(Path(__file__).with_name(f"{name}.json").read_text())
+
+
 def _partition_cases() -> dict[str, Case]:
-    stored = json.loads(Path(__file__).with_name("partition.json").read_text())
+    stored = _read("partition")
     return {
         name: Case(
             Events(
@@ -35,3 +39,6 @@ def _partition_cases() -> dict[str, Case]:
 
 
 PARTITION = _partition_cases()
+PER_FAILURE = _read("per_failure")["cases"]
+PER_FAILURE_SETTINGS = _read("per_failure")["settings"]
+BINARY = _read("binary")

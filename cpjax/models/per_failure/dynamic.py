@@ -36,7 +36,7 @@ from cpjax.models.settings import (
 )
 from cpjax.numerics.random import normal
 
-_STEPS_PER_LEAP = 3
+_STEPS_PER_LEAP = 2
 
 
 class WalkTarget(ShapeTarget):
@@ -86,7 +86,7 @@ class WalkTarget(ShapeTarget):
             each = chain.site(index, value) + jnp.where(index == count - 1, at_end, 0.0)
             return jnp.where((index == 0) & (jnp.abs(value - first) > 1e-6), -jnp.inf, each)
 
-        return chain._replace(site=site)
+        return chain._replace(site=site, is_additive=True)
 
     def standardise(self, position: Position) -> Position:
         drift = (position["drift"] - self.drift_mean) * jnp.exp(-position["log_variance"] / 2)
@@ -121,7 +121,7 @@ def _tuned(target: WalkTarget | LinearTarget, _prepared: None, tuning: Tuning) -
         between_modes = sequence(
             leap(target.chain_without_drift), gibbs(target.redraw_drift, "drift")
         )
-    sweep = sequence(glide(target, tuning["glide"]), _published(target, None, tuning))
+    sweep = sequence(glide(target, tuning["glide"], 24), _published(target, None, tuning))
     return interleave(sweep, between_modes, _STEPS_PER_LEAP)
 
 
@@ -138,7 +138,7 @@ tuned = KernelBuilder(
     tuning={"shape": 2.0, "glide": 0.2},
     adapt=adapt_step_sizes({"shape": 0.44, "glide": 0.8}),
     chains=16,
-    thin=6,
+    thin=4,
 )
 
 _ONLY_FOR = {"drift_mean": "walk", "persistence_prior": "linear", "noise_prior": "linear"}

@@ -7,7 +7,8 @@ from jax import Array
 
 from cpjax.data import Events
 from cpjax.kernels import Kernel, KernelBuilder, adapt_step_sizes, gibbs, sequence
-from cpjax.kernels.base import Tuning
+from cpjax.kernels.base import Info, Tuning, accept, stateless
+from cpjax.kernels.chain import count_sites
 from cpjax.models.base import Draws
 from cpjax.models.per_failure import findings
 from cpjax.models.per_failure.model import SHARED_CHECKS, ShapeModel
@@ -15,7 +16,7 @@ from cpjax.models.per_failure.moves import conjugate_draws, glide, shape_walk
 from cpjax.models.per_failure.target import Links, Position, ShapeTarget, log_normal
 from cpjax.models.report import Report
 from cpjax.models.settings import Settings, normal_pair
-from cpjax.numerics.random import normal
+from cpjax.numerics.random import normal, subkey, uniform_array
 
 
 class HierarchicalTarget(ShapeTarget):
@@ -59,8 +60,23 @@ def _published(target: HierarchicalTarget, _prepared: None, tuning: Tuning) -> K
     return sequence(conjugate_draws(target), location, shape_walk(target, tuning["shape"]))
 
 
+def _fresh_shapes(target: HierarchicalTarget) -> Kernel:
+    """Propose each shape from its prior, which reaches both of the modes that it may have."""
+
+    def move(rng_key: Array, position: Position) -> tuple[Position, Info]:
+        path, site, everywhere = position["path"], target.chain(position).site, slice(None)
+        proposed = target.links(position).path(normal(subkey(rng_key, 0), path.shape))
+        gain = site(everywhere, proposed) - site(everywhere, path)
+        is_accepted, info = accept(uniform_array(rng_key, path.shape), gain)
+        path = jnp.where(is_accepted, proposed, path)
+        return position | {"path": path}, {"fresh shape": count_sites(info, target.is_live)}
+
+    return stateless(move)
+
+
 def _tuned(target: HierarchicalTarget, _prepared: None, tuning: Tuning) -> Kernel:
-    return sequence(glide(target, tuning["glide"]), _published(target, None, tuning))
+    sweep = _published(target, None, tuning)
+    return sequence(glide(target, tuning["glide"], 6), sweep, _fresh_shapes(target))
 
 
 published = KernelBuilder(
@@ -76,7 +92,7 @@ tuned = KernelBuilder(
     tuning={"shape": 2.0, "glide": 0.3},
     adapt=adapt_step_sizes({"shape": 0.44, "glide": 0.8}),
     chains=16,
-    thin=3,
+    thin=2,
 )
 
 

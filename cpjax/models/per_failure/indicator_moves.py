@@ -1,8 +1,10 @@
 """Moves that alter the indicators together with the path, which a narrow spike ties them to."""
 
+import math
+
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from cpjax.kernels import Kernel, MoveInfo, metropolis
 from cpjax.kernels.base import Info, accept, stateless
@@ -10,7 +12,7 @@ from cpjax.kernels.chain import count_sites
 from cpjax.models.per_failure.indicators import SpikeSlabTarget
 from cpjax.models.per_failure.target import Position, log_normal
 from cpjax.numerics.arrays import materialize, take
-from cpjax.numerics.random import normal, subkey, uniform_array, uniforms
+from cpjax.numerics.random import normal, subkey, uniform, uniform_array, uniforms
 
 
 def block_move(target: SpikeSlabTarget) -> Kernel:
@@ -22,16 +24,18 @@ def block_move(target: SpikeSlabTarget) -> Kernel:
     """
     index, num_live = jnp.arange(len(target.is_live)), target.intervals.num_live
 
-    def log_chance(is_slab: Array, num_slabs: Array) -> Array:
-        """Of picking a site: half of the picks go to changes, which may be few."""
-        return jnp.log(is_slab / num_slabs + 1 / num_live)
+    # Half of the picks go to changes, which may be few. The rest favour long gaps, where drops are.
+    elapsed = jnp.where(target.is_live, jnp.exp(target.intervals.log_stop) / target.end, 1.0)
+    picked_by = (elapsed + jnp.minimum((index + 1) / num_live, 1.0)) / 2
+    chances = jnp.diff(picked_by, prepend=0.0)
 
     def propose(rng_key: Array, position: Position) -> tuple[Position, Array]:
         for_pool, for_site, for_kind, for_slab, for_size, for_side = uniforms(rng_key, 6)
         path, is_slab = position["path"], position["is_slab"] & target.is_live
         steps, num_slabs = jnp.diff(path, prepend=target.start_mean), jnp.sum(is_slab)
-        a_slab = jnp.sum(jnp.cumsum(is_slab) <= for_site * num_slabs)
-        site = materialize(jnp.where(for_pool < 0.5, a_slab, (for_site * num_live).astype(int)))
+        a_slab = jnp.sum(jnp.cumsum(is_slab, dtype=jnp.int32) <= for_site * num_slabs)
+        any_site = jnp.minimum(jnp.sum(picked_by <= for_site), num_live - 1)
+        site = materialize(jnp.where(for_pool < 0.5, a_slab, any_site))
         was_slab, old_step = take(is_slab, site), take(steps, site)
 
         reach = jnp.exp(for_size * jnp.log(num_live + 1.0)).astype(int)
@@ -53,8 +57,8 @@ def block_move(target: SpikeSlabTarget) -> Kernel:
         is_nudge = was_slab & becomes_slab
         drawn = jnp.where(is_nudge, old_step + drawn, drawn)
         log_correction = (
-            log_chance(becomes_slab, num_slabs + becomes_slab - was_slab)
-            - log_chance(was_slab, num_slabs)
+            jnp.log(becomes_slab / (num_slabs + becomes_slab - was_slab) + take(chances, site))
+            - jnp.log(was_slab / num_slabs + take(chances, site))
             + jnp.where(
                 is_nudge,
                 0.0,
@@ -80,6 +84,36 @@ def block_move(target: SpikeSlabTarget) -> Kernel:
         )
 
     return metropolis(target.logdensity_of_changes, propose, "block")
+
+
+def mirror_move(target: SpikeSlabTarget) -> Kernel:
+    """From one change onwards, give each segment the other shape that has about its intensity.
+
+    At a time t below 1, the intensity goes as ``z exp(-z)`` in ``z = beta |log t|``. The map
+    ``exp(-z log 2) + exp(-z' log 2) = 1`` is its own inverse, and nearly keeps that.
+    """
+    index, last_live = jnp.arange(len(target.is_live)), target.intervals.num_live - 1
+
+    def propose(rng_key: Array, position: Position) -> tuple[Position, Array]:
+        path, is_slab = position["path"], position["is_slab"] & target.is_live
+        first = lax.cummax(jnp.where(is_slab, index, 0))
+        last = lax.cummin(
+            jnp.where(jnp.roll(is_slab, -1), jnp.minimum(index, last_live), last_live), reverse=True
+        )
+        log_stop = target.intervals.log_stop
+        depth = -(take(log_stop, first) + take(log_stop, last)) / 2
+        is_later = jnp.cumsum(is_slab) > uniform(rng_key) * jnp.sum(is_slab)
+        is_mirrored = is_later & target.is_live & (depth > 0)
+
+        old = materialize(jnp.exp(take(path, first)) * depth * math.log(2))
+        new = materialize(-jnp.where(old > 1, jnp.log1p(-jnp.exp(-old)), jnp.log(-jnp.expm1(-old))))
+        shift = materialize(jnp.where(is_mirrored, jnp.log(new / old), 0.0))
+        log_jacobian = jnp.sum(new - old - shift, where=is_mirrored & is_slab)
+        is_finite = jnp.isfinite(shift).all()
+        proposal = position | {"path": jnp.where(is_finite, path + shift, path)}
+        return proposal, jnp.where(is_finite, log_jacobian, -jnp.inf)
+
+    return metropolis(target.logdensity_of_changes, propose, "mirror")
 
 
 def bridge_sites(target: SpikeSlabTarget) -> Kernel:
@@ -124,7 +158,7 @@ def bridge_sites(target: SpikeSlabTarget) -> Kernel:
         return position | moved, count_sites(info, is_offered)
 
     def move(rng_key: Array, position: Position) -> tuple[Position, Info]:
-        position, counts = jax.lax.scan(
+        position, counts = lax.scan(
             lambda at, parity: half_sweep(subkey(rng_key, parity), at, parity),
             position,
             jnp.arange(2),

@@ -13,7 +13,6 @@ from cpjax.kernels.compose import visit
 from cpjax.models.per_failure.target import Position, ShapeTarget
 from cpjax.numerics.random import subkey, uniform
 
-_LEAPFROG_STEPS = 10
 _LATTICE_CENTRE, _FINEST_SPACING = -1.0, 0.125  # which covers log shapes from -5 to 3
 
 
@@ -40,7 +39,7 @@ def conjugate_draws(target: ShapeTarget) -> Kernel:
     return sequence(gibbs(target.redraw_rate, "rate"), gibbs(target.redraw_variance, "variance"))
 
 
-def glide(target: ShapeTarget, step_size: Array) -> Kernel:
+def glide(target: ShapeTarget, step_size: Array, num_steps: int) -> Kernel:
     """Hamiltonian Monte Carlo on the standardised position, with M integrated out and left stale.
 
     This moves the whole path together with the variance and the level, which one-at-a-time steps
@@ -77,7 +76,7 @@ def glide(target: ShapeTarget, step_size: Array) -> Kernel:
             name="glide",
             step_size=step_size * (0.3 + uniform(rng_key)),
             inverse_mass_matrix=jnp.ones_like(flat),
-            num_integration_steps=_LEAPFROG_STEPS,
+            num_integration_steps=num_steps,
         )
         flat, info = visit(kernel, subkey(rng_key, 0), flat)
         return target.restore(unpack(flat))[0], info

@@ -8,7 +8,7 @@ from cpjax.kernels import Kernel, KernelBuilder, adapt_step_sizes, gibbs, repeat
 from cpjax.kernels.base import Tuning
 from cpjax.models.base import Draws
 from cpjax.models.per_failure import findings
-from cpjax.models.per_failure.indicator_moves import block_move, bridge_sites
+from cpjax.models.per_failure.indicator_moves import block_move, bridge_sites, mirror_move
 from cpjax.models.per_failure.indicators import SpikeSlabTarget
 from cpjax.models.per_failure.model import SHARED_CHECKS, ShapeModel
 from cpjax.models.per_failure.moves import conjugate_draws, glide, shape_walk
@@ -17,7 +17,7 @@ from cpjax.models.priors import BetaPrior
 from cpjax.models.report import Report
 from cpjax.models.settings import Settings, beta_pair, fraction, real
 
-_BLOCK_MOVES = 12
+_BLOCK_MOVES = 16
 
 
 def _indicator_draws(target: SpikeSlabTarget) -> Kernel:
@@ -33,7 +33,11 @@ def _published(target: SpikeSlabTarget, _prepared: None, tuning: Tuning) -> Kern
 
 
 def _tuned(target: SpikeSlabTarget, _prepared: None, tuning: Tuning) -> Kernel:
-    collapsed = glide(target, tuning["glide"]), repeat(block_move(target), _BLOCK_MOVES)
+    collapsed = (
+        glide(target, tuning["glide"], 8),
+        repeat(block_move(target), _BLOCK_MOVES),
+        mirror_move(target),
+    )
     return sequence(
         *collapsed, conjugate_draws(target), _indicator_draws(target), bridge_sites(target)
     )
