@@ -28,7 +28,7 @@ _HOMES = {
     "read": "data",
     "simulate": "sampling.simulation",
 }
-_PACKAGES = ("bench", "checks", "kernels", "likelihoods", "models")
+_PACKAGES = ("bench", "checks", "data", "kernels", "likelihoods", "models")
 
 __all__ = [
     "Events",
