@@ -91,6 +91,8 @@ class Comparison:
             [
                 "kernel",
                 "chains",
+                "warm-up",
+                "thin",
                 "compile s",
                 "chains/s",
                 "ESS/s",
@@ -107,7 +109,7 @@ class Comparison:
             rows.append(
                 [
                     name,
-                    f"{run.plan['chains']:,}",
+                    *(f"{run.plan[size]:,}" for size in _SIZES),
                     f"{run.compile_seconds:.1f}",
                     show_number(rates["chains_per_second"]),
                     *(show_number(x) if run.converged and x is not None else "-" for x in quality),
@@ -123,6 +125,11 @@ class Comparison:
                 notes.append(
                     f"{name} did not converge. Raise --seconds or --warmup, or lower --chains."
                 )
+        if len({tuple(map(run.plan.get, _SIZES)) for run in self.measurements.values()}) > 1:
+            notes.append(
+                "Each kernel ran at its own default sizes, and those affect the ratio. To compare "
+                "moves alone, give --chains, --warmup and --thin."
+            )
         notes.append(
             f"Chains/s counts chains of {STEPS_PER_CHAIN:,} steps. ESS is the lowest bulk ESS of "
             "the monitored quantities. Times include tables and warm-up, but not compilation."
@@ -131,6 +138,7 @@ class Comparison:
         return "\n".join([heading, "", *show_table(rows), "", *map(wrap, notes)])
 
 
+_SIZES = ("chains", "warmup", "thin")
 _REPORTED = ("compile_seconds", "seconds", "cpu_seconds", "ess", "converged", "plan", "summary")
 _AGREEMENT = {True: "agrees", False: "DIFFERS", None: "not converged"}
 

@@ -41,6 +41,7 @@ class Check:
     seed: int
     joint: JointTest
     calibration: Calibration | None
+    idle_moves: list[str]
     seconds: dict[str, float]
 
     @property
@@ -83,7 +84,7 @@ class Check:
         if self.calibration is not None and self.calibration.p_value < FALSE_ALARM_RATE:
             yield (
                 f"Whole runs are not calibrated: the ranks of {self.calibration.worst} are uneven. "
-                "The kernel is wrong, or it needs a longer warm-up than its builder gives."
+                "The kernel is wrong, or needs a longer warm-up or better first tuning values."
             )
 
     def _doubts(self) -> Iterator[str]:
@@ -101,7 +102,10 @@ class Check:
                     f"{counts['nan']:,} of {counts['proposed']:,} {move} proposals had a NaN "
                     "ratio. A chain may be shut out of part of the posterior."
                 )
-            elif counts["proposed"] and counts["accepted"] < _LEAST_ACCEPTED * joint.replicates:
+            elif not counts["proposed"]:
+                if move.removesuffix(" (hot)") not in self.idle_moves:
+                    yield f"{move} was never proposed. Look at its chance or its weight."
+            elif counts["accepted"] < _LEAST_ACCEPTED * joint.replicates:
                 yield (
                     f"{move} was accepted only {counts['accepted']:,} times in "
                     f"{counts['proposed']:,}, too seldom for a fault in it to show."
@@ -186,4 +190,5 @@ def check(
         calibrated = calibrate(design, builder, model.monitored, replicates=runs, **shared)
     sample = time.perf_counter() - began - compiler.seconds
     seconds = {"compile": compiler.seconds, "sample": sample}
-    return Check(model.name, name, plain(settings), seed, joint, calibrated, seconds)
+    idle = list(model.idle_moves(settings))
+    return Check(model.name, name, plain(settings), seed, joint, calibrated, idle, seconds)

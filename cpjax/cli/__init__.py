@@ -9,7 +9,9 @@ from collections.abc import Sequence
 from cpjax._version import __version__
 from cpjax.cli import bench, check, fit
 from cpjax.errors import InputError
-from cpjax.prototypes import blame
+from cpjax.prototypes import blame, is_reference
+
+_MISTAKES = (AttributeError, IndexError, KeyError, TypeError, ValueError)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -40,6 +42,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 141
     except Exception as error:
         in_users_file = blame(error)
+        # A block uses what it was given only when it runs, with the user's file off the stack.
+        kernels = arguments.kernel if isinstance(arguments.kernel, list) else [arguments.kernel]
+        if (files := list(filter(is_reference, [arguments.model, *kernels]))) and type(
+            error
+        ) in _MISTAKES:
+            in_users_file = in_users_file or f"{', '.join(files)}: {type(error).__name__}: {error}"
         if not (in_users_file or isinstance(error, InputError | OSError)):
             raise
         print(f"cpjax: {in_users_file or error}", file=sys.stderr)

@@ -29,6 +29,11 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
         metavar="NAME=VALUE",
         help="a setting of the model, such as intensity=constant or rate_prior=0.3,0.3",
     )
+    parser.add_argument(
+        "--data-kind",
+        choices=("events", "counts", "lifetimes"),
+        help="for a model that takes several (default: its first)",
+    )
     parser.add_argument("--seed", type=int, default=0, metavar="N", help="default: 0")
     parser.add_argument(
         "--out", type=Path, metavar="DIR", help="write the results into this folder"
@@ -84,7 +89,10 @@ def parse_settings(arguments: argparse.Namespace) -> dict[str, Any]:
     from cpjax.models import get_analysis
     from cpjax.models.settings import apply_settings
 
-    settings = {}
+    model, settings = get_analysis(arguments.model), {}
+    if arguments.data_kind not in (None, *model.data_kinds):
+        kinds = " or ".join(model.data_kinds)
+        raise InputError(f"The model {model.name!r} fits {kinds}, not {arguments.data_kind}.")
     for assignment in arguments.set:
         name, equals, text = (part.strip() for part in assignment.partition("="))
         if not equals:
@@ -92,7 +100,7 @@ def parse_settings(arguments: argparse.Namespace) -> dict[str, Any]:
         values = [_parse_value(part.strip()) for part in text.split(",")]
         settings[name] = values[0] if len(values) == 1 else tuple(values)
     # Checked here so that a name such as `seed` is not taken for an argument of the command.
-    return apply_settings(get_analysis(arguments.model).checks, settings)
+    return apply_settings(model.checks, settings)
 
 
 def _parse_value(text: str) -> Any:

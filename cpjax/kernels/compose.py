@@ -1,7 +1,7 @@
 """Kernels made of kernels."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -38,26 +38,57 @@ def _composite(kernel: Kernel, combine: Callable[..., Kernel], *parts: Kernel) -
     return composite
 
 
-def visit(kernel: Kernel, rng_key: Array, position: PyTree) -> tuple[PyTree, Info]:
+class ComposedState(NamedTuple):
+    """A position, and what the kernels that share it must remember between their turns."""
+
+    position: PyTree
+    memory: PyTree
+
+
+def memory_of(state: Any) -> PyTree:
+    """What a state holds that does not follow from its position, such as a schedule."""
+    return getattr(state, "memory", None)
+
+
+def _recall(state: Any, memory: PyTree) -> Any:
+    return state if memory is None else state._replace(memory=memory)
+
+
+def visit(
+    kernel: Kernel, rng_key: Array, position: PyTree, memory: PyTree = None
+) -> tuple[PyTree, PyTree, Info]:
     """One step from a fresh state, since another kernel may have made a kept one stale."""
     state = kernel.init(position, subkey(rng_key, 1))
     if hasattr(state, "replicas"):
         raise InputError("Parallel tempering must be outermost, or its hot replicas are lost.")
-    state, info = checked_step(kernel, subkey(rng_key, 0), state)
-    return state.position, info
+    state, info = checked_step(kernel, subkey(rng_key, 0), _recall(state, memory))
+    return state.position, memory_of(state), info
+
+
+def _init_all(*kernels: Kernel) -> Callable[..., ComposedState]:
+    if strangers := [kernel for kernel in kernels if not hasattr(kernel, "step")]:
+        raise InputError(
+            f"Give kernels as separate arguments, not a {type(strangers[0]).__name__}."
+        )
+
+    def init(position: PyTree, rng_key: Array | None = None) -> ComposedState:
+        memories = (memory_of(kernel.init(position, rng_key)) for kernel in kernels)
+        return ComposedState(position, tuple(memories))
+
+    return init
 
 
 def sequence(*kernels: Kernel) -> Kernel:
     """One step of each kernel, in order."""
 
-    def move(rng_key: Array, position: PyTree) -> tuple[PyTree, Info]:
-        total: Info = {}
-        for index, kernel in enumerate(kernels):
-            position, info = visit(kernel, subkey(rng_key, index), position)
+    def step(rng_key: Array, state: ComposedState) -> tuple[ComposedState, Info]:
+        position, memories, total = state.position, list(state.memory), {}
+        for i, kernel in enumerate(kernels):
+            position, memories[i], info = visit(kernel, subkey(rng_key, i), position, memories[i])
             total = add_info(total, info)
-        return position, total
+        return ComposedState(position, tuple(memories)), total
 
-    return _composite(stateless(move), sequence, *kernels)
+    return _composite(Kernel(_init_all(*kernels), step), sequence, *kernels)
 
 
 def repeat(kernel: Kernel, times: ArrayLike) -> Kernel:
@@ -92,22 +123,25 @@ def random_choice(
     elif weights is not None:
         _require_odds(weights)
 
-    def move(rng_key: Array, position: PyTree) -> tuple[PyTree, Info]:
-        arguments = (subkey(rng_key, 0), position)
-        visits = [jax.jit(partial(visit, kernel)) for kernel in options]
-        blank: Info = {}
-        for each in visits:
-            blank = add_info(blank, no_moves(each, *arguments))
+    def step(rng_key: Array, state: ComposedState) -> tuple[ComposedState, Info]:
+        @partial(jax.jit, static_argnums=0)
+        def take_turn(i: int) -> tuple[ComposedState, Info]:
+            memories, key = list(state.memory), subkey(rng_key, 0)
+            position, memories[i], info = visit(options[i], key, state.position, memories[i])
+            return ComposedState(position, tuple(memories)), info
 
-        def branch(each: Callable[..., tuple[PyTree, Info]]) -> tuple[PyTree, Info]:
-            moved, info = each(*arguments)
+        blank = reduce(add_info, (no_moves(partial(take_turn, i)) for i in range(len(options))))
+
+        def branch(i: int) -> tuple[ComposedState, Info]:
+            moved, info = take_turn(i) if i < len(options) else (state, {})
             return moved, add_info(blank, info)
 
-        bounds = jnp.cumsum(chances(position))
+        bounds = jnp.cumsum(chances(state.position))
         index = jnp.sum(bounds <= uniform(rng_key) * bounds[-1])
-        return lax.switch(index, [*(partial(branch, v) for v in visits), lambda: (position, blank)])
+        return lax.switch(index, [partial(branch, i) for i in range(len(options) + 1)])
 
-    return _composite(stateless(move), partial(random_choice, weights=weights), *kernels)
+    kernel = Kernel(_init_all(*options), step)
+    return _composite(kernel, partial(random_choice, weights=weights), *kernels)
 
 
 def _require_odds(weights: Any) -> None:
@@ -128,7 +162,7 @@ def _weighted(kernel: Kernel, weight: Callable[[PyTree], Array]) -> Kernel:
         return kernel.combine(*(_weighted(part, weight) for part in kernel.parts))
 
     def move(rng_key: Array, position: PyTree) -> tuple[PyTree, Info]:
-        moved, info = visit(kernel, subkey(rng_key, 0), position)
+        moved, _, info = visit(kernel, subkey(rng_key, 0), position)
         is_kept = uniform(rng_key) * weight(position) < weight(moved)
         info = {name: n._replace(accepted=n.accepted * is_kept) for name, n in info.items()}
         return select(is_kept, moved, position), info
@@ -137,10 +171,10 @@ def _weighted(kernel: Kernel, weight: Callable[[PyTree], Array]) -> Kernel:
 
 
 class InterleavedState(NamedTuple):
-    """The main kernel's state, and the steps left until the other kernel's turn."""
+    """The main kernel's state; the steps until the other's turn, and the memory of each."""
 
     main: Any
-    countdown: Array
+    memory: tuple[Array, PyTree, PyTree]
 
     @property
     def position(self) -> PyTree:
@@ -155,21 +189,23 @@ def interleave(main: Kernel, occasional: Kernel, every: ArrayLike) -> Kernel:
     """
 
     def init(position: PyTree, rng_key: Array | None = None) -> InterleavedState:
-        return InterleavedState(main.init(position, rng_key), jnp.zeros((), int))
+        state, other = (kernel.init(position, rng_key) for kernel in (main, occasional))
+        return InterleavedState(state, (jnp.zeros((), int), memory_of(state), memory_of(other)))
 
     def step(rng_key: Array, state: InterleavedState) -> tuple[InterleavedState, Info]:
-        is_due = state.countdown <= 0
+        countdown, of_main, of_other = state.memory
+        is_due, before = countdown <= 0, (state.main, of_other)
 
         @jax.jit
-        def take_turn(inner: Any) -> tuple[Any, Info]:
-            position, info = visit(occasional, subkey(rng_key, 0), inner.position)
-            moved = select(is_due, main.init(position, subkey(rng_key, 1)), inner)
-            return moved, {name: counts.only_if(is_due) for name, counts in info.items()}
+        def take_turn() -> tuple[Any, Info]:
+            position, memory, info = visit(occasional, subkey(rng_key, 0), state.position, of_other)
+            after = (main.init(position, subkey(rng_key, 1)), memory)
+            return select(is_due, after, before), {n: c.only_if(is_due) for n, c in info.items()}
 
-        skipped = no_moves(take_turn, state.main)
-        inner, first = lax.cond(batch_max(is_due), take_turn, lambda s: (s, skipped), state.main)
-        inner, second = main.step(subkey(rng_key, 2), inner)
-        countdown = jnp.where(is_due, every, state.countdown) - 1
-        return InterleavedState(inner, countdown), add_info(first, second)
+        skipped = (before, no_moves(take_turn))
+        (inner, other), first = lax.cond(batch_max(is_due), take_turn, lambda: skipped)
+        inner, second = checked_step(main, subkey(rng_key, 2), _recall(inner, of_main))
+        memory = (jnp.where(is_due, every, countdown) - 1, memory_of(inner), other)
+        return InterleavedState(inner, memory), add_info(first, second)
 
     return _composite(Kernel(init, step), partial(interleave, every=every), main, occasional)

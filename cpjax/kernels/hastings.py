@@ -8,6 +8,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
+from cpjax.errors import InputError
 from cpjax.kernels.base import Info, Kernel, accept
 from cpjax.kernels.part import Getter, part_of
 from cpjax.numerics.arrays import PyTree, require_alike, select
@@ -23,11 +24,17 @@ class DensityState(NamedTuple):
     logdensity: Array
 
 
+def _scalar(value: ArrayLike, what: str) -> Array:
+    if jnp.ndim(value):
+        raise InputError(f"{what} must be one number, not of shape {jnp.shape(value)}: add it up.")
+    return jnp.asarray(value, float)
+
+
 def density_init(logdensity_fn: LogDensity) -> Callable[..., DensityState]:
     """The `init` of a kernel that keeps a `DensityState`."""
 
     def init(position: PyTree, rng_key: Array | None = None) -> DensityState:
-        return DensityState(position, jnp.asarray(logdensity_fn(position), float))
+        return DensityState(position, _scalar(logdensity_fn(position), "A log density"))
 
     return init
 
@@ -51,7 +58,10 @@ def metropolis(
     init = density_init(logdensity_fn)
 
     def step(rng_key: Array, state: DensityState) -> tuple[DensityState, Info]:
-        position, log_correction = propose(subkey(rng_key, 0), state.position)
+        result = propose(subkey(rng_key, 0), state.position)
+        if type(result) is not tuple or len(result) != 2:
+            raise InputError(f"{name!r} must propose a pair: a position, and a log correction.")
+        position, log_correction = result[0], _scalar(result[1], f"The log correction of {name!r}")
         require_alike(state.position, position, f"{name!r} must propose a whole position")
         proposal = init(position)
         is_accepted, info = accept(uniform(rng_key), log_ratio(state, proposal, log_correction))
@@ -84,6 +94,10 @@ def random_walk(
     def propose(rng_key: Array, position: PyTree) -> tuple[PyTree, float]:
         chosen = part_of(position, part, where)
         flat, unravel = ravel_pytree(chosen.values)
+        if jnp.shape(step_size) not in ((), flat.shape):
+            raise InputError(
+                f"{name!r} needs one step size, or one for each of {flat.size} entries."
+            )
         return chosen.put(unravel(flat + step_size * normal(rng_key, flat.shape))), 0.0
 
     return metropolis(logdensity_fn, propose, name)

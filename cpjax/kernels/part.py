@@ -43,7 +43,10 @@ def part_of(position: PyTree, part: Getter | None, where: Getter | None) -> Part
     if not all(jnp.issubdtype(jnp.result_type(value), jnp.floating) for value in values):
         raise InputError("This move works on real numbers: choose them with `part`.")
     mask = True if where is None else where(position)
-    masks = [jnp.broadcast_to(mask, jnp.shape(value)) for value in values]
+    try:
+        masks = [jnp.broadcast_to(mask, jnp.shape(value)) for value in values]
+    except ValueError as error:
+        raise InputError(f"`where` must fit every array that `part` picks ({error}).") from error
 
     def put(new: PyTree) -> PyTree:
         updated: list[Array] = list(leaves)

@@ -23,7 +23,7 @@ from cpjax.kernels.base import (
     as_builder,
     take_steps,
 )
-from cpjax.kernels.compose import visit
+from cpjax.kernels.compose import memory_of, visit
 from cpjax.numerics.arrays import PyTree, select
 from cpjax.numerics.random import subkey, uniform
 
@@ -31,9 +31,13 @@ _HOT = "{} (hot)"
 
 
 class TemperedState(NamedTuple):
-    """A position for each likelihood weight, along a leading axis. The first is the chain's."""
+    """A position for each likelihood weight, along a leading axis. The first is the chain's.
+
+    `schedules` is the memory of the kernel at each weight.
+    """
 
     replicas: PyTree
+    schedules: PyTree
 
     @property
     def position(self) -> PyTree:
@@ -86,19 +90,21 @@ def parallel_tempering(
                 kernel, key = kernel_at(rung), subkey(rng_key, number)
                 state = kernel.init(position, subkey(key, 0))
                 settled = take_steps(kernel, subkey(key, 1), state, settle)[0].position
-                return select(number == 0, position, settled)
+                return select(number == 0, position, settled), memory_of(state)
 
-            return TemperedState(jax.vmap(one)(numbers, rungs))
+            return TemperedState(*jax.vmap(one)(numbers, rungs))
 
         def step(rng_key: Array, state: TemperedState) -> tuple[TemperedState, Info]:
-            def one(number: ArrayLike, rung: Any, position: PyTree) -> tuple[PyTree, Info]:
-                return visit(kernel_at(rung), subkey(rng_key, number), position)
+            def one(number: ArrayLike, rung: Any, *own: PyTree) -> tuple[PyTree, PyTree, Info]:
+                return visit(kernel_at(rung), subkey(rng_key, number), *own)
 
-            replicas, moves = jax.vmap(one)(numbers, rungs, state.replicas)
+            replicas, schedules, moves = jax.vmap(one)(numbers, rungs, *state)
             order, swaps = _swap(rng_key, ladder, jax.vmap(target.log_likelihood)(replicas))
             cold, hot = (jax.tree.map(itemgetter(rows), moves) for rows in (0, slice(1, None)))
             info = cold | {_HOT.format(name): counts for name, counts in hot.items()}
-            return TemperedState(jax.tree.map(itemgetter(order), replicas)), info | {"swap": swaps}
+            return TemperedState(jax.tree.map(itemgetter(order), replicas), schedules), info | {
+                "swap": swaps
+            }
 
         return Kernel(init, step)
 

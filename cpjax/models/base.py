@@ -2,7 +2,7 @@
 
 import dataclasses
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, ClassVar, Self, dataclass_transform
 
 import jax
@@ -178,6 +178,10 @@ class Model(Analysis):
     def quadrature(self, target: Any) -> Any:
         """The evidence and what goes with it, computed without sampling."""
         raise InputError(f"The model {self.name!r} has no quadrature.")
+
+    def idle_moves(self, given: Settings) -> Collection[str]:
+        """The moves that these settings rule out. A check doubts any other that is not proposed."""
+        return ()
 
     def tidy(self, data: Any, settings: Settings, draws: Draws) -> Draws:
         """The draws as the user sees them, with no padding that follows from the data's size."""

@@ -1,5 +1,8 @@
 """The clock on which a prior is stated."""
 
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
 from cpjax.data import Events
 from cpjax.data.times import Floats
 from cpjax.errors import InputError
@@ -11,3 +14,8 @@ def on_clock(events: Events, time_scale: float) -> tuple[Floats, float]:
     if not 1e-100 < end < 1e100:
         raise InputError(f"The window is {end:g} long on the prior's clock: change time_scale.")
     return (events.times - events.start) / time_scale, end
+
+
+def is_at_one(log_times: ArrayLike) -> NDArray[np.bool_]:
+    """Which times are 1 but for rounding. A power law of any shape passes through that point."""
+    return np.abs(np.asarray(log_times)) < 1e-10

@@ -7,7 +7,7 @@ from scipy import stats
 
 from cpjax import InputError
 from cpjax.checks import check
-from cpjax.kernels import KernelBuilder, gibbs, metropolis, sequence
+from cpjax.kernels import KernelBuilder, gibbs, metropolis, random_choice, sequence
 from tests import toys
 from tests.toys import POLYNOMIAL, jumps, walk
 
@@ -82,6 +82,10 @@ def leap(target, by):
         (lambda t: walk(t, 1e-3), "hardly moved"),
         (walk, "size hardly moved"),
         (lambda t: leap(t, 100.0), "leap was accepted only 0 times"),
+        (
+            lambda t: random_choice(toys.jump_and_walk(t, None, {}), leap(t, 1.0), weights=[1, 0]),
+            "leap was never proposed",
+        ),
         (lambda t: leap(t, np.nan), "NaN ratio"),
     ],
 )

@@ -18,6 +18,9 @@ def crashes(target, prepared, tuning):
 
 def takes_too_few(target):
     return None
+
+def fails_later(target, prepared, tuning):
+    return gibbs(jnp.negative)
 """
 
 
@@ -54,6 +57,8 @@ def test_fit_and_bench_take_a_kernel_from_a_file(capsys):
         ("check segments --kernel own.py:takes_too_few", "is not a kernel builder"),
         ("check segments --kernel fast", "Unknown kernel 'fast'"),
         ("check own.py:Toy --kernel own.py:crashes", "own.py, line 10: TypeError"),
+        ("check own.py:Toy --kernel own.py:fails_later", "own.py:fails_later: TypeError"),
+        ("check segments --data-kind lifetimes", "fits events, not lifetimes"),
         ("check own.py:good", "is not a cpjax.models.Model"),
         ("bench own.py:Toy", "give DATA"),
         ("bench segments --seconds 0", "seconds must be"),

@@ -1,6 +1,7 @@
 """Each building block against a closed form, and under the joint-distribution test."""
 
 from dataclasses import replace
+from functools import partial
 
 import blackjax
 import jax
@@ -17,6 +18,7 @@ from cpjax.kernels import (
     adapt_step_sizes,
     from_blackjax,
     gibbs,
+    interleave,
     metropolis,
     parallel_tempering,
     random_choice,
@@ -226,6 +228,24 @@ def test_kernels_run_under_blackjax():
     assert info["walk"].proposed.sum() >= 50
 
 
+@pytest.mark.parametrize(
+    "nest",
+    [
+        lambda kernel: kernel,
+        lambda kernel: sequence(sequence(kernel)),
+        lambda kernel: random_choice(kernel, weights=lambda _: [1.0]),
+        lambda kernel: interleave(kernel, gibbs(lambda _key, at: at), 7),
+        lambda kernel: interleave(gibbs(lambda _key, at: at), kernel, 1),
+        lambda kernel: parallel_tempering(lambda *_: kernel, settle=0)(Scales(), None, {}),
+    ],
+)
+def test_a_schedule_survives_nesting(nest):
+    stay = partial(gibbs, lambda _key, at: at)
+    kernel, key = nest(interleave(stay("main"), stay("rare"), 50)), jax.random.key(0)
+    info = take_steps(kernel, key, kernel.init(jnp.ones(2)), 120)[1]
+    assert (info["main"].proposed, info["rare"].proposed) == (120, 3)
+
+
 def test_a_nan_is_rejected_and_counted():
     kernel = sequence(
         gibbs(lambda _key, at: at * jnp.nan),
@@ -248,6 +268,14 @@ MISTAKES = {
     "chance of a jump": with_grow(chance=-1.0),
     "choose them with `part`": lambda t: random_walk(t.logdensity, 1.0),
     "must pick whole arrays": lambda t: random_walk(t.logdensity, 1, part=lambda at: terms(at)[0]),
+    "one step size": lambda t: walk(t, jnp.ones(2)),
+    "`where` must fit": lambda t: random_walk(
+        t.logdensity, 1, part=terms, where=lambda _: np.ones(2)
+    ),
+    "must be one number": lambda t: random_walk(terms, 1.0, part=terms),
+    "must propose a pair": lambda t: metropolis(t.logdensity, lambda _key, at: at),
+    "log correction of": lambda t: metropolis(t.logdensity, lambda _key, at: (at, terms(at))),
+    "separate arguments": lambda t: sequence([walk(t), walk(t)]),
     "one weight for each": lambda t: random_choice(walk(t), weights=[1, 2]),
     "not all 0": lambda t: random_choice(walk(t), walk(t), weights=[1, -1]),
     r"expected int64\[\] at \['size'\]": lambda t: gibbs(lambda _, at: at | {"size": 1.0}),

@@ -90,13 +90,29 @@ def steps(rates, count=60):
 @pytest.mark.parametrize("rates", [(1, 0.1, 1), (0.1, 1, 0.1)])
 def test_two_clear_changes_are_both_found(prior, rates):
     events = steps(rates)
-    found = cpjax.fit("binary-segmentation", events, prior=prior).to_dict()["change_times"]
-    failures_before = np.searchsorted(events.times, found)
+    fit = cpjax.fit("binary-segmentation", events, prior=prior)
+    failures_before = np.searchsorted(events.times, fit.to_dict()["change_times"])
     assert all(np.min(np.abs(failures_before - true)) <= 4 for true in (60, 120))
+    # The paper's threshold of 1 also splits on weak evidence, and the first cut, which is a mean,
+    # may fall between the two changes.
+    assert sum((test["bayes_factor"] or 0) > 20 for test in fit.to_dict()["tests"]) in (2, 3)
+
+
+def test_a_tie_at_the_end_is_no_change():
+    fit = cpjax.fit("binary-segmentation", Events([*range(1, 40), 40, 40]))
+    assert (fit.converged, fit.to_dict()["change_times"]) == (True, [])
+    assert "ends on tied failures" in fit.warnings[0]
+
+
+@pytest.mark.parametrize(("rates", "counts"), [((1, 10), (45, 50)), ((1, 4), (30, 120))])
+def test_the_default_prior_finds_a_rise_as_one_change(rates, counts):
+    events = steps(rates, counts)
+    (found,) = cpjax.fit("binary-segmentation", events).to_dict()["change_times"]
+    assert abs(np.searchsorted(events.times, found) - counts[0]) <= 4
 
 
 def test_the_default_prior_ignores_the_time_unit_and_the_origin():
-    events = steps((1, 0.1), 15)
+    events = steps((1, 10), 15)
     first, second = run(events), run(Events(7 + 3600 * events.times, start=7))
     assert len(first) > 1
     for one, other in zip(first, second, strict=True):
@@ -104,7 +120,7 @@ def test_the_default_prior_ignores_the_time_unit_and_the_origin():
 
 
 def test_a_search_that_is_cut_short_says_so():
-    fit = cpjax.fit("binary-segmentation", steps((1, 0.1), 15), max_changes=0, draws=5)
+    fit = cpjax.fit("binary-segmentation", steps((1, 10), 15), max_changes=0, draws=5)
     assert [("max_changes" in text, "draws" in text) for text in fit.warnings] == [(1, 0), (0, 1)]
 
 

@@ -100,6 +100,11 @@ def test_bad_settings_are_refused_by_name(name, settings, message):
         cpjax.fit(name, TIED, **settings)
 
 
+def test_rounding_does_not_hide_a_failure_at_1():
+    with pytest.raises(InputError, match="exactly 1"):
+        cpjax.fit("dynamic", Events([2.3, 3.3, 4.3], start=1.3), prior="published")
+
+
 def test_too_many_failures_are_refused():
     with pytest.raises(InputError, match="up to 20,000 shapes"):
         cpjax.fit("dynamic", Events(np.arange(1, 30_000)))

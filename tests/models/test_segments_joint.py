@@ -37,3 +37,8 @@ def test_awkward_settings_keep_the_joint_law(kernel):
     assert joint.p_value > 0.001, joint.worst
     assert joint.num_impossible == 0
     assert joint.movement["num_changes"] > 0.3
+
+
+def test_moves_that_a_fixed_count_rules_out_raise_no_doubt():
+    result = check("segments", "published", num_changes=1, intensity="constant")
+    assert (result.passed, result.joint.acceptance["birth"]["proposed"]) == (True, 0)

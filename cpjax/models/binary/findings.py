@@ -8,7 +8,7 @@ from scipy.special import softmax
 from cpjax.data import Events
 from cpjax.data.times import Floats
 from cpjax.models import event_report
-from cpjax.models.binary.windows import TRENDS, Window
+from cpjax.models.binary.windows import TRENDS, Window, ends_in_tie
 from cpjax.models.event_report import Curves
 from cpjax.models.report import Layer, Panel, Report, show_number, show_probability, show_table
 from cpjax.models.settings import Settings
@@ -27,6 +27,11 @@ def make_report(
     warnings = event_report.few_events_warning(events)
     if "threshold" in settings:
         answer = _change_lines(events, tests, changes) + _trend_table(events, leaves)
+        if ends_in_tie(events):
+            warnings.append(
+                "The window ends on tied failures, which distorts the test for a rise. Set end "
+                "(--end) to when observation really stopped, such as the close of that day."
+            )
         lowest = np.log(settings["threshold"])
         if any((leaf.log_bayes_factor or -np.inf) > lowest for leaf in leaves):
             warnings.append("The search stopped at max_changes, with more to find. Raise it.")
@@ -114,7 +119,7 @@ def _assumptions(events: Events, settings: Settings) -> list[str]:
         event_report.clock_line(events, settings["time_scale"]),
     ]
     if "threshold" in settings:
-        own_prior = ", and takes the default prior of its own data" * settings["rescale"]
+        own_prior = ", and scales it to its own length" * settings["rescale"]
         lines.append(
             f"A window splits at its mean change time if its Bayes factor is above "
             f"{settings['threshold']:g}. Each side restarts the clock{own_prior}."

@@ -7,7 +7,7 @@ from cpjax.data import Events
 from cpjax.errors import InputError
 from cpjax.models.base import DirectModel
 from cpjax.models.binary.findings import make_report
-from cpjax.models.binary.windows import Window, examine
+from cpjax.models.binary.windows import Window, ends_in_tie, examine
 from cpjax.models.report import Report
 from cpjax.models.settings import Settings, flag, gamma_pair, positive, whole_number
 from cpjax.numerics.compiler import Compiler
@@ -18,9 +18,16 @@ _HIGHEST_ERROR = 0.02
 
 
 def _default_prior(events: Events, given: Settings) -> Settings:
-    time_scale = given.get("time_scale", 2 * events.duration)
-    mean_rate = max(len(events), 1) * time_scale / events.duration
-    return {"rate_prior": (0.5, 0.5 / mean_rate), "time_scale": time_scale}
+    """A clock far from 1, where a change of shape is mostly a step in the intensity.
+
+    Near 1, the shared rate caps the intensity, and a rise is missed or found in pieces. The rate
+    spans many decades on the far clock, so its log gets a flat prior.
+    """
+    if "rate_prior" in given or (ends_in_tie(events) and "time_scale" not in given):
+        # A user's rate is meant for an ordinary clock, and only the cap keeps a tie at the very
+        # end from passing for an enormous rise.
+        return {"rate_prior": (0.5, 0.25 / max(len(events), 1)), "time_scale": 2 * events.duration}
+    return {"rate_prior": (0.01, 1e-40), "time_scale": 1000 * events.duration}
 
 
 def _verdict(windows: list[Window]) -> tuple[bool, str]:

@@ -13,7 +13,7 @@ from cpjax.errors import InputError
 from cpjax.kernels.transport import Nodes
 from cpjax.models.binary.change_time import ChangeTime, integrate_change_time
 from cpjax.models.binary.marginals import Change, Series, with_change, without_change
-from cpjax.models.clock import on_clock
+from cpjax.models.clock import is_at_one, on_clock
 from cpjax.numerics.compiler import Compiler
 
 TRENDS = ("constant", "improving", "deteriorating")
@@ -60,6 +60,11 @@ class Window:
         return max(self.trend_error, self.change.error if self.change else 0.0)
 
 
+def ends_in_tie(events: Events) -> bool:
+    """Whether two failures fall at the very end of the window."""
+    return len(events) > 1 and events.times[-2] == events.end
+
+
 def examine(
     events: Events,
     time_scale: float,
@@ -94,15 +99,16 @@ def _marginals(compiler: Compiler, series: Series, changes: Change, is_fine: boo
 
 def _refuse_improper(events: Events, times: Floats, end: float, for_change: bool) -> None:
     """Refuse ties on which an ever larger shape gains more than its prior, beta^-3, loses."""
-    at_end, at_one = int(np.sum(times == end)), int(np.sum(times == 1))
-    is_all_at_end = at_end == len(times) and end == 1
-    if at_end >= 2 and (is_all_at_end or (for_change and end >= 1)):
+    is_one = is_at_one(np.log(times))
+    at_end, at_one = int(np.sum(times == end)), int(np.sum(is_one))
+    is_all_at_end = at_end == at_one == len(times)
+    if at_end >= 2 and (is_all_at_end or (for_change and (end > 1 or is_one[-1]))):
         count, time, remedy = (
             at_end,
             events.end,
             "Set a later end, or a time_scale above the window",
         )
-    elif for_change and at_one >= 3 and times[0] == 1:
+    elif for_change and at_one >= 3 and is_one[0]:
         count, time, remedy = at_one, events.times[0], "Set another time_scale"
     else:
         return

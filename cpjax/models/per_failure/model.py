@@ -11,7 +11,7 @@ from cpjax.data import Events
 from cpjax.errors import InputError
 from cpjax.likelihoods.intervals import cut_events
 from cpjax.models.base import Draws, Model
-from cpjax.models.clock import on_clock
+from cpjax.models.clock import is_at_one, on_clock
 from cpjax.models.per_failure.target import Schedule, ShapeTarget
 from cpjax.models.priors import GammaPrior
 from cpjax.models.settings import Check, Settings, gamma_pair, inverse_gamma_pair, positive
@@ -85,8 +85,8 @@ class ShapeModel(Model):
                 f"{len(cuts) + 1:,}. The model segments has no such limit."
             )
         intervals = cut_events(times, cuts, end, capacity and max(capacity, len(cuts) + 1))
-        is_at_one = np.all(np.array([intervals.log_stop, intervals.log_sum]) == 0, axis=0)
-        if np.any(is_at_one & (np.asarray(intervals.num_events) > 0)):
+        is_improper = is_at_one(intervals.log_stop) & is_at_one(intervals.log_sum)
+        if np.any(is_improper & (np.asarray(intervals.num_events) > 0)):
             raise InputError(
                 f"The failure at {data.show(data.start + scale)} falls at exactly 1 on the prior's "
                 "clock, which makes the posterior improper: an ever larger shape fits it ever "

@@ -78,7 +78,7 @@ def glide(target: ShapeTarget, step_size: Array, num_steps: int) -> Kernel:
             inverse_mass_matrix=jnp.ones_like(flat),
             num_integration_steps=num_steps,
         )
-        flat, info = visit(kernel, subkey(rng_key, 0), flat)
+        flat, _, info = visit(kernel, subkey(rng_key, 0), flat)
         return target.restore(unpack(flat))[0], info
 
     return stateless(move)

@@ -104,6 +104,11 @@ class Segments(Model):
         priors = {"rate_prior": (2.0, 0.4), "shape_prior": (4.0, 4.0), "time_scale": 1.0}
         return self.blank(window, self.settings(window, **small | priors | given), 64)
 
+    def idle_moves(self, given: Settings) -> list[str]:
+        most = given.get("num_changes", given.get("max_changes"))
+        is_fixed = "num_changes" in given or most == 0
+        return ["birth", "death"] * is_fixed + ["location", "shift"] * (most == 0)
+
     def simulated(self, target: SegmentsTarget, truth: Draws) -> tuple[Floats, Draws]:
         times = np.asarray(target.events.times)[: int(target.events.num_events)]
         return float(target.time_scale) * times, truth
