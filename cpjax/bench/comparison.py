@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -163,7 +163,8 @@ def compare(
     Parameters
     ----------
     seconds
-        The CPU time to aim for with each kernel, unless `draws` is given.
+        The CPU time to aim for with each kernel, unless `draws` is given. A kernel that has not
+        converged by then gets one more run, three times as long.
     throughput
         Whether to measure from 1 to 1,024 chains as well, for `Comparison.plot`.
 
@@ -191,14 +192,17 @@ def compare(
             key: getattr(builder, key) if n is None else n for key, n in given.items()
         }
         # Kernels that shared random numbers could agree more closely than their errors say.
-        run = measure(
+        timed = partial(
+            measure,
             partial(tidied, sampler),
             cpu_seconds=seconds,
             seed=seed + number,
-            draws=draws,
             without_moments=model.without_moments(data, resolved),
             **sizes,
         )
+        run = timed(draws=draws)
+        if draws is None and not run.converged:
+            run = replace(timed(draws=3 * run.plan["draws"]), compile_seconds=run.compile_seconds)
         measurements[name] = run
         if throughput:
             tuned = partial(sampler, tuning=run.tuning, warmup=0)

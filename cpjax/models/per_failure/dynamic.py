@@ -13,6 +13,7 @@ from cpjax.kernels import (
     adapt_step_sizes,
     gibbs,
     interleave,
+    repeat,
     sequence,
 )
 from cpjax.kernels.base import Tuning
@@ -21,7 +22,7 @@ from cpjax.models.base import Draws
 from cpjax.models.per_failure import findings
 from cpjax.models.per_failure.linear import LinearTarget, linear_moves
 from cpjax.models.per_failure.model import SHARED_CHECKS, ShapeModel
-from cpjax.models.per_failure.moves import conjugate_draws, glide, leap, shape_walk
+from cpjax.models.per_failure.moves import conjugate_draws, glide, leap, shape_walk, sweeps_per_step
 from cpjax.models.per_failure.target import Links, Position, ShapeTarget, log_normal
 from cpjax.models.priors import BetaPrior, GammaPrior
 from cpjax.models.report import Report
@@ -35,8 +36,6 @@ from cpjax.models.settings import (
     times,
 )
 from cpjax.numerics.random import normal
-
-_STEPS_PER_LEAP = 2
 
 
 class WalkTarget(ShapeTarget):
@@ -121,8 +120,13 @@ def _tuned(target: WalkTarget | LinearTarget, _prepared: None, tuning: Tuning) -
         between_modes = sequence(
             leap(target.chain_without_drift), gibbs(target.redraw_drift, "drift")
         )
-    sweep = sequence(glide(target, tuning["glide"], 24), _published(target, None, tuning))
-    return interleave(sweep, between_modes, _STEPS_PER_LEAP)
+    size = sweeps_per_step(target)
+    sweep = sequence(
+        glide(target, tuning["glide"], min(12 * size, 24)), _published(target, None, tuning)
+    )
+    # Modes lie far apart only where the clock is below 1.
+    leaping = interleave(sweep, between_modes, jnp.where(target.end < 2, 2, 16))
+    return repeat(leaping, max(size // 2, 1))
 
 
 published = KernelBuilder(
@@ -138,7 +142,8 @@ tuned = KernelBuilder(
     tuning={"shape": 2.0, "glide": 0.2},
     adapt=adapt_step_sizes({"shape": 0.44, "glide": 0.8}),
     chains=16,
-    thin=4,
+    warmup=500,
+    thin=2,
 )
 
 _ONLY_FOR = {"drift_mean": "walk", "persistence_prior": "linear", "noise_prior": "linear"}

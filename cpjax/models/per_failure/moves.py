@@ -22,6 +22,11 @@ def information(target: ShapeTarget) -> Array:
     return target.likelihood_weight * intervals.num_events * (1 + intervals.log_stop**2)
 
 
+def sweeps_per_step(target: ShapeTarget) -> int:
+    """Longer series have better parted modes. Beyond a point, the user must ask for more."""
+    return 1 if len(target.is_live) <= 16 else 2 if len(target.is_live) <= 64 else 4
+
+
 def shape_walk(target: ShapeTarget, step_size: Array) -> Kernel:
     """One-at-a-time Metropolis, with each step scaled to the spread that its site can have."""
 

@@ -11,7 +11,7 @@ from cpjax.models.per_failure import findings
 from cpjax.models.per_failure.indicator_moves import block_move, bridge_sites, mirror_move
 from cpjax.models.per_failure.indicators import SpikeSlabTarget
 from cpjax.models.per_failure.model import SHARED_CHECKS, ShapeModel
-from cpjax.models.per_failure.moves import conjugate_draws, glide, shape_walk
+from cpjax.models.per_failure.moves import conjugate_draws, glide, shape_walk, sweeps_per_step
 from cpjax.models.per_failure.target import ShapeTarget
 from cpjax.models.priors import BetaPrior
 from cpjax.models.report import Report
@@ -38,9 +38,8 @@ def _tuned(target: SpikeSlabTarget, _prepared: None, tuning: Tuning) -> Kernel:
         repeat(block_move(target), _BLOCK_MOVES),
         mirror_move(target),
     )
-    return sequence(
-        *collapsed, conjugate_draws(target), _indicator_draws(target), bridge_sites(target)
-    )
+    others = conjugate_draws(target), _indicator_draws(target), bridge_sites(target)
+    return repeat(sequence(*collapsed, *others), sweeps_per_step(target))
 
 
 published = KernelBuilder(
@@ -52,7 +51,12 @@ published = KernelBuilder(
     thin=200,
 )
 tuned = KernelBuilder(
-    _tuned, tuning={"glide": 0.2}, adapt=adapt_step_sizes({"glide": 0.8}), chains=16, thin=8
+    _tuned,
+    tuning={"glide": 0.2},
+    adapt=adapt_step_sizes({"glide": 0.8}),
+    chains=16,
+    warmup=400,
+    thin=2,
 )
 
 
