@@ -15,7 +15,7 @@ from tests.references import PER_FAILURE, PER_FAILURE_SETTINGS
 SIZES = (200, 2000)
 
 
-def seconds_per_sweep(name: str, kernel: str, size: int) -> float:
+def seconds_per_step(name: str, kernel: str, size: int) -> float:
     """For 16 chains together: the quickest of three runs, after warm-up."""
     model, events = MODELS[name], power_law_series([0.7] * size)
     target, steps = model.target(events, model.settings(events)), 100_000 // size
@@ -32,13 +32,13 @@ def main() -> None:
     parser.add_argument("--model", action="append", choices=list(PER_FAILURE))
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    rows = [["", *(f"ms per sweep at {size:,}" for size in SIZES), "ratio"]]
+    rows = [["", *(f"ms per step at {size:,}" for size in SIZES), "ratio"]]
     for name in arguments.model or PER_FAILURE:
         kernels, aircraft = ["published", "tuned"], cpjax.load("aircraft")
         options = PER_FAILURE_SETTINGS | {"seconds": arguments.cpu_seconds}
         print(compare(name, aircraft, kernels, **options), end="\n\n", flush=True)
         for kernel in kernels:
-            small, large = (1000 * seconds_per_sweep(name, kernel, size) for size in SIZES)
+            small, large = (1000 * seconds_per_step(name, kernel, size) for size in SIZES)
             rows.append(
                 [f"{name}, {kernel}", f"{small:.2f}", f"{large:.2f}", f"{large / small:.1f}"]
             )
