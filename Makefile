@@ -26,6 +26,7 @@ lint: $(VENV)/.has-lint
 bench: $(VENV)/.has-cpjax
 	$(BIN)/python -m benchmarks.segments
 	$(BIN)/python -m benchmarks.per_failure
+	$(BIN)/python -m benchmarks.hazard
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "cpjax needs Python 3.11 or later: make PYTHON=python3.11")'

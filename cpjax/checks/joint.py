@@ -70,7 +70,7 @@ def quantities(target: Target, position: PyTree) -> dict[str, Array]:
 
 
 def _experiment(
-    rng_key: Array, target: Target, kernel: Kernel, truth: PyTree, steps: Array
+    rng_key: Array, target: Target, kernel: Kernel, truth: PyTree, _start: PyTree, steps: Array
 ) -> tuple[dict[str, Array], dict[str, Array], Info]:
     state = kernel.init(truth, subkey(rng_key, 0))
     state, moves = take_steps(kernel, subkey(rng_key, 1), state, steps)

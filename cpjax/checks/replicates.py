@@ -20,8 +20,8 @@ from cpjax.sampling.runner import available_cores
 _PER_BLOCK = 125
 _MOST_REDRAWS = 200
 
-Experiment = Callable[[Array, Target, Kernel, PyTree, Any], PyTree]
-"""``(rng_key, target, kernel, true position, options) -> results`` for one replicate."""
+Experiment = Callable[[Array, Target, Kernel, PyTree, PyTree, Any], PyTree]
+"""``(rng_key, target, kernel, true position, a start, options) -> results`` for one replicate."""
 
 
 def draw_problem(rng_key: Array, design: Target) -> tuple[Target, PyTree, Array]:
@@ -61,8 +61,12 @@ def _block(
     def one(number: Array) -> PyTree:
         key = subkey(jax.random.key(seed, impl="threefry2x32"), number)
         target, truth, fits = draw_problem(subkey(key, 0), design)
-        kernel = builder(target, builder.prepare(target), tuning)
-        return fits, experiment(subkey(key, 1), target, kernel, truth, options)
+        prepared = builder.prepare(target)
+        kernel, start = (
+            builder(target, prepared, tuning),
+            builder.start(target, prepared, subkey(key, 2)),
+        )
+        return fits, experiment(subkey(key, 1), target, kernel, truth, start, options)
 
     return jax.vmap(one)(numbers)
 

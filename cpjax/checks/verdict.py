@@ -11,7 +11,7 @@ from cpjax.checks.calibration import Calibration, calibrate
 from cpjax.checks.joint import JointTest, joint_test
 from cpjax.models import Model, get_model
 from cpjax.models.report import show_table
-from cpjax.models.settings import apply_settings, flag, whole_number
+from cpjax.models.settings import apply_settings, flag, one_of, whole_number
 from cpjax.numerics.compiler import Compiler
 from cpjax.sampling.api import KernelChoice, get_kernel, plain
 from cpjax.sampling.fit import strict_json
@@ -155,6 +155,7 @@ def check(
     replicates: int | None = None,
     steps: int | None = None,
     calibration: bool = False,
+    data_kind: str | None = None,
     **settings: Any,
 ) -> Check:
     """Test a kernel on problems simulated from its model's design.
@@ -168,6 +169,8 @@ def check(
         subtler fault.
     calibration
         Whether to run simulation-based calibration too, on a twentieth as many problems.
+    data_kind
+        The kind of data to simulate, for a model that takes several.
     settings
         The model's settings, which override those of its design.
     """
@@ -182,7 +185,8 @@ def check(
     began, compiler, calibrated = time.perf_counter(), Compiler(), None
     with jax.enable_x64(True):
         settings = apply_settings(model.checks, settings)
-        design = model.design(settings)
+        kind = one_of(*model.data_kinds)("data_kind", data_kind or model.data_kinds[0])
+        design = model.design_for(kind, settings)
     shared: dict[str, Any] = {"seed": seed, "compiler": compiler}
     joint = joint_test(design, builder, replicates=replicates, steps=steps, **shared)
     if flag("calibration", calibration):

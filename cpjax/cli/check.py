@@ -24,7 +24,7 @@ def run(arguments: argparse.Namespace) -> tuple[int, str]:
 
     from cpjax.checks import check
 
-    names = ("kernel", "seed", "replicates", "steps", "calibration")
+    names = ("kernel", "seed", "replicates", "steps", "calibration", "data_kind")
     result = check(
         arguments.model, **{name: getattr(arguments, name) for name in names}, **settings
     )

@@ -10,7 +10,7 @@ from cpjax.errors import InputError
 
 KERNEL_HELP = "tuned (the default), published, or file.py:name for a builder of your own"
 
-_COLUMN_OPTIONS = ("time", "gaps", "event", "failed")
+_COLUMN_OPTIONS = ("time", "gaps", "event", "failed", "count", "entry", "covariates")
 _RUN_OPTIONS = {
     "chains": "number of chains",
     "draws": "draws stored per chain",
@@ -52,6 +52,15 @@ def add_fit_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--gaps", metavar="COL", help="the column of gaps between failures")
     group.add_argument("--event", metavar="COL", help="the column that tells failures from the end")
     group.add_argument("--failed", metavar="VALUE", help="its value for a failure")
+    group.add_argument("--count", metavar="COL", help="lifetimes: the units in each row")
+    group.add_argument("--entry", metavar="COL", help="lifetimes: the age when observation began")
+    group.add_argument(
+        "--covariate",
+        dest="covariates",
+        action="append",
+        metavar="COL",
+        help="lifetimes: repeat for several",
+    )
     group.add_argument(
         "--start", metavar="T", help="when observation began (default: 0, or the first date)"
     )
@@ -74,14 +83,23 @@ def load_data(arguments: argparse.Namespace) -> Any:
             raise InputError(
                 f"{source} is both a bundled data set and a file. For the file, write ./{source}."
             )
+        data, wanted = load(source, **window), columns.pop("covariates")
         if given := [name for name, value in columns.items() if value is not None]:
             raise InputError(f"--{given[0]} is for files, and {source} is a bundled data set.")
-        return load(source, **window)
+        own = list(getattr(data, "covariates", ()))
+        if wanted not in (None, own):
+            raise InputError(f"The covariates of {source} are: {', '.join(own) or 'none'}.")
+        if arguments.data_kind not in (None, data.kind):
+            raise InputError(f"{source} holds {data.kind}, not {arguments.data_kind}.")
+        return data
     if not Path(source).exists():
         raise InputError(
             f"{source} is neither a file nor a bundled data set ({', '.join(BUNDLED)})."
         )
-    return read(source, **columns, **window)
+    from cpjax.models import get_analysis
+
+    kind = arguments.data_kind or get_analysis(arguments.model).data_kinds[0]
+    return read(source, kind=kind, **columns, **window)
 
 
 def parse_settings(arguments: argparse.Namespace) -> dict[str, Any]:

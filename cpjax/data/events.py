@@ -13,6 +13,7 @@ from cpjax.data.times import (
     parse_time,
     parse_times,
     read_only,
+    show_rounded,
     show_time,
 )
 from cpjax.errors import InputError
@@ -105,8 +106,7 @@ class Events:
     def show(self, time: float) -> str:
         """A time or date, rounded to about a thousandth of the window or finer."""
         if self.origin is None:
-            decimals = 4 - int(np.floor(np.log10(self.duration)))
-            return f"{round(time, decimals):.15g}"
+            return show_rounded(time, self.duration)
         unit = "D" if self.duration > 365 else "m" if self.duration > 1 else "s"
         return str(np.datetime_as_string(dates_at(self.origin, time), unit=unit))
 

@@ -1,13 +1,21 @@
 """The lifetimes of units that are not repaired."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cpjax.data.times import Floats, parse_times, read_only
+from cpjax.data.times import Floats, Time, parse_time, parse_times, read_only, show_rounded
 from cpjax.errors import InputError
+
+
+class RowError(InputError):
+    """A bad value in a row of lifetimes. A reader can turn the row into a line of its file."""
+
+    def __init__(self, column: str, row: int, complaint: str) -> None:
+        super().__init__(f"{column}[{row}] {complaint}")
+        self.column, self.row, self.complaint = column, row, complaint
 
 
 class Lifetimes:
@@ -19,19 +27,31 @@ class Lifetimes:
         Age at failure, or at the end of observation.
     event
         1 for a failure and 0 for a unit that was still working. By default every unit failed.
+    count
+        How many units each row stands for. By default, one.
+    entry
+        The age at which a unit came under observation, having survived until then. By default, 0.
     covariates
         A column of numbers for each name.
 
     Examples
     --------
-    >>> Lifetimes([12, 40, 90], event=[1, 1, 0])
-    Lifetimes(2 failures, 1 censored)
+    >>> Lifetimes([12, 40, 90], event=[1, 1, 0], count=[1, 2, 500])
+    Lifetimes(3 failures and 500 censored, up to age 90)
     """
 
     kind = "lifetimes"
+    start = 0.0
+    origin = None
 
     def __init__(
-        self, times: Any, event: Any = None, *, covariates: Mapping[str, Any] | None = None
+        self,
+        times: Any,
+        event: Any = None,
+        *,
+        count: Any = None,
+        entry: Any = None,
+        covariates: Mapping[str, Any] | None = None,
     ) -> None:
         self.times = _column(times, "times")
         rows = len(self.times)
@@ -40,15 +60,103 @@ class Lifetimes:
         flags = _column(flags.astype(float) if flags.dtype == bool else flags, "event", rows)
         _require(np.isin(flags, (0, 1)), flags, "event", "use 1 for failed and 0 for censored")
         self.event = read_only(flags == 1)
+        self.count = _column(np.ones(rows) if count is None else count, "count", rows)
+        is_whole = (self.count >= 0) & (self.count % 1 == 0) & (self.count < 1e15)
+        _require(is_whole, self.count, "count", "a number of units is a whole number, 0 or more")
+        self.entry = _column(np.zeros(rows) if entry is None else entry, "entry", rows)
+        _require(self.entry >= 0, self.entry, "entry", "an age cannot be negative")
+        _require(self.entry <= self.times, self.entry, "entry", "that is after the unit's time")
+        was_at_risk = ~self.event | (self.times > self.entry) | (self.count == 0)
+        rule = "a failure must come after age 0 and after entry. Give the time when it was found"
+        _require(was_at_risk, self.times, "times", rule)
         self.covariates = {
-            name: _column(values, name, rows) for name, values in (covariates or {}).items()
+            str(name): _column(values, str(name), rows)
+            for name, values in ({} if covariates is None else covariates).items()
         }
+        if not self.exposure > 0:
+            raise InputError("No unit was observed for any length of time.")
+        self.notes: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.times)
 
     def __repr__(self) -> str:
-        return f"Lifetimes({np.sum(self.event)} failures, {np.sum(~self.event)} censored)"
+        return f"Lifetimes({self})"
+
+    def __str__(self) -> str:
+        failures, late = self.num_failures, int(self.count @ (self.entry > 0))
+        return (
+            f"{failures:,} failure{'s' * (failures != 1)} and {self.num_censored:,} censored, "
+            f"up to age {self.end:.15g}" + f"; {late:,} entered late" * (late > 0)
+        )
+
+    @property
+    def num_failures(self) -> int:
+        """The number of units that failed."""
+        return int(self.count @ self.event)
+
+    @property
+    def num_censored(self) -> int:
+        """The number of units that were still working."""
+        return int(self.count @ ~self.event)
+
+    @property
+    def exposure(self) -> float:
+        """The total time for which units were observed."""
+        return float(self.count @ (self.times - self.entry))
+
+    @property
+    def end(self) -> float:
+        """The greatest age that was observed."""
+        return float(self.times[self.count > 0].max())
+
+    duration = end
+
+    def to_number(self, time: Time, what: str = "time") -> float:
+        """An age, checked."""
+        value = parse_time(time, what)
+        if isinstance(value, np.datetime64):
+            raise InputError(f"{what} is the date {time}, but lifetimes are numbers.")
+        return value
+
+    def show(self, time: float) -> str:
+        """An age, rounded to four digits of its own, since early ages may be tiny."""
+        return show_rounded(time, abs(time) / 0.1 if time and np.isfinite(time) else self.end)
+
+    def describe(self) -> dict[str, Any]:
+        """What was understood, as JSON values."""
+        failed_at = np.unique(self.times[self.event & (self.count > 0)])
+        return {
+            "kind": self.kind,
+            "failures": self.num_failures,
+            "censored": self.num_censored,
+            "ties": self.num_failures - len(failed_at),
+            "rows": len(self),
+            "start": self.start,
+            "end": self.end,
+            "covariates": list(self.covariates),
+            "notes": list(self.notes),
+        }
+
+    def arrays(self) -> dict[str, NDArray[Any]]:
+        """The arrays that, with `describe`, determine the data."""
+        own = {name: getattr(self, name) for name in ("times", "event", "count", "entry")}
+        # A user's name might not be a legal name in a file.
+        return own | {f"covariate_{i}": x for i, x in enumerate(self.covariates.values())}
+
+    @classmethod
+    def restore(cls, arrays: dict[str, NDArray[Any]], description: dict[str, Any]) -> Self:
+        """The inverse of `arrays` and `describe`."""
+        names = description["covariates"]
+        lifetimes = cls(
+            arrays["times"],
+            arrays["event"],
+            count=arrays["count"],
+            entry=arrays["entry"],
+            covariates={name: arrays[f"covariate_{i}"] for i, name in enumerate(names)},
+        )
+        lifetimes.notes = tuple(description["notes"])
+        return lifetimes
 
 
 def _column(values: Any, name: str, rows: int | None = None) -> Floats:
@@ -63,4 +171,4 @@ def _column(values: Any, name: str, rows: int | None = None) -> Floats:
 def _require(valid: NDArray[np.bool_], values: Floats, name: str, rule: str) -> None:
     if not valid.all():
         row = int(np.argmin(valid))
-        raise InputError(f"{name}[{row}] is {values[row]:g}: {rule}.")
+        raise RowError(name, row, f"is {values[row]:g}: {rule}.")

@@ -1,36 +1,46 @@
-"""Failure times from a CSV file."""
+"""Failure times or lifetimes from a CSV file."""
 
 import itertools
+from collections.abc import Sequence
 from decimal import Decimal
 from typing import Any
 
 import numpy as np
 
 from cpjax.data.events import Events
+from cpjax.data.lifetimes import Lifetimes, RowError
 from cpjax.data.table import Table, read_table
 from cpjax.data.times import Time, dates_at, parse_time, show_time
-from cpjax.errors import InputError
+from cpjax.errors import InputError, unknown
 from cpjax.files import PathLike
 
 _TIME_NAMES = ("time", "times", "date", "dates", "datetime", "timestamp")
+_AGE_NAMES = ("age", "life", "lifetime", "hours", "days", "weeks", "months", "years", "cycles")
 _GAP_NAMES = ("gap", "gaps", "interval", "intervals")
 _STATUS_NAMES = ("status", "cens", "censor", "censored", "censoring", "failed", "events")
+_FLAGS = {"0", "1", "2", "f", "s", "c", "yes", "no", "failed", "censored", "suspended"}
 
 
 def read(
     path: PathLike,
     *,
+    kind: str = "events",
     time: str | None = None,
     gaps: str | None = None,
     event: str | None = None,
     failed: str | int | None = None,
     start: Time | None = None,
     end: Time | None = None,
-) -> Events:
-    """Read the failure times of one system from a CSV file.
+    count: str | None = None,
+    entry: str | None = None,
+    covariates: Sequence[str] | str | None = None,
+) -> Any:
+    """Read `Events` or `Lifetimes` from a CSV file.
 
     Parameters
     ----------
+    kind
+        "events" or "lifetimes".
     time, gaps
         The column of failure times or ISO dates, or that of the gaps between failures.
         Neither is needed when the file leaves no doubt.
@@ -39,9 +49,25 @@ def read(
         A column named ``event`` is used by default, with 1 for a failure and 0 for the end.
     start, end
         The window, as for `Events`.
+    count, entry, covariates
+        Columns of lifetimes. Those named ``count`` and ``entry`` are used by default.
     """
+    only_for = {
+        Events.kind: {"gaps": gaps, "start": start, "end": end},
+        Lifetimes.kind: {"count": count, "entry": entry, "covariate": covariates or None},
+    }
+    if kind not in only_for:
+        raise unknown("kind of data", kind, only_for)
+    for other, options in only_for.items():
+        if other != kind and (given := [name for name, v in options.items() if v is not None]):
+            raise InputError(f"--{given[0]} is for {other}, and the file is read as {kind}.")
     table = read_table(path)
-    event = _event_column(table, event)
+    if kind == Lifetimes.kind:
+        names = [covariates] if isinstance(covariates, str) else covariates or []
+        return _lifetimes(
+            table, time, _event_column(table, event, kind), failed, count, entry, names
+        )
+    event = _event_column(table, event, kind)
     column, holds_gaps = _time_column(table, time, gaps, event)
     times = _add_up(table, column, start) if holds_gaps else _times(table, column, start)
     is_failure = _failures(table, event, failed)
@@ -65,6 +91,50 @@ def read(
     return events
 
 
+def _lifetimes(
+    table: Table,
+    time: str | None,
+    event: str | None,
+    failed: str | int | None,
+    count: str | None,
+    entry: str | None,
+    covariates: Sequence[str],
+) -> Lifetimes:
+    columns = {
+        role: table.find(role if name is None else name)
+        for role, name in (("count", count), ("entry", entry))
+        if name is not None or _named(table, (role,))
+    }
+    covariates = list(map(table.find, covariates))
+    others = [
+        name for name in table.names if name and name not in (event, *columns.values(), *covariates)
+    ]
+    named = [name for name in _named(table, _TIME_NAMES + _AGE_NAMES) if name in others]
+    candidates = named or others if time is None else [table.find(time)]
+    if len(candidates) != 1:
+        raise InputError(
+            f"Which column of {table.source} holds the lifetimes? Name it with --time. "
+            f"The columns are: {', '.join(table.names)}."
+        )
+    columns["times"] = candidates[0]
+    try:
+        lifetimes = Lifetimes(
+            event=_failures(table, event, failed),
+            covariates={name: _parse(table, name) for name in covariates},
+            **{role: _parse(table, name) for role, name in columns.items()},
+        )
+    except RowError as error:
+        _, place = table.cells(columns[error.column])[error.row]
+        raise InputError(f"{place} (row {error.row + 1}) {error.complaint}") from None
+    if unused := [name for name in others if name != columns["times"]]:
+        lifetimes.notes += (
+            f"Read the column {columns['times']!r}, and not {', '.join(map(repr, unused))}.",
+        )
+    if event is None:
+        lifetimes.notes += ("No column tells failures from censored units, so every unit failed.",)
+    return lifetimes
+
+
 def read_times(path: PathLike) -> list[Any]:
     """The numbers or dates in a file's only column, or in the one that is named as a time."""
     table = read_table(path)
@@ -78,13 +148,15 @@ def _named(table: Table, names: tuple[str, ...]) -> list[str]:
     return [name for name in table.names if name.casefold() in names]
 
 
-def _event_column(table: Table, event: str | None) -> str | None:
+def _event_column(table: Table, event: str | None, kind: str) -> str | None:
     if event is not None or _named(table, ("event",)):
         return table.find("event" if event is None else event)
     for name in _named(table, _STATUS_NAMES):
-        if {text for text, _ in table.cells(name)} == {"0", "1"}:
+        # In a log of events, such a column may be about something else, like a work order.
+        labels = {_label(text) for text, _ in table.cells(name)}
+        if kind == Lifetimes.kind or (len(labels) > 1 and labels <= _FLAGS):
             raise InputError(
-                f"In {table.source}, does 1 or 0 mean a failure in the column {name!r}? "
+                f"In {table.source}, which value means a failure in the column {name!r}? "
                 "Name the column with --event, and the value with --failed."
             )
     return None
@@ -157,7 +229,8 @@ def _failures(table: Table, event: str | None, failed: str | int | None) -> list
         return [True] * len(table.rows)
     cells = [(_label(text), place) for text, place in table.cells(event)]
     if failed is not None:
-        if cells and all(label != _label(str(failed)) for label, _ in cells):
+        labels, wanted = {label for label, _ in cells}, _label(str(failed))
+        if cells and wanted not in labels and labels | {wanted} != {"0", "1"}:
             raise InputError(f"No row of {table.source} has {failed!r} in the column {event!r}.")
     elif event.casefold() != "event":
         raise InputError(f"Which value of {event!r} means a failure? Give it with --failed.")

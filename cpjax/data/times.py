@@ -82,6 +82,11 @@ def show_time(value: float | np.datetime64) -> str:
     return f"{value:.15g}"
 
 
+def show_rounded(time: float, span: float) -> str:
+    """A time, rounded to about a thousandth of `span` or finer."""
+    return f"{round(float(time), 4 - int(np.floor(np.log10(span)))):.15g}"
+
+
 def read_only(array: NDArray[Any]) -> NDArray[Any]:
     """`array`, protected from edits that would bypass validation."""
     array.flags.writeable = False

@@ -148,6 +148,10 @@ def _nothing_to_prepare(_target: Any) -> None:
     return None
 
 
+def _start_anywhere(target: Any, _prepared: Any, rng_key: Array) -> PyTree:
+    return target.initial_position(rng_key)
+
+
 def _keep_tuning(tuning: Tuning, _window: WarmupWindow) -> Tuning:
     return tuning
 
@@ -163,6 +167,8 @@ class KernelBuilder:
         are never baked into a program.
     prepare
         ``target -> prepared``: pure work with static shapes, done once and shared by all chains.
+    start
+        ``(target, prepared, rng_key) -> position``. By default, the target's `initial_position`.
     tuning, adapt
         The first tuning values, and ``(tuning, window) -> tuning``, which runs on the host after
         each stretch of warm-up. Its last result is frozen.
@@ -173,6 +179,7 @@ class KernelBuilder:
     build: Callable[[Any, Any, Tuning], Kernel]
     _: KW_ONLY
     prepare: Callable[[Any], Any] = _nothing_to_prepare
+    start: Callable[[Any, Any, Array], PyTree] = _start_anywhere
     tuning: Tuning = field(default_factory=dict)
     adapt: Callable[[Tuning, WarmupWindow], Tuning] = _keep_tuning
     chains: int = 32

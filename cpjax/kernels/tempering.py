@@ -117,8 +117,13 @@ def parallel_tempering(
             for i, own in enumerate(moves)
         )
 
+    def start(target: Any, prepared: PyTree, rng_key: Array) -> PyTree:
+        return builder.start(target, jax.tree.map(itemgetter(0), prepared), rng_key)
+
     tuning = _stack(builder.tuning for _ in weights)
-    return replace(builder, build=tempered, prepare=prepare, tuning=tuning, adapt=adapt)
+    return replace(
+        builder, build=tempered, prepare=prepare, start=start, tuning=tuning, adapt=adapt
+    )
 
 
 def _stack(tunings: Any) -> Tuning:

@@ -117,15 +117,6 @@ def _index_events(intensity: Intensity, times: Array, end: Array) -> PaddedEvent
 _index_events_jit = jax.jit(_index_events, static_argnums=0)
 
 
-def segment_terms(
-    intensity: Intensity, events: PaddedEvents, boundaries: Array, log_shape: Array
-) -> SegmentTerms:
-    """The terms of the segments between consecutive `boundaries`, along the last axis."""
-    cuts = events.count_until(boundaries)
-    starts, stops = (boundaries[..., :-1], cuts[..., :-1]), (boundaries[..., 1:], cuts[..., 1:])
-    return terms_between(intensity, events, Cut(*starts), Cut(*stops), log_shape)
-
-
 def terms_between(
     intensity: Intensity, events: PaddedEvents, start: Cut, stop: Cut, log_shape: Array
 ) -> SegmentTerms:

@@ -3,13 +3,24 @@
 from cpjax.errors import InputError, unknown
 from cpjax.models.base import Analysis, Model, Target
 from cpjax.models.binary import BinarySegmentation, Trend
+from cpjax.models.hazard import Hazard
 from cpjax.models.per_failure import Dynamic, Hierarchical, SpikeSlab
 from cpjax.models.priors import GammaPrior
 from cpjax.models.report import Layer, Panel, Report
 from cpjax.models.segments import Segments
+from cpjax.models.two_stage import TwoStage
 from cpjax.prototypes import is_reference, load_reference
 
-_ALL = (Segments(), Hierarchical(), Dynamic(), SpikeSlab(), BinarySegmentation(), Trend())
+_ALL = (
+    Segments(),
+    Hierarchical(),
+    Dynamic(),
+    SpikeSlab(),
+    BinarySegmentation(),
+    Trend(),
+    Hazard(),
+    TwoStage(),
+)
 
 MODELS: dict[str, Model] = {model.name: model for model in _ALL if isinstance(model, Model)}
 """The sampled models."""

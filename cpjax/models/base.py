@@ -175,6 +175,10 @@ class Model(Analysis):
         Its prior must be proper, and neither it nor the clock and window may depend on data.
         """
 
+    def design_for(self, data_kind: str, given: Settings) -> Target:
+        """`design`, for a model that has one for each kind of data."""
+        return self.design(given)
+
     def quadrature(self, target: Any) -> Any:
         """The evidence and what goes with it, computed without sampling."""
         raise InputError(f"The model {self.name!r} has no quadrature.")
@@ -187,6 +191,14 @@ class Model(Analysis):
         """The draws as the user sees them, with no padding that follows from the data's size."""
         return draws
 
+    def labels(self, data: Any) -> Mapping[str, list[str]]:
+        """For some vectors, the names that stand for their indices in a summary."""
+        return {}
+
+    def conditions(self, draws: Draws) -> Mapping[str, NDArray[Any]]:
+        """For a quantity that means something in only some draws, a mask of those."""
+        return {}
+
     def without_moments(self, data: Any, settings: Settings) -> list[str]:
         """The scalars whose posterior mean or variance is infinite. They get only quantiles."""
         return []
@@ -196,5 +208,8 @@ class Model(Analysis):
         raise InputError(f"The model {self.name!r} cannot simulate a data set.")
 
     def simulated(self, target: Any, truth: Draws) -> tuple[NDArray[Any], Draws]:
-        """The failure times in a simulated `blank`, in the user's units, and the full truth."""
+        """The failure times in a simulated `blank`, in the user's units, and the full truth.
+
+        For lifetimes there is one for each unit, which is infinite if the unit was censored.
+        """
         raise NotImplementedError

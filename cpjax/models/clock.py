@@ -8,11 +8,17 @@ from cpjax.data.times import Floats
 from cpjax.errors import InputError
 
 
-def on_clock(events: Events, time_scale: float) -> tuple[Floats, float]:
-    """The failure times and the end of the window, as ``(t - start) / time_scale``."""
-    end = events.duration / time_scale
+def window_on_clock(duration: float, time_scale: float) -> float:
+    """The end of the window."""
+    end = duration / time_scale
     if not 1e-100 < end < 1e100:
         raise InputError(f"The window is {end:g} long on the prior's clock: change time_scale.")
+    return end
+
+
+def on_clock(events: Events, time_scale: float) -> tuple[Floats, float]:
+    """The failure times and the end of the window, as ``(t - start) / time_scale``."""
+    end = window_on_clock(events.duration, time_scale)
     return (events.times - events.start) / time_scale, end
 
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpjax.data import Events
+from cpjax.data import Events, Lifetimes
 from cpjax.data.times import Floats
 from cpjax.models.report import QUANTILES, Layer, Panel, show_probability
 
@@ -30,7 +30,7 @@ class Curves(NamedTuple):
     expected_count: Floats
 
 
-def rate_unit(events: Events) -> tuple[float, str]:
+def rate_unit(events: Events | Lifetimes) -> tuple[float, str]:
     """The factor from an intensity in the data's unit to one that reads well, and its name."""
     if events.origin is None:
         return 1.0, "per unit time"
@@ -42,7 +42,7 @@ def time_label(events: Events) -> str:
     return "time" if events.origin is None else "date"
 
 
-def clock_line(events: Events, time_scale: float) -> str:
+def clock_line(events: Events | Lifetimes, time_scale: float) -> str:
     """How the prior's clock follows from the data's."""
     elapsed = "time" if events.origin is None else "days"
     return f"Clock: t = ({elapsed} since {events.show(events.start)}) / {time_scale:g}."
@@ -54,10 +54,17 @@ def few_events_warning(events: Events) -> list[str]:
     return ["With so few failures, the answer comes mostly from the prior."] * is_few
 
 
+def change_line(p_change: float, prior_p_change: float) -> str:
+    """Whether there is a change."""
+    verdict = next(words for threshold, words in _VERDICTS if p_change >= threshold)
+    return (
+        f"Is there a change?  {verdict}: probability {show_probability(p_change)} "
+        f"(prior {prior_p_change:.2f})."
+    )
+
+
 def count_lines(p_changes: Floats, prior_p_change: float) -> list[str]:
     """Whether there is a change, and how many."""
-    p_change = max(1 - p_changes[0], 0.0)
-    verdict = next(words for threshold, words in _VERDICTS if p_change >= threshold)
     likely = np.flatnonzero(p_changes >= min(0.01, p_changes.max()))
     odds = ", ".join(f"P({count}) = {show_probability(p_changes[count])}" for count in likely)
     if len(likely) > _MOST_COUNTS_LISTED:
@@ -65,8 +72,7 @@ def count_lines(p_changes: Floats, prior_p_change: float) -> list[str]:
             *np.searchsorted(np.cumsum(p_changes), [0.025, 0.975])
         )
     return [
-        f"Is there a change?  {verdict}: probability {show_probability(p_change)} "
-        f"(prior {prior_p_change:.2f}).",
+        change_line(max(1 - p_changes[0], 0.0), prior_p_change),
         f"How many?           Most likely {np.argmax(p_changes)}. {odds}.".replace("= >", "> "),
     ]
 
@@ -96,7 +102,7 @@ def with_band(times: Floats, draws: Floats, label: str = "median") -> list[Layer
 def histogram(title: str, x_label: str, draws: Floats) -> Panel:
     """The posterior density of one quantity, without its far tails."""
     low, high = np.quantile(draws, [0.002, 0.998], method="inverted_cdf")
-    counts, edges = np.histogram(draws, 60, (low, max(high, low + 1e-9 * abs(low))))
+    counts, edges = np.histogram(draws, 60, (low, max(high, low + 1e-9 * abs(low), 1e-100)))
     density = (counts / np.size(draws) / np.diff(edges)).tolist()
     layer = Layer("area", edges.tolist(), [*density, density[-1]])
     return Panel(title, x_label, "posterior density", [layer], "number")

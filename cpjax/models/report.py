@@ -33,6 +33,8 @@ class Panel:
     layers: list[Layer]
     x_kind: Literal["time", "count", "number"] = "time"
     log_y: bool = False
+    log_x: bool = False
+    from_zero: bool = True
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,15 @@ def quantiles(draws: ArrayLike) -> dict[str, float]:
     """The median and the equal-tailed 95% interval."""
     values = np.quantile(np.asarray(draws, float), list(QUANTILES.values()), method="inverted_cdf")
     return dict(zip(QUANTILES, values.tolist(), strict=True))
+
+
+def hpd(draws: ArrayLike) -> dict[str, float]:
+    """The shortest interval that holds 95% of the draws."""
+    values = np.sort(np.asarray(draws, float), axis=None)
+    outside = int(0.05 * len(values))
+    with np.errstate(invalid="ignore"):
+        first = int(np.argmin(values[len(values) - outside - 1 :] - values[: outside + 1]))
+    return {"hpd_low": float(values[first]), "hpd_high": float(values[first - outside - 1])}
 
 
 def show_probability(probability: float) -> str:

@@ -73,6 +73,30 @@ def fraction(name: str, value: Any) -> float:
     return float(value)
 
 
+def probability_below_one(name: str, value: Any) -> float:
+    """A probability that may be 0."""
+    if not _is_number(value) or not 0 <= value < 1:
+        raise InputError(f"{name} must be a number, at least 0 and below 1, not {value!r}.")
+    return float(value)
+
+
+def reals(name: str, value: Any) -> list[float]:
+    """One finite number, or several."""
+    return [
+        real(name, x) for x in (value if isinstance(value, tuple | list | np.ndarray) else [value])
+    ]
+
+
+def interval(name: str, value: Any) -> tuple[float, float]:
+    """Two ages in order."""
+    ends = reals(name, value)
+    if len(ends) != 2 or not 0 <= ends[0] < ends[1]:
+        raise InputError(
+            f"{name} must be two ages, the lower first (--set {name}=0,100), not {value!r}."
+        )
+    return ends[0], ends[1]
+
+
 def _pair(meaning: str, lowest_first: float = 0.0) -> Check:
     def check(name: str, value: Any) -> tuple[float, float]:
         pair = value.tolist() if isinstance(value, np.ndarray) else value

@@ -33,11 +33,17 @@ def plot_fit(fit: Fit, path: PathLike | None = None) -> Figure:
 
 def _draw_panel(axes: Axes, panel: Panel, origin: np.datetime64 | None) -> None:
     origin = origin if panel.x_kind == "time" else None
+    if panel.log_x:
+        axes.set_xscale("log")
     if panel.log_y:
         axes.set_yscale("log")
     for layer in panel.layers:
         _draw_layer(axes, layer, np.array(layer.x) if origin is None else dates_at(origin, layer.x))
-    if not panel.log_y and all(min(layer.y, default=0) >= 0 for layer in panel.layers):
+    if (
+        panel.from_zero
+        and not panel.log_y
+        and all(min(layer.y, default=0) >= 0 for layer in panel.layers)
+    ):
         axes.set_ylim(bottom=0)
     if origin is not None:
         locator = dates.AutoDateLocator(minticks=4, maxticks=8)

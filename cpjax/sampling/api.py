@@ -86,6 +86,8 @@ def _sample(
     summary = diagnostics.summarise(
         {name: draws[name] for name in model.monitored or draws},
         model.without_moments(data, settings),
+        model.labels(data),
+        model.conditions(draws),
     )
     default = next(iter(model.kernels))
     advice = "" if name == default else f" Or try --kernel {default}."

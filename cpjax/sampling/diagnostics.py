@@ -13,13 +13,16 @@ from numpy.typing import NDArray
 
 from cpjax.kernels.base import Info
 from cpjax.models.base import Draws
-from cpjax.models.report import quantiles
+from cpjax.models.report import hpd, quantiles
 from cpjax.sampling.runner import available_cores
 
 HIGHEST_R_HAT = 1.01
 LOWEST_ESS = 400
 
 Summary = dict[str, dict[str, float]]
+Labels = Mapping[str, list[str]]
+
+_NONE: Mapping[str, Any] = {}
 
 
 class Mixing(NamedTuple):
@@ -61,28 +64,38 @@ def mixing(draws: NDArray[Any]) -> Mixing:
     return Mixing(r_hat, ess, mcse)
 
 
-def scalars(draws: Draws) -> Iterator[tuple[str, NDArray[Any]]]:
+def scalars(draws: Draws, labels: Labels = _NONE) -> Iterator[tuple[str, NDArray[Any]]]:
     """Each element of each quantity, under a name such as ``shape[0]``."""
     for name, values in draws.items():
         for index in np.ndindex(values.shape[2:]):
-            yield name + (str(list(index)) if index else ""), values[(..., *index)]
+            suffix = f"[{labels[name][index[0]]}]" if name in labels else str(list(index))
+            yield name + (suffix if index else ""), values[(..., *index)]
 
 
-def summarise(draws: Draws, without_moments: Collection[str] = ()) -> Summary:
-    """Moments, quantiles and diagnostics of every scalar. Moments that do not exist are NaN."""
+def summarise(
+    draws: Draws,
+    without_moments: Collection[str] = (),
+    labels: Labels = _NONE,
+    conditions: Draws = _NONE,
+) -> Summary:
+    """Moments, intervals and diagnostics of every scalar. Moments that do not exist are NaN.
+
+    A quantity with a mask in `conditions` is described by those draws, and diagnosed by all.
+    """
 
     def row(name: str, values: NDArray[Any]) -> dict[str, float]:
+        mask = conditions.get(name.partition("[")[0])
+        kept = values if mask is None else values[mask] if mask.any() else np.full(1, math.nan)
         with np.errstate(all="ignore"):
             r_hat, ess, mcse = mixing(values)
-            moments = float(values.mean()), float(values.std()), mcse
+            if kept.size < values.size and mask is not None:  # the error of a ratio of means
+                mcse = mixing(mask * (values - kept.mean())).mcse * values.size / kept.size
+            moments = float(kept.mean()), float(kept.std()), mcse
         mean, sd, mcse = (math.nan,) * 3 if name in without_moments else moments
-        return (
-            {"mean": mean, "sd": sd}
-            | quantiles(values)
-            | {"mcse": mcse, "ess": ess, "r_hat": r_hat}
-        )
+        errors = {"mcse": mcse, "ess": ess, "r_hat": r_hat}
+        return {"mean": mean, "sd": sd} | quantiles(kept) | hpd(kept) | errors
 
-    named = dict(scalars(draws))
+    named = dict(scalars(draws, labels))
     with ThreadPoolExecutor(available_cores()) as pool:
         return dict(zip(named, pool.map(row, named, named.values()), strict=True))
 

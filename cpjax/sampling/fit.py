@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cpjax.data import Events
+from cpjax.data import Events, Lifetimes
 from cpjax.data.times import Time
 from cpjax.errors import InputError
 from cpjax.files import PathLike
@@ -48,7 +48,7 @@ class Fit:
 
     model: str
     kernel: str
-    data: Events
+    data: Events | Lifetimes
     settings: dict[str, Any]
     run: dict[str, Any]
     posterior: dict[str, NDArray[Any]]
@@ -91,11 +91,15 @@ class Fit:
         if "is_change" in self.posterior:
             is_change = (self.posterior["is_change"] == 1) & (self.data.times < self.data.end)
             times = np.where(is_change, self.data.times, np.nan)
+        elif "change_time" in self.posterior:
+            has_change = self.posterior["has_change"] == 1
+            times = self.posterior["change_time"].reshape(*has_change.shape, -1)
+            times = np.where(has_change[..., None], times, np.nan)
         elif (times := self.posterior.get("change_times")) is None:
             raise InputError(f"The model {self.model!r} has no draws of change times.")
         low = -math.inf if start is None else self.data.to_number(start, "start")
-        high = math.inf if end is None else self.data.to_number(end, "end")
-        if low > high:
+        high = self.data.end if end is None else self.data.to_number(end, "end")
+        if low > high and end is not None:
             raise InputError(f"The interval's start, {start}, is after its end, {end}.")
         if num_changes is not None:
             times = times[np.isfinite(times).sum(axis=-1) == num_changes]

@@ -47,7 +47,8 @@ def start(builder: KernelBuilder, problem: Problem, chains: Array) -> PyTree:
 
     def one_chain(chain: Array) -> PyTree:
         key = subkey(_chain_key(problem.seed, chain), 0)
-        return kernel.init(problem.target.initial_position(subkey(key, 0)), subkey(key, 1))
+        position = builder.start(problem.target, problem.prepared, subkey(key, 0))
+        return kernel.init(position, subkey(key, 1))
 
     return jax.vmap(one_chain)(chains)
 

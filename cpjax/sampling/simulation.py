@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from cpjax.data import Events
+from cpjax.data import Events, Lifetimes
 from cpjax.errors import InputError
 from cpjax.models import Model, Target, get_model
 from cpjax.models.settings import positive, whole_number
@@ -24,15 +24,23 @@ def _draw(blank: Target, seed: Array) -> tuple[Target, dict[str, Array], Array]:
 
 
 def simulate(
-    model: str | Model, *, end: float, prior: str = "default", seed: int = 0, **settings: Any
-) -> tuple[Events, dict[str, Any]]:
+    model: str | Model,
+    *,
+    end: float,
+    units: int | None = None,
+    covariates: Any = None,
+    prior: str = "default",
+    seed: int = 0,
+    **settings: Any,
+) -> tuple[Any, dict[str, Any]]:
     """Draw parameters from a model's prior, and failures over (0, end] given them.
 
-    The default prior expects about one failure, so give a `rate_prior`.
+    The default prior expects about one failure, so give a `rate_prior`. For lifetimes, give the
+    number of `units`, which are censored at `end`, any `covariates`, and priors on the rates.
 
     Returns
     -------
-    The events, and the true values of the quantities that a fit stores.
+    The data, and the true values of the quantities that a fit stores.
 
     Examples
     --------
@@ -40,7 +48,11 @@ def simulate(
     >>> len(truth["shape"]) - len(truth["interventions"])
     1
     """
-    model, window = get_model(model), Events([], end=positive("end", end))
+    model, end = get_model(model), positive("end", end)
+    window: Any = Events([], end=end)
+    if units is not None or covariates is not None or Events.kind not in model.data_kinds:
+        units = whole_number(1, 10**7)("units", units)
+        window = Lifetimes(np.full(units, end), np.zeros(units), covariates=covariates)
     seed = whole_number(0, 2**63 - 1)("seed", seed)
     with jax.enable_x64(True):
         resolved = model.settings(window, prior, **settings)
@@ -57,4 +69,6 @@ def simulate(
     if np.any(times <= 0):
         raise InputError("A shape near 0 put a failure too close to time 0. Narrow the prior.")
     unpadded = {name: v[~np.isnan(v)] if v.ndim else v.item() for name, v in truth.items()}
-    return Events(np.minimum(times, window.end), window.end), unpadded
+    if units is None:
+        return Events(np.minimum(times, end), end), unpadded
+    return Lifetimes(np.minimum(times, end), np.isfinite(times), covariates=covariates), unpadded

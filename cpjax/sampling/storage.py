@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cpjax.data import Events
+from cpjax.data import Events, Lifetimes
 from cpjax.errors import InputError
 from cpjax.files import PathLike, atomic_path
 from cpjax.models.report import Report
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 1
 
-_DATA_TYPES = {Events.kind: Events}
+_DATA_TYPES = {Events.kind: Events, Lifetimes.kind: Lifetimes}
 _TEXT_FIELDS = ("model", "kernel", "verdict")
 _JSON_FIELDS = ("settings", "run", "summary", "acceptance", "converged", "seconds", "versions")
 
@@ -53,7 +53,11 @@ def to_datatree(fit: "Fit") -> "DataTree":
 def save(fit: "Fit", path: PathLike) -> None:
     """Write the file."""
     # Most of a padded array is NaN, which even light compression removes.
-    encoding = {"/posterior": {name: {"zlib": True, "complevel": 1} for name in fit.posterior}}
+    encoding = {
+        "/posterior": {
+            name: {"zlib": True, "complevel": 1} for name, x in fit.posterior.items() if x.size
+        }
+    }
     with atomic_path(path) as temporary:
         to_datatree(fit).to_netcdf(temporary, engine="h5netcdf", encoding=encoding)
 

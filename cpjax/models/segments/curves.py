@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from cpjax.likelihoods.point_process import Piecewise, expected_counts, log_intensity, to_shape
 from cpjax.models.base import Draws
 from cpjax.models.event_report import Curves
+from cpjax.models.lifetime_report import Hazards, evenly_chosen
 from cpjax.models.segments.target import SegmentsTarget
 
 Floats = NDArray[np.float64]
@@ -38,6 +39,21 @@ def curves(target: SegmentsTarget, draws: Draws) -> Curves:
     with np.errstate(over="ignore"):
         intensity = np.exp(logs) / float(target.time_scale)
     return Curves(float(target.start) + float(target.time_scale) * clock, intensity, counts)
+
+
+def step_hazards(target: SegmentsTarget, draws: Draws) -> Hazards:
+    """The hazard and the cumulative hazard of a fit to lifetimes. The last step runs on."""
+    scale = float(target.time_scale)
+    rates = np.nan_to_num(np.exp(evenly_chosen(draws["log_rate"]))) / scale
+    changes = np.nan_to_num(evenly_chosen(draws["change_times"]), nan=np.inf)
+    edges = np.pad(changes, ((0, 0), (1, 1)), constant_values=(0, np.inf))[:, None, :]
+
+    def hazards(ages: Floats) -> tuple[Floats, Floats]:
+        current = np.sum(changes[:, None, :] < ages[:, None], axis=2)
+        spent = np.diff(np.minimum(edges, ages[:, None]), axis=2)
+        return np.take_along_axis(rates, current, axis=1), np.einsum("dak,dk->da", spent, rates)
+
+    return hazards
 
 
 def levels(target: SegmentsTarget, draws: Draws, num_changes: int) -> Levels:

@@ -9,7 +9,7 @@ from jax.scipy.special import gammaln
 
 from cpjax.kernels import transport
 from cpjax.kernels.partition.table import Sites, map_pairs, sites
-from cpjax.likelihoods.point_process import SegmentTerms, to_shape
+from cpjax.likelihoods.point_process import Cut, SegmentTerms, to_shape
 from cpjax.models.segments.target import SegmentsTarget
 from cpjax.numerics.arrays import take
 
@@ -29,11 +29,23 @@ def tabulate(
     """
     starts, stops = sites(edges)
     first, last = (target.events.count_until(ends.time) for ends in (starts, stops))
+    log_lengths = jnp.log(_mean_spare_length(target, starts, stops))
+    if not target.intensity.has_shape:
+
+        def closed_form(i: Array, j: Array) -> Array:
+            start = Cut(take(starts.time, i), take(first, i))
+            stop = Cut(*map(jnp.maximum, (take(stops.time, j), take(last, j)), start))
+            return target.log_collapsed(
+                jnp.zeros(()), target.terms_between(start, stop, jnp.zeros(()))
+            )
+
+        return map_pairs(closed_form, edges) + log_lengths, None
+
     shape_axis = _ShapeAxis(target)
     sum_over_events = _event_sums(target, shape_axis, first, last, _SUMS_PER_NODE * num_nodes)
     coarse = shape_axis.points(_COARSE_NODES)
 
-    def one_pair(i: Array, j: Array) -> tuple[Array, Array | None]:
+    def one_pair(i: Array, j: Array) -> tuple[Array, Array]:
         start = take(starts.time, i)
         stop = jnp.maximum(take(stops.time, j), start)
         count = jnp.maximum(take(last, j) - take(first, i), 0).astype(float)
@@ -44,15 +56,13 @@ def tabulate(
             return target.log_collapsed_kernel(log_shape, SegmentTerms(count, sums, log_exposure))
 
         log_gamma = gammaln(target.prior.rate.shape + target.likelihood_weight * count)
-        if not target.intensity.has_shape:
-            return logdensity(jnp.zeros(())) + log_gamma, None
         nodes = transport.place_nodes(logdensity, coarse, num_nodes)
         # Another segment between these sites may hold no event, and has the prior's tail.
         quantiles = transport.quantiles(nodes, left_slope=target.prior.shape.shape)
         return nodes.log_integral() + log_gamma, quantiles
 
     log_evidence, quantiles = map_pairs(one_pair, edges)
-    return log_evidence + jnp.log(_mean_spare_length(target, starts, stops)), quantiles
+    return log_evidence + log_lengths, quantiles
 
 
 def _mean_spare_length(target: SegmentsTarget, starts: Sites, stops: Sites) -> Array:

@@ -3,9 +3,10 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from cpjax.data import Events
-from cpjax.models import event_report
+from cpjax.data import Events, Lifetimes
+from cpjax.models import event_report, lifetime_report
 from cpjax.models.event_report import Curves
+from cpjax.models.lifetime_report import Hazards
 from cpjax.models.report import Layer, Panel
 
 Floats = NDArray[np.float64]
@@ -26,6 +27,18 @@ def panels(
             "probability of a change in the bin",
             [_places(events, change_times)],
         ),
+        Panel("Number of changes", "changes", "probability", _numbers(p_changes, p_prior), "count"),
+    ]
+
+
+def lifetime_panels(
+    data: Lifetimes, hazards: Hazards, change_times: Floats, p_changes: Floats, p_prior: Floats
+) -> list[Panel]:
+    """Survival, the hazard, where the changes lie, and their number."""
+    times, num_draws = change_times[np.isfinite(change_times)], change_times[..., 0].size
+    return [
+        *lifetime_report.panels(data, hazards),
+        lifetime_report.places(data, "Where the changes lie", times, num_draws),
         Panel("Number of changes", "changes", "probability", _numbers(p_changes, p_prior), "count"),
     ]
 

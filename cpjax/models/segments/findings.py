@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cpjax.data import Events
+from cpjax.data import Events, Lifetimes
 from cpjax.data.times import dates_at
+from cpjax.models import lifetime_report
 from cpjax.models.base import Draws
 from cpjax.models.event_report import clock_line, count_lines, few_events_warning, rate_unit
 from cpjax.models.report import (
@@ -17,18 +18,19 @@ from cpjax.models.report import (
     show_probability,
     show_table,
 )
-from cpjax.models.segments.curves import curves, levels
-from cpjax.models.segments.figure import panels
+from cpjax.models.segments.curves import curves, levels, step_hazards
+from cpjax.models.segments.figure import lifetime_panels, panels
 from cpjax.models.segments.prior import EVEN_ODDS_MEAN
 from cpjax.models.segments.target import PROBES, SegmentsTarget
 from cpjax.models.settings import Settings
 
 _PRESSES_ON_CAP = 0.01
 
+Data = Events | Lifetimes
 Results = dict[str, Any]
 
 
-def make_report(events: Events, settings: Settings, target: SegmentsTarget, draws: Draws) -> Report:
+def make_report(events: Data, settings: Settings, target: SegmentsTarget, draws: Draws) -> Report:
     """Summarise the draws."""
     counts, fixed = draws["num_changes"], settings["num_changes"]
     size = 1 + (settings["max_changes"] if fixed is None else fixed)
@@ -49,12 +51,20 @@ def make_report(events: Events, settings: Settings, target: SegmentsTarget, draw
         answer += _change_lines(
             events, _given_count(events, target, draws, runner_up), "If there are"
         )
+    answer += _segment_lines(events, results["segments"])
+    if isinstance(events, Lifetimes):
+        hazards = step_hazards(target, draws)
+        lines, burn_in = lifetime_report.burn_in(events, settings, hazards)
+        answer, results = answer + lines, results | burn_in
+        figure = lifetime_panels(events, hazards, draws["change_times"], p_changes, p_prior)
+    else:
+        figure = panels(events, curves(target, draws), draws["change_times"], p_changes, p_prior)
     return Report(
-        answer=answer + _segment_lines(events, results["segments"]),
+        answer=answer,
         assumptions=_assumptions(events, settings, p_prior),
         results=results,
         warnings=_warnings(events, settings, p_changes, p_prior),
-        panels=panels(events, curves(target, draws), draws["change_times"], p_changes, p_prior),
+        panels=figure,
     )
 
 
@@ -63,7 +73,7 @@ def _exp_quantiles(logs: NDArray[np.float64]) -> dict[str, float]:
         return quantiles(np.exp(logs))
 
 
-def _given_count(events: Events, target: SegmentsTarget, draws: Draws, count: int) -> Results:
+def _given_count(events: Data, target: SegmentsTarget, draws: Draws, count: int) -> Results:
     """Where the changes lie and what they do, among the draws with `count` of them."""
     has_count = draws["num_changes"] == count
     before, after, mean = levels(target, draws, count)
@@ -108,8 +118,9 @@ def _count_lines(p_changes: NDArray[np.float64], p_prior: NDArray[np.float64]) -
     return count_lines(p_changes, 1 - p_prior[0])
 
 
-def _change_lines(events: Events, results: Results, opening: str) -> list[str]:
+def _change_lines(events: Data, results: Results, opening: str) -> list[str]:
     count, (scale, unit) = len(results["change_times"]), rate_unit(events)
+    noun = "intensity" if isinstance(events, Events) else "hazard"
     opening = opening.replace("are", "is") if count == 1 else opening
     lines = [f"When, and how much? {opening} {_plural(count)}; medians, with 95% intervals:"]
     pairs = zip(results["change_times"], results["change_sizes"], strict=True)
@@ -119,7 +130,7 @@ def _change_lines(events: Events, results: Results, opening: str) -> list[str]:
         rises = size["p_increase"] > 0.5
         certainty = show_probability(size["p_increase"] if rises else 1 - size["p_increase"])
         lines += [
-            f"  {number}. At {middle} ({low} to {high}) the intensity "
+            f"  {number}. At {middle} ({low} to {high}) the {noun} "
             f"{'rose' if rises else 'fell'} (probability {certainty})",
             f"     from {show_number(before)} to {show_number(after)} {unit}, "
             f"a factor of {show_interval(size['ratio'])}.",
@@ -127,7 +138,7 @@ def _change_lines(events: Events, results: Results, opening: str) -> list[str]:
     return lines
 
 
-def _segment_lines(events: Events, segments: list[Results]) -> list[str]:
+def _segment_lines(events: Data, segments: list[Results]) -> list[str]:
     scale, unit = rate_unit(events)
     on_clock = [name for name in segments[0] if name != "mean_intensity"]
     rows = [["segment", f"failures {unit}", *(f"{name} (prior's clock)" for name in on_clock)]]
@@ -137,7 +148,7 @@ def _segment_lines(events: Events, segments: list[Results]) -> list[str]:
     return ["", f"Segments, given {_plural(len(segments) - 1)}:", *show_table(rows)]
 
 
-def _assumptions(events: Events, settings: Settings, p_prior: NDArray[np.float64]) -> list[str]:
+def _assumptions(events: Data, settings: Settings, p_prior: NDArray[np.float64]) -> list[str]:
     family, mean = settings["intensity"], settings["mean_changes"]
     if settings["num_changes"] is not None:
         count = f"exactly {_plural(settings['num_changes'])}"
@@ -162,7 +173,7 @@ def _assumptions(events: Events, settings: Settings, p_prior: NDArray[np.float64
 
 
 def _warnings(
-    events: Events, settings: Settings, p_changes: NDArray[np.float64], p_prior: NDArray[np.float64]
+    events: Data, settings: Settings, p_changes: NDArray[np.float64], p_prior: NDArray[np.float64]
 ) -> list[str]:
     if settings["prior_only"]:
         return ["prior_only is set, so this is the prior: the failures were not used."]
@@ -173,6 +184,12 @@ def _warnings(
             f"allowed, has probability {show_probability(p_changes[-1])}. Raise max_changes. If "
             "that does not end it, the failures may be clustered, which a Poisson process can "
             "only mimic by changes."
+        )
+    if isinstance(events, Lifetimes):
+        return (
+            warnings
+            + lifetime_report.data_warnings(events)
+            + lifetime_report.covariate_warning(events)
         )
     warnings += few_events_warning(events)
     most_tied = np.unique(events.times, return_counts=True)[1].max(initial=0)

@@ -1,19 +1,24 @@
 """The settings of the segments model, and how they become a posterior."""
 
+from typing import Any
+
 import numpy as np
 
-from cpjax.data import Events
+from cpjax.data import Events, Lifetimes
 from cpjax.data.times import Floats
 from cpjax.errors import InputError
-from cpjax.likelihoods.intensities import POWER_LAW
+from cpjax.likelihoods.intensities import CONSTANT, POWER_LAW
 from cpjax.likelihoods.point_process import pad_events
+from cpjax.likelihoods.risk_set import pad_rows, risk_set
 from cpjax.models.base import Draws, Model
-from cpjax.models.clock import on_clock
+from cpjax.models.clock import on_clock, window_on_clock
+from cpjax.models.lifetime_report import BURN_IN_CHECKS, burn_in_defaults
 from cpjax.models.report import Report
 from cpjax.models.segments.findings import make_report
 from cpjax.models.segments.prior import EVEN_ODDS_MEAN, make_prior
 from cpjax.models.segments.published import published
 from cpjax.models.segments.quadrature import Quadrature, integrate
+from cpjax.models.segments.steps import StepsTarget
 from cpjax.models.segments.target import SegmentsTarget
 from cpjax.models.segments.tuned import tuned
 from cpjax.models.segments.validation import check_intensity, refuse_improper_ties
@@ -30,11 +35,27 @@ from cpjax.models.settings import (
 MOST_CHANGES = 200  # the table holds a square of cells for each count
 
 
+def _fields(data: Events | Lifetimes, settings: Settings) -> dict[str, Any]:
+    return {
+        "intensity": settings["intensity"],
+        "prior": make_prior(settings, data.duration),
+        "start": data.start,
+        "time_scale": settings["time_scale"],
+        "likelihood_weight": float(not settings["prior_only"]),
+    }
+
+
+def _steps(data: Lifetimes, settings: Settings, *, merge: bool) -> StepsTarget:
+    rows = pad_rows(data, settings["time_scale"], merge=merge)
+    events = risk_set(rows, window_on_clock(data.end, settings["time_scale"]))
+    return StepsTarget(events=events, rows=rows, **_fields(data, settings))
+
+
 class Segments(Model):
     """Changes at an unknown number of unknown times. The settings are in docs/segments.md."""
 
     name = "segments"
-    data_kinds = (Events.kind,)
+    data_kinds = (Events.kind, Lifetimes.kind)
     example = "coal"
     kernels = {"tuned": tuned, "published": published}
     checks = {
@@ -48,6 +69,7 @@ class Segments(Model):
         "shape_prior": gamma_pair,
         "time_scale": positive,
         "prior_only": flag,
+        **BURN_IN_CHECKS,
     }
     monitored = ("num_changes", "log_likelihood", "log_intensity")
     dims = {
@@ -57,11 +79,18 @@ class Segments(Model):
         "log_shape": ("segment",),
     }
 
-    def defaults(self, data: Events, prior: str, given: Settings) -> Settings:
+    def defaults(self, data: Events | Lifetimes, prior: str, given: Settings) -> Settings:
         if given.get("num_changes", 0) > given.get("max_changes", MOST_CHANGES):
             raise InputError("num_changes cannot be more than max_changes.")
-        shared = {
-            "intensity": POWER_LAW,
+        is_events = isinstance(data, Events)
+        if is_events and (stray := given.keys() & BURN_IN_CHECKS):
+            raise InputError(f"{min(stray)} is for lifetimes.")
+        if not is_events and given.get("intensity", CONSTANT) is not CONSTANT:
+            raise InputError(
+                "For lifetimes, the hazard is constant between its steps. Leave out intensity."
+            )
+        shared = burn_in_defaults(given) | {
+            "intensity": POWER_LAW if is_events else CONSTANT,
             "count_prior": "poisson",
             "num_changes": None,
             "min_length": 0.0,
@@ -71,7 +100,11 @@ class Segments(Model):
             vague = {"rate_prior": (0.3, 0.3), "shape_prior": (0.3, 0.3)}
             return shared | vague | {"mean_changes": 3.0, "max_changes": 10, "time_scale": 1.0}
         time_scale = given.get("time_scale", data.duration)
-        mean_rate = max(len(data), 1) * time_scale / data.duration
+        failures, exposure = (
+            (len(data), data.duration) if is_events else (data.num_failures, data.exposure)
+        )
+        # An early hazard can be far above the mean, where an intensity seldom is.
+        mean_rate = max(failures, 1) * time_scale / exposure * (1 if is_events else 10)
         return shared | {
             "mean_changes": None,
             "max_changes": 20,
@@ -80,28 +113,37 @@ class Segments(Model):
             "time_scale": time_scale,
         }
 
-    def target(self, data: Events, settings: Settings) -> SegmentsTarget:
+    def target(self, data: Events | Lifetimes, settings: Settings) -> SegmentsTarget:
+        if isinstance(data, Lifetimes):
+            return _steps(data, settings, merge=True)
         target = self.blank(data, settings, None)
         refuse_improper_ties(data, target)
         return target
 
-    def blank(self, window: Events, settings: Settings, capacity: int | None) -> SegmentsTarget:
-        intensity, scale = settings["intensity"], settings["time_scale"]
-        return SegmentsTarget(
-            intensity=intensity,
-            events=pad_events(intensity, *on_clock(window, scale), capacity),
-            prior=make_prior(settings, window.duration),
-            start=window.start,
-            time_scale=scale,
-            likelihood_weight=float(not settings["prior_only"]),
+    def blank(
+        self, window: Events | Lifetimes, settings: Settings, capacity: int | None
+    ) -> SegmentsTarget:
+        if isinstance(window, Lifetimes):
+            return _steps(window, settings, merge=False)
+        events = pad_events(
+            settings["intensity"], *on_clock(window, settings["time_scale"]), capacity
         )
+        return SegmentsTarget(events=events, **_fields(window, settings))
 
     def design(self, given: Settings) -> SegmentsTarget:
+        return self.design_for(Events.kind, given)
+
+    def design_for(self, data_kind: str, given: Settings) -> SegmentsTarget:
         # The window is not 1, so that a forgotten factor of its length shows.
-        window = Events([], end=2.0)
+        window, rate_prior = Events([], end=2.0), (2.0, 0.4)
+        if data_kind == Lifetimes.kind:
+            window, rate_prior = (
+                Lifetimes([1.0, 2.0] * 8, [0] * 16, entry=[0, 0, 0, 0.8] * 4),
+                (2.0, 2.0),
+            )
         # A low cap puts mass at both ends of the count, and leaves room for moves that keep it.
         small = {"mean_changes": 2.0, "max_changes": max(3, given.get("num_changes", 0))}
-        priors = {"rate_prior": (2.0, 0.4), "shape_prior": (4.0, 4.0), "time_scale": 1.0}
+        priors = {"rate_prior": rate_prior, "shape_prior": (4.0, 4.0), "time_scale": 1.0}
         return self.blank(window, self.settings(window, **small | priors | given), 64)
 
     def idle_moves(self, given: Settings) -> list[str]:
@@ -110,11 +152,14 @@ class Segments(Model):
         return ["birth", "death"] * is_fixed + ["location", "shift"] * (most == 0)
 
     def simulated(self, target: SegmentsTarget, truth: Draws) -> tuple[Floats, Draws]:
-        times = np.asarray(target.events.times)[: int(target.events.num_events)]
+        if isinstance(target, StepsTarget):
+            times = target.rows.failure_times()
+        else:
+            times = np.asarray(target.events.times)[: int(target.events.num_events)]
         return float(target.time_scale) * times, truth
 
     def report(
-        self, data: Events, settings: Settings, target: SegmentsTarget, draws: Draws
+        self, data: Events | Lifetimes, settings: Settings, target: SegmentsTarget, draws: Draws
     ) -> Report:
         return make_report(data, settings, target, draws)
 

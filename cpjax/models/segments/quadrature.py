@@ -54,8 +54,9 @@ def integrate(target: SegmentsTarget) -> Quadrature:
     """Apply the midpoint rule on a grid and on its halves, and extrapolate."""
     end, num_events = float(target.end), int(target.events.num_events)
     parts = [np.asarray(_adaptive_edges(target)), np.linspace(0, end, _EVEN_CELLS + 1)]
-    if num_events <= _MOST_EVENT_EDGES:  # the integrand is smooth only between events
-        parts.append(np.asarray(target.events.times)[:num_events])
+    jumps = np.asarray(target.events.times)
+    if np.isfinite(jumps).sum() <= _MOST_EVENT_EDGES:  # the integrand is smooth only between these
+        parts.append(jumps[np.isfinite(jumps)])
     edges = np.unique(np.concatenate(parts))
     halved = np.unique(np.concatenate([edges, (edges[:-1] + edges[1:]) / 2]))
 

@@ -4,13 +4,14 @@ import dataclasses
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import digamma, gammaln
 
 from cpjax.kernels.partition.state import Partition
 from cpjax.likelihoods import point_process
 from cpjax.likelihoods.intensities import Intensity
-from cpjax.likelihoods.point_process import PaddedEvents, Piecewise, SegmentTerms
+from cpjax.likelihoods.point_process import Cut, PaddedEvents, Piecewise, SegmentTerms
 from cpjax.models.base import Target
 from cpjax.models.segments.prior import Prior
 from cpjax.numerics.random import log_gamma, subkey, uniform
@@ -108,7 +109,13 @@ class SegmentsTarget(Target):
 
     def terms(self, boundaries: Array, log_shape: Array) -> SegmentTerms:
         """The likelihood terms of consecutive segments, without `likelihood_weight`."""
-        return point_process.segment_terms(self.intensity, self.events, boundaries, log_shape)
+        cuts = self.events.cut_at(boundaries)
+        starts, stops = (Cut(*(x[..., part] for x in cuts)) for part in (np.s_[:-1], np.s_[1:]))
+        return self.terms_between(starts, stops, log_shape)
+
+    def terms_between(self, start: Cut, stop: Cut, log_shape: Array) -> SegmentTerms:
+        """The terms of segments whose ends have been found among the events."""
+        return point_process.terms_between(self.intensity, self.events, start, stop, log_shape)
 
     def weighted(self, terms: SegmentTerms) -> SegmentTerms:
         """The terms of the likelihood raised to `likelihood_weight`."""

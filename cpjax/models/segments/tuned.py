@@ -13,7 +13,7 @@ from cpjax.kernels.compose import interleave, repeat, sequence
 from cpjax.kernels.partition.grid import GridPlan
 from cpjax.kernels.partition.table import PartitionTable, build_table
 from cpjax.kernels.partition.whole import SegmentProposal, whole_partition
-from cpjax.likelihoods.point_process import Cut, SegmentTerms, terms_between
+from cpjax.likelihoods.point_process import Cut, SegmentTerms
 from cpjax.models.segments.evidence import tabulate
 from cpjax.models.segments.local import local_moves
 from cpjax.models.segments.target import Params, SegmentsTarget
@@ -26,14 +26,16 @@ _MOST_SWEEPS = 16
 Sites = tuple[Array, Array]
 
 
-def plan_for(capacity: int) -> GridPlan:
-    """The grid for a padded series. A short one gets an edge at every event.
+def plan_for(capacity: int, has_shape: bool) -> GridPlan:
+    """The grid for padded data. A short series gets an edge at every event.
 
-    Each plan has one cell fewer than a multiple of 32, so that its pairs divide into even batches.
+    Each plan has one cell fewer than a multiple of 16, so that its pairs divide into even batches.
     """
-    if capacity < 256:  # the checks, which need thousands of tables
-        return GridPlan(even=8, on_jumps=15, rounds=1, per_round=8)
-    if capacity == 256:
+    if capacity <= 65 and has_shape:  # only the checks, which need thousands of tables
+        return GridPlan(even=4, on_jumps=7, rounds=1, per_round=4)
+    if capacity <= 65:  # those, or a few lifetimes
+        return GridPlan(even=8, on_jumps=31, rounds=1, per_round=8)
+    if capacity <= 257:
         return GridPlan(even=96, on_jumps=255, rounds=1, per_round=64)
     if capacity <= 4096:
         return GridPlan(even=64, on_jumps=63, rounds=4, per_round=64)
@@ -44,7 +46,7 @@ def plan_for(capacity: int) -> GridPlan:
 def make_table(target: SegmentsTarget, plan: GridPlan | None = None) -> PartitionTable:
     """The table that whole partitions are drawn from."""
     weights, times = jnp.asarray(target.prior.log_count_weights), target.events.times
-    plan = plan or plan_for(len(times))
+    plan = plan or plan_for(len(times), target.intensity.has_shape)
     return build_table(partial(tabulate, target), weights, times, target.end, plan)
 
 
@@ -68,7 +70,7 @@ def partition_move(target: SegmentsTarget, table: PartitionTable) -> Kernel:
         log_shape, log_proposal = jnp.zeros(()), 0.0
         if family.has_shape:
             log_shape, log_proposal = transport.draw(for_shape, table.extras, *sites)
-        terms = terms_between(family, events, start, stop, log_shape)
+        terms = target.terms_between(start, stop, log_shape)
         gamma_shape, log_total = target.rate_posterior(terms)
         log_gamma, succeeded = try_log_gamma(for_normal, for_accept, gamma_shape)
         weight = log_weight(start, stop, log_shape, terms) - log_proposal
@@ -77,9 +79,7 @@ def partition_move(target: SegmentsTarget, table: PartitionTable) -> Kernel:
 
     def weigh(params: Params, start: Cut, stop: Cut, sites: Sites) -> Array:
         log_shape = params.log_shape_or_zero
-        weight = log_weight(
-            start, stop, log_shape, terms_between(family, events, start, stop, log_shape)
-        )
+        weight = log_weight(start, stop, log_shape, target.terms_between(start, stop, log_shape))
         return weight - (
             transport.logdensity(log_shape, table.extras, *sites) if family.has_shape else 0.0
         )

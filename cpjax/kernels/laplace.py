@@ -1,0 +1,45 @@
+"""A normal approximation at the mode of a smooth density, to start chains and to scale steps."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from cpjax.numerics.arrays import batch_max, select
+
+_MOST_ITERATIONS, _FLAT = 100, 1e-3
+
+
+class Laplace(NamedTuple):
+    """The mode, and the precision there with its inverse's symmetric square root."""
+
+    mode: Array
+    precision: Array
+    spread: Array
+
+
+def laplace(logdensity_fn: Callable[[Array], Array], start: Array, widest: float) -> Laplace:
+    """Climb by L-BFGS. However flat a direction is, its standard deviation is at most `widest`."""
+    import optax  # slow to import
+
+    def loss(position: Array) -> Array:
+        return jnp.nan_to_num(-logdensity_fn(position), nan=jnp.inf, posinf=jnp.inf)
+
+    search = optax.scale_by_backtracking_linesearch(40, decrease_factor=0.5, increase_factor=4.0)
+    solver = optax.lbfgs(memory_size=6, linesearch=search)
+
+    def climb(carry: tuple[Array, Array, Any, Array]) -> tuple[Array, Array, Any, Array]:
+        number, position, state, is_done = carry
+        value, slope = jax.value_and_grad(loss)(position)
+        step, moved = solver.update(slope, state, position, value=value, grad=slope, value_fn=loss)
+        step = jnp.asarray(step)
+        is_done |= ~(jnp.max(jnp.abs(slope)) > _FLAT) | ~jnp.isfinite(step).all()
+        return number + 1, *select(is_done, (position, state), (position + step, moved)), is_done
+
+    first = (jnp.asarray(0), start, solver.init(start), jnp.asarray(False))
+    mode = lax.while_loop(lambda c: (c[0] < _MOST_ITERATIONS) & batch_max(~c[3]), climb, first)[1]
+    curvatures, axes = jnp.linalg.eigh(jnp.nan_to_num(-jax.hessian(logdensity_fn)(mode)))
+    curvatures = jnp.maximum(jnp.abs(curvatures), widest**-2)
+    return Laplace(mode, (axes * curvatures) @ axes.T, (axes / jnp.sqrt(curvatures)) @ axes.T)

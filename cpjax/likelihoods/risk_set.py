@@ -1,0 +1,143 @@
+"""Lifetimes as the number of units at risk at each age, which is all that a hazard needs.
+
+log L = sum of log hazard at the failures - integral of (units at risk) * hazard
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from cpjax.data import Lifetimes
+from cpjax.likelihoods.point_process import Cut
+from cpjax.numerics.arrays import count_at_most, require_float64, take
+
+
+class Rows(NamedTuple):
+    """Padded rows of lifetimes, on the clock. Padding has no units."""
+
+    times: Array
+    failed: Array
+    units: Array
+    entry: Array | None
+    covariates: Array
+
+    def failure_times(self) -> np.ndarray:
+        """Each row's time if it failed, and otherwise infinity."""
+        return np.where(self.failed, self.times, np.inf)[np.asarray(self.units) > 0]
+
+
+def capacity_for(num_rows: int) -> int:
+    """The padded size: a power of 2, or above 1,024 a multiple of an eighth of one."""
+    power = max(16, 1 << max(num_rows - 1, 1).bit_length())
+    step = power if power <= 1024 else power // 8
+    return -(-num_rows // step) * step
+
+
+def pad_rows(
+    data: Lifetimes, time_scale: float, covariates: np.ndarray | None = None, *, merge: bool = True
+) -> Rows:
+    """The rows in use, with those that are alike merged into one."""
+    require_float64()
+    others = np.empty((len(data), 0)) if covariates is None else covariates
+    table = np.column_stack([data.times / time_scale, data.event, data.entry / time_scale, others])
+    is_used = (data.count > 0) & (data.times > data.entry)
+    table, units = table[is_used], data.count[is_used]
+    if merge:
+        table, owner = np.unique(table, axis=0, return_inverse=True)
+        units = np.bincount(owner.ravel(), units)
+    padding = capacity_for(len(table)) - len(table)
+    table = np.pad(table, ((0, padding), (0, 0)), mode="edge")
+    return Rows(
+        jnp.asarray(table[:, 0]),
+        jnp.asarray(table[:, 1] == 1),
+        jnp.asarray(np.pad(units, (0, padding))),
+        jnp.asarray(table[:, 2]) if table[:, 2].any() else None,
+        jnp.asarray(table[:, 3:]),
+    )
+
+
+class RiskSet(NamedTuple):
+    """The sorted ages at which units enter or leave, followed by at least one infinity.
+
+    Entry i of the other arrays describes the gap that ends at ``times[i]``.
+
+    Attributes
+    ----------
+    starts, at_risk
+        Where the gap begins, and the number of units at risk in it.
+    failures, log_sums, exposure
+        Up to its beginning: the failures, the sum of their log ages, and the time at risk.
+    """
+
+    times: Array
+    starts: Array
+    log_starts: Array
+    at_risk: Array
+    failures: Array
+    log_sums: Array
+    exposure: Array
+    end: Array
+
+    @property
+    def num_events(self) -> Array:
+        """The number of failures."""
+        return self.failures[-1]
+
+    def count_until(self, time: Array) -> Array:
+        """The index of the gap that follows `time`."""
+        return count_at_most(self.times, jnp.minimum(time, self.starts[-1]))
+
+    def cut_at(self, time: Array) -> Cut:
+        """`time` with its place among the gaps."""
+        return Cut(time, self.count_until(time))
+
+    def totals_until(self, cut: Cut) -> tuple[Array, Array]:
+        """The failures and the time at risk up to a cut, which may be infinite."""
+        gap = cut.num_before
+        into = jnp.minimum(cut.time, self.starts[-1]) - take(self.starts, gap)
+        return take(self.failures, gap), take(self.exposure, gap) + into * take(self.at_risk, gap)
+
+
+@jax.jit
+def risk_set(rows: Rows, end: Array | float) -> RiskSet:
+    """The risk set of some rows."""
+    times, leaving, failures = rows.times, rows.units, rows.units * rows.failed
+    if rows.entry is not None:
+        times, leaving = jnp.append(times, rows.entry), jnp.append(leaving, -rows.units)
+        failures = jnp.append(failures, jnp.zeros_like(failures))
+    times = jnp.where(leaving != 0, times, jnp.inf)
+    order = jnp.argsort(times)
+    times, leaving, failures = times[order], leaving[order], failures[order]
+
+    def running(values: Array) -> Array:
+        return jnp.cumulative_sum(values, include_initial=True)
+
+    last = jnp.max(times, where=jnp.isfinite(times), initial=0.0)
+    starts, at_risk = jnp.append(0.0, jnp.minimum(times, last)), jnp.sum(leaving) - running(leaving)
+    log_starts = jnp.log(starts)
+    return RiskSet(
+        jnp.append(times, jnp.inf),
+        starts,
+        log_starts,
+        at_risk,
+        running(failures),
+        running(jnp.where(failures > 0, failures * log_starts[1:], 0.0)),
+        running(at_risk[:-1] * jnp.diff(starts)),
+        jnp.asarray(end, float),
+    )
+
+
+def bisect_age(cumulative: Callable[[Array], Array], wanted: Array, latest: Array) -> Array:
+    """The age at which a cumulative hazard reaches `wanted`, or `latest` if that is sooner."""
+
+    def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (bracket[0] + bracket[1]) / 2
+        is_past = cumulative(latest * jnp.exp(middle)) >= wanted
+        return jnp.where(is_past, bracket[0], middle), jnp.where(is_past, middle, bracket[1])
+
+    bracket = jnp.full_like(wanted, -400.0), jnp.zeros_like(wanted)
+    return latest * jnp.exp(lax.fori_loop(0, 50, halve, bracket)[1])

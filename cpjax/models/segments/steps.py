@@ -1,0 +1,54 @@
+"""The segments model for lifetimes: a hazard with an unknown number of steps."""
+
+from typing import Any, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from cpjax.likelihoods.point_process import Cut, SegmentTerms
+from cpjax.likelihoods.risk_set import Rows, bisect_age, risk_set
+from cpjax.models.segments.target import Position, SegmentsTarget
+from cpjax.numerics.arrays import materialize
+from cpjax.numerics.random import uniform_array
+
+
+def cumulative_hazard(position: Position, ages: Array) -> Array:
+    """At a vector of ages. The last step runs on past the end of the window."""
+    starts, is_last = (
+        position.boundaries[:-1],
+        jnp.arange(len(position.is_segment)) == position.num_changes,
+    )
+    lengths = jnp.where(is_last, jnp.inf, jnp.diff(position.boundaries))
+    return jnp.sum(
+        jnp.exp(position.params.log_rate) * jnp.clip(ages[:, None] - starts, 0, lengths), axis=1
+    )
+
+
+class StepsTarget(SegmentsTarget):
+    """`events` is a `RiskSet`, so a segment's exposure is the time at risk within it."""
+
+    events: Any
+    rows: Rows
+
+    def terms_between(self, start: Cut, stop: Cut, log_shape: Array) -> SegmentTerms:
+        failures, exposure = (
+            jnp.broadcast_to(
+                jnp.maximum(later - earlier, 0.0),
+                jnp.broadcast_shapes(later.shape, log_shape.shape),
+            )
+            for earlier, later in zip(*map(self.events.totals_until, (start, stop)), strict=True)
+        )
+        return SegmentTerms(failures, jnp.zeros_like(failures), materialize(jnp.log(exposure)))
+
+    def log_likelihood(self, position: Position) -> Array:
+        terms = self.terms(position.boundaries, position.params.log_shape_or_zero)
+        return jnp.sum(terms.log_likelihood(position.params.log_rate), where=position.is_segment)
+
+    def simulate(self, rng_key: Array, position: Position) -> tuple[Self, Array]:
+        """Each row's unit is watched from its entry until it fails, or until the row's time."""
+        rows = self.rows
+        survived = 0.0 if rows.entry is None else cumulative_hazard(position, rows.entry)
+        wanted = survived - jnp.log(uniform_array(rng_key, rows.times.shape))
+        times = bisect_age(lambda ages: cumulative_hazard(position, ages), wanted, rows.times)
+        rows = rows._replace(times=times, failed=times < rows.times)
+        return self.replace(rows=rows, events=risk_set(rows, self.end)), jnp.array(True)
