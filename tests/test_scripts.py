@@ -8,6 +8,8 @@ from benchmarks.baselines.c_sampler import CSampler
 from experiments import (
     binary_segmentation_examples,
     check_false_alarms,
+    early_failure_study,
+    insulation_example,
     per_failure_examples,
     segments_examples,
 )
@@ -67,3 +69,21 @@ def test_the_binary_segmentation_examples(tmp_path):
             if row["window"] == "whole"
         }
     assert (whole["printed"], round(float(whole["ours"]))) == ("1072", 4135)
+
+
+@pytest.mark.slow
+def test_the_insulation_example_shows_both_tables(tmp_path):
+    insulation_example.main(["--quick", "--out", str(tmp_path)])
+    with (tmp_path / "results.csv").open() as file:
+        medians = [float(r["q50"]) for r in csv.DictReader(file) if r["quantity"] == "change_time"]
+    # The median's Monte Carlo error is under 1 hour.
+    assert medians == pytest.approx([55.34, 157.6], abs=4)
+
+
+@pytest.mark.slow
+def test_the_early_failure_study(tmp_path):
+    early_failure_study.main(["--quick", "--out", str(tmp_path)])
+    with (tmp_path / "results.csv").open() as file:
+        estimates = [float(row["estimate"]) for row in csv.DictReader(file)]
+    cox, ours = estimates[::2], estimates[1::2]
+    assert [a < b for a, b in zip(cox, ours, strict=True)] == [True, True]

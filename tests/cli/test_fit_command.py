@@ -35,7 +35,7 @@ def test_the_answer_is_printed(capsys):
         ("segmnts coal", "Did you mean 'segments'"),
         ("segments nowhere.csv", "neither a file nor a bundled data set"),
         ("segments .", "Cannot read"),
-        ("segments insulation", "fits events"),
+        ("dynamic insulation", "fits events"),
         ("segments coal --time date", "--time is for files"),
         ("segments coal --end 1900-01-01", "past the end"),
         ("segments coal --set seed=1", "Unknown setting 'seed'"),

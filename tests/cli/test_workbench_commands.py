@@ -58,7 +58,7 @@ def test_fit_and_bench_take_a_kernel_from_a_file(capsys):
         ("check segments --kernel fast", "Unknown kernel 'fast'"),
         ("check own.py:Toy --kernel own.py:crashes", "own.py, line 10: TypeError"),
         ("check own.py:Toy --kernel own.py:fails_later", "own.py:fails_later: TypeError"),
-        ("check segments --data-kind lifetimes", "fits events, not lifetimes"),
+        ("check dynamic --data-kind lifetimes", "fits events, not lifetimes"),
         ("check own.py:good", "is not a cpjax.models.Model"),
         ("bench own.py:Toy", "give DATA"),
         ("bench segments --seconds 0", "seconds must be"),

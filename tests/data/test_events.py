@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import cpjax
-from cpjax import Events, InputError, Lifetimes
+from cpjax import Events, InputError
 
 
 def test_the_window_ends_at_the_last_failure_and_ties_are_kept():
@@ -87,8 +87,8 @@ def test_the_callers_array_is_neither_shared_nor_changed():
         ("ntds", "34 failures from 0 to 849"),
         ("musa-sys1", "136 failures from 0 to 91208, 3 tied"),
         ("nist-growth", "10 failures from 0 to 1500"),
-        ("insulation", "12 failures, 0 censored"),
-        ("motorettes", "17 failures, 23 censored"),
+        ("insulation", "12 failures and 0 censored"),
+        ("motorettes", "17 failures and 23 censored"),
         ("valve-seats", "48 failures in 41 systems"),
     ],
 )
@@ -100,16 +100,3 @@ def test_a_bundled_window_can_be_replaced():
     coal = cpjax.load("coal", start="1851-03-15", end="1962-03-22")
     assert (len(coal), coal.end) == (190, 40549)
     assert "marks the origin" in coal.notes[0]
-
-
-@pytest.mark.parametrize(
-    ("arguments", "message"),
-    [
-        ({"times": [1, -2]}, r"times\[1\] is -2"),
-        ({"times": [1, 2], "event": [1, 2]}, r"event\[1\] is 2"),
-        ({"times": [1, 2], "covariates": {"heat": [1]}}, "heat has 1 rows"),
-    ],
-)
-def test_bad_lifetimes_are_refused_with_their_row(arguments, message):
-    with pytest.raises(InputError, match=message):
-        Lifetimes(**arguments)

@@ -6,7 +6,7 @@ from scipy import integrate, stats
 
 from cpjax import Intensity
 from cpjax.likelihoods import INTENSITIES, Piecewise, log_likelihood, pad_events, simulate
-from cpjax.likelihoods.point_process import segment_terms
+from cpjax.likelihoods.point_process import terms_between
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -52,9 +52,8 @@ def test_the_likelihood_is_that_of_the_formulas(name):
     assert float(value) == pytest.approx(expected, abs=1e-7)
     assert np.isfinite([gradient.log_rate, gradient.log_shape]).all()
 
-    terms = jax.jit(segment_terms, static_argnums=0)(
-        family, events, whole.boundaries, whole.log_shape
-    )
+    starts, stops = map(events.cut_at, (whole.boundaries[:-1], whole.boundaries[1:]))
+    terms = terms_between(family, events, starts, stops, whole.log_shape)
     assert float(terms.log_likelihood(whole.log_rate).sum()) == pytest.approx(expected, abs=1e-7)
 
 

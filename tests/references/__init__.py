@@ -42,3 +42,4 @@ PARTITION = _partition_cases()
 PER_FAILURE = _read("per_failure")["cases"]
 PER_FAILURE_SETTINGS = _read("per_failure")["settings"]
 BINARY = _read("binary")
+LIFETIMES = _read("lifetimes")
