@@ -52,3 +52,15 @@ def run_python(code, **environment):
     )
     assert result.returncode == 0, result.stderr
     return result.stdout.strip()
+
+
+def assert_evidence(evidence, expected, *, precision, own_error=0.0):
+    """Compare an estimate of the log evidence with a reference that may have an error itself."""
+    assert evidence.error < precision
+    assert abs(evidence.log_evidence - expected) < MOST_ERRORS * np.hypot(evidence.error, own_error)
+
+
+def assert_quantiles(values, quantiles, *, precision=0.005):
+    """Compare draws with their exact 2.5%, 50% and 97.5% points."""
+    for point, level in zip(quantiles, (0.025, 0.5, 0.975), strict=True):
+        assert_mean(values <= point, level, precision=precision)

@@ -186,7 +186,9 @@ def compare(
 
     measurements, rates = {}, {}
     for number, (name, builder) in enumerate(builders.items()):
-        sampler = partial(sample, target, builder, keep=model.monitored, progress=False)
+        sampler = partial(
+            sample, target, builder, keep=model.monitored_for(resolved), progress=False
+        )
         given = {"chains": chains, "warmup": warmup, "thin": thin}
         sizes: dict[str, Any] = {
             key: getattr(builder, key) if n is None else n for key, n in given.items()

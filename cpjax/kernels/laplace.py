@@ -6,7 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
+from cpjax.kernels.adapter import from_blackjax
+from cpjax.kernels.base import Info, Kernel, stateless
 from cpjax.numerics.arrays import batch_max, select
 
 _MOST_ITERATIONS, _FLAT = 100, 1e-3
@@ -43,3 +46,30 @@ def laplace(logdensity_fn: Callable[[Array], Array], start: Array, widest: float
     curvatures, axes = jnp.linalg.eigh(jnp.nan_to_num(-jax.hessian(logdensity_fn)(mode)))
     curvatures = jnp.maximum(jnp.abs(curvatures), widest**-2)
     return Laplace(mode, (axes * curvatures) @ axes.T, (axes / jnp.sqrt(curvatures)) @ axes.T)
+
+
+def whitened_nuts(
+    logdensity_fn: Callable[[Any], Array], fit: Laplace, step_size: Array, most_doublings: int
+) -> Kernel:
+    """BlackJAX's NUTS, in coordinates where the approximation is a standard normal.
+
+    A dense mass matrix would do the same, but is factorised at every step by a threaded library,
+    which is slow and does not always round the same way.
+    """
+    import blackjax  # slow to import
+
+    def move(rng_key: Array, position: Any) -> tuple[Any, Info]:
+        flat, unravel = ravel_pytree(position)
+        nuts = from_blackjax(
+            blackjax.nuts,
+            lambda white: logdensity_fn(unravel(flat + fit.spread @ white)),
+            name="nuts",
+            step_size=step_size,
+            inverse_mass_matrix=jnp.ones_like(flat),
+            max_num_doublings=most_doublings,
+        )
+        # NUTS is the same wherever the origin lies, so the position itself serves.
+        state, info = nuts.step(rng_key, nuts.init(jnp.zeros_like(flat)))
+        return unravel(flat + fit.spread @ state.position), info
+
+    return stateless(move)

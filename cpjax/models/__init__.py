@@ -1,13 +1,16 @@
 """The models, by name."""
 
 from cpjax.errors import InputError, unknown
+from cpjax.models import growth
 from cpjax.models.base import Analysis, Model, Target
 from cpjax.models.binary import BinarySegmentation, Trend
 from cpjax.models.hazard import Hazard
+from cpjax.models.hmm import HiddenMarkov, HiddenMarkovEM
 from cpjax.models.per_failure import Dynamic, Hierarchical, SpikeSlab
 from cpjax.models.priors import GammaPrior
 from cpjax.models.report import Layer, Panel, Report
 from cpjax.models.segments import Segments
+from cpjax.models.self_exciting import SelfExciting
 from cpjax.models.two_stage import TwoStage
 from cpjax.prototypes import is_reference, load_reference
 
@@ -20,6 +23,15 @@ _ALL = (
     Trend(),
     Hazard(),
     TwoStage(),
+    HiddenMarkov(),
+    HiddenMarkovEM(),
+    SelfExciting(),
+    growth.JelinskiMoranda(),
+    growth.GoelOkumoto(),
+    growth.Moranda(),
+    growth.GaudoinLavergneSoler(),
+    growth.Gaudoin(),
+    growth.Kremer(),
 )
 
 MODELS: dict[str, Model] = {model.name: model for model in _ALL if isinstance(model, Model)}

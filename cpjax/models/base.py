@@ -3,7 +3,7 @@
 import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping
-from typing import Any, ClassVar, Self, dataclass_transform
+from typing import Any, ClassVar, NamedTuple, Self, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from cpjax.errors import InputError, unknown
 from cpjax.kernels.base import KernelBuilder
+from cpjax.models.future import Chosen, Future
 from cpjax.models.report import Report
 from cpjax.models.settings import Check, Settings, apply_settings
 from cpjax.numerics.arrays import PyTree
@@ -21,6 +22,13 @@ PRIORS = ("default", "published")
 
 Draws = Mapping[str, NDArray[Any]]
 """Stored quantities by name, each with leading axes (chain, draw)."""
+
+
+class Evidence(NamedTuple):
+    """log p(data), as a density in the time unit of the data, and an estimate of its error."""
+
+    log_evidence: float
+    error: float
 
 
 @dataclass_transform(
@@ -135,7 +143,9 @@ class Analysis(ABC):
 
 
 class DirectModel(Analysis):
-    """A model whose answer is computed without sampling."""
+    """A model whose answer is computed without sampling, by a `method`."""
+
+    method: ClassVar[str] = "quadrature"
 
     @abstractmethod
     def solve(self, data: Any, settings: Settings, compiler: Compiler) -> tuple[Report, bool, str]:
@@ -182,6 +192,25 @@ class Model(Analysis):
     def quadrature(self, target: Any) -> Any:
         """The evidence and what goes with it, computed without sampling."""
         raise InputError(f"The model {self.name!r} has no quadrature.")
+
+    def monitored_for(self, settings: Settings) -> tuple[str, ...] | None:
+        """`monitored`, for a model in which that depends on the settings."""
+        return self.monitored
+
+    def future(self, data: Any, settings: Settings, chosen: Chosen) -> Future:
+        """The failures that follow the end of observation."""
+        raise InputError(f"The model {self.name!r} cannot forecast.")
+
+    def residuals(self, data: Any, settings: Settings, chosen: Chosen) -> NDArray[Any]:
+        """For each draw, the integral of the intensity over each gap and after the last failure.
+
+        Under the model these are independent unit exponentials, of which the last is censored.
+        """
+        raise InputError(f"The model {self.name!r} has no residuals.")
+
+    def evidence(self, data: Any, settings: Settings) -> Evidence | None:
+        """The marginal likelihood, if the model can compute it."""
+        return None
 
     def idle_moves(self, given: Settings) -> Collection[str]:
         """The moves that these settings rule out. A check doubts any other that is not proposed."""

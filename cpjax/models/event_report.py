@@ -9,6 +9,7 @@ from cpjax.data.times import Floats
 from cpjax.models.report import QUANTILES, Layer, Panel, show_probability
 
 _MOST_POINTS = 2000
+_MOST_STEPS = 300
 _MOST_RUG_MARKS = 500
 _MOST_COUNTS_LISTED = 8
 _FEW_EVENTS = 5
@@ -89,6 +90,20 @@ def panels(events: Events, curves: Curves) -> list[Panel]:
         Panel("Cumulative failures", time, "failures", count),
         Panel("Intensity", time, f"failures {unit}", intensity, log_y=spans_decades),
     ]
+
+
+def compensator_panels(events: Events, integrals: Floats) -> list[Panel]:
+    """`panels`, from each draw's integral of the intensity over each gap."""
+    stops, totals = np.append(events.times, events.end), np.cumsum(integrals, axis=1)
+    distinct = np.flatnonzero(np.diff(stops, append=np.inf) > 0)
+    shown = distinct[np.unique(np.linspace(0, len(distinct) - 1, _MOST_STEPS).astype(int))]
+    edges, totals = (
+        np.append(events.start, stops[shown]),
+        np.pad(totals[:, shown], ((0, 0), (1, 0))),
+    )
+    steps = np.repeat(np.diff(totals) / np.diff(edges), 2, axis=1)
+    twice = np.repeat(np.arange(len(edges)), 2)[1:-1]
+    return panels(events, Curves(edges[twice], steps, totals[:, twice]))
 
 
 def with_band(times: Floats, draws: Floats, label: str = "median") -> list[Layer]:

@@ -16,7 +16,7 @@ from cpjax.models.settings import Check, Settings, fraction, non_negative, posit
 Hazards = Callable[[Floats], tuple[Floats, Floats]]
 """``ages -> (hazard, cumulative hazard)``, a row per draw, in the user's units."""
 
-NUM_DRAWS, NUM_AGES = 2000, 256  # fixed, so that one program serves every curve
+NUM_AGES = 256  # fixed, so that one program serves every curve
 BURN_IN_CHECKS: dict[str, Check] = {
     "mission": positive,
     "burn_in": non_negative,
@@ -32,12 +32,6 @@ def burn_in_defaults(given: Settings) -> Settings:
     if "mission" not in given and (stray := given.keys() & BURN_IN_CHECKS):
         raise InputError(f"{min(stray)} needs a mission: how long a unit must then last.")
     return dict.fromkeys(BURN_IN_CHECKS)
-
-
-def evenly_chosen(values: NDArray[Any]) -> NDArray[Any]:
-    """`NUM_DRAWS` draws, from an array with axes (chain, draw, ...)."""
-    flat = values.reshape(-1, *values.shape[2:]) if values.size else np.empty((NUM_DRAWS, 0))
-    return flat[np.arange(NUM_DRAWS) * len(flat) // NUM_DRAWS]
 
 
 def spans_decades(data: Lifetimes) -> bool:

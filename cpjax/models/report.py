@@ -13,10 +13,13 @@ QUANTILES = {"q2.5": 0.025, "q50": 0.5, "q97.5": 0.975}
 class Layer:
     """One thing drawn in a panel.
 
-    A band runs from `y` up to `upper`; a rug and marks have only `x`.
+    A band runs from `y` up to `upper`; a rug and marks have only `x`. Each of several series gets
+    a colour of its own.
     """
 
-    style: Literal["line", "band", "observed", "rug", "area", "bars", "points", "stems", "marks"]
+    style: Literal[
+        "line", "series", "band", "observed", "rug", "area", "bars", "points", "stems", "marks"
+    ]
     x: list[float]
     y: list[float] = field(default_factory=list)
     upper: list[float] = field(default_factory=list)

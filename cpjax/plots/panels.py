@@ -61,6 +61,8 @@ def _draw_layer(axes: Axes, layer: Layer, x: Any) -> None:
     match layer.style:
         case "line":
             axes.plot(x, layer.y, color=BLUE, linewidth=1.8, label=label)
+        case "series":
+            axes.plot(x, layer.y, linewidth=1.5, label=label)
         case "band":
             axes.fill_between(
                 x, layer.y, layer.upper, color=BLUE, alpha=0.2, linewidth=0, label=label

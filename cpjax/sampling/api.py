@@ -84,7 +84,7 @@ def _sample(
     run = sample(target, builder, **options)
     draws = model.tidy(data, settings, run.draws)
     summary = diagnostics.summarise(
-        {name: draws[name] for name in model.monitored or draws},
+        {name: draws[name] for name in model.monitored_for(settings) or draws},
         model.without_moments(data, settings),
         model.labels(data),
         model.conditions(draws),
@@ -112,7 +112,7 @@ def _sample(
 def _solve(
     model: DirectModel, data: Any, settings: Settings, kernel: KernelChoice, sizes: dict[str, Any]
 ) -> dict[str, Any]:
-    if kernel not in (None, "quadrature"):
+    if kernel not in (None, model.method):
         raise InputError(f"The model {model.name!r} is computed directly: it has no kernels.")
     began, compiler = time.perf_counter(), Compiler()
     report, converged, verdict = model.solve(data, settings, compiler)
@@ -123,7 +123,7 @@ def _solve(
         "sample": time.perf_counter() - began - compiler.seconds,
     }
     return {name: {} for name in ("run", "posterior", "dims", "summary", "acceptance")} | {
-        "kernel": "quadrature",
+        "kernel": model.method,
         "converged": converged,
         "verdict": verdict,
         "report": report,

@@ -68,7 +68,10 @@ def simulate(
         times, truth = model.simulated(target, jax.tree.map(np.asarray, truth))
     if np.any(times <= 0):
         raise InputError("A shape near 0 put a failure too close to time 0. Narrow the prior.")
-    unpadded = {name: v[~np.isnan(v)] if v.ndim else v.item() for name, v in truth.items()}
+    unpadded = {
+        name: value[~np.isnan(value)] if value.ndim == 1 else value if value.ndim else value.item()
+        for name, value in truth.items()
+    }
     if units is None:
         return Events(np.minimum(times, end), end), unpadded
     return Lifetimes(np.minimum(times, end), np.isfinite(times), covariates=covariates), unpadded

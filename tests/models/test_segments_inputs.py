@@ -148,7 +148,7 @@ def test_bad_settings_are_refused_by_name(options, message):
         cpjax.fit("segments", cpjax.load("aircraft"), **options)
 
 
-@pytest.mark.parametrize("data", [[1, 2, 3], cpjax.load("insulation")])
+@pytest.mark.parametrize("data", [[1, 2, 3], "coal"])
 def test_other_kinds_of_data_are_refused(data):
     with pytest.raises(InputError, match="fits events"):
         cpjax.fit("segments", data)

@@ -43,3 +43,4 @@ PER_FAILURE = _read("per_failure")["cases"]
 PER_FAILURE_SETTINGS = _read("per_failure")["settings"]
 BINARY = _read("binary")
 LIFETIMES = _read("lifetimes")
+SOFTWARE = _read("software")

@@ -10,8 +10,8 @@ from cpjax.data import Lifetimes
 from cpjax.data.times import Floats
 from cpjax.models import event_report, lifetime_report
 from cpjax.models.base import Draws
+from cpjax.models.future import NUM_DRAWS, evenly_chosen
 from cpjax.models.hazard.target import HazardTarget, Position
-from cpjax.models.lifetime_report import evenly_chosen
 from cpjax.models.report import Report, hpd, quantiles, show_number, show_table
 from cpjax.models.settings import Settings
 
@@ -35,7 +35,7 @@ def _positions(target: HazardTarget, draws: Draws) -> dict[str, Any]:
 
     def columns(*names: str) -> Floats:
         chosen = [evenly_chosen(draws[name]) for name in names if name in draws]
-        return np.column_stack([np.empty((lifetime_report.NUM_DRAWS, 0)), *chosen])
+        return np.column_stack([np.empty((NUM_DRAWS, 0)), *chosen])
 
     scale = float(target.time_scale)
     rates = columns("early_rate", "middle_rate", "late_rate") * (1.0 if "shape" in draws else scale)

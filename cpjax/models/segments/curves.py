@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 from cpjax.likelihoods.point_process import Piecewise, expected_counts, log_intensity, to_shape
 from cpjax.models.base import Draws
 from cpjax.models.event_report import Curves
-from cpjax.models.lifetime_report import Hazards, evenly_chosen
+from cpjax.models.future import evenly_chosen
+from cpjax.models.lifetime_report import Hazards
 from cpjax.models.segments.target import SegmentsTarget
 
 Floats = NDArray[np.float64]

@@ -12,7 +12,7 @@ from cpjax.data import Lifetimes
 from cpjax.data.times import Floats
 from cpjax.models import event_report, lifetime_report
 from cpjax.models.base import Draws
-from cpjax.models.lifetime_report import evenly_chosen
+from cpjax.models.future import evenly_chosen
 from cpjax.models.report import (
     Panel,
     Report,

@@ -7,13 +7,12 @@ from cpjax.kernels import (
     Kernel,
     KernelBuilder,
     adapt_step_sizes,
-    from_blackjax,
     metropolis,
     repeat,
     sequence,
 )
 from cpjax.kernels.base import Tuning
-from cpjax.kernels.laplace import Laplace, laplace
+from cpjax.kernels.laplace import Laplace, laplace, whitened_nuts
 from cpjax.models.two_stage.target import TwoStageTarget
 from cpjax.numerics.random import normal, subkey, uniform
 
@@ -54,20 +53,12 @@ def _published(target: TwoStageTarget, fit: Laplace, tuning: Tuning) -> Kernel:
 
 def _tuned(target: TwoStageTarget, fit: Laplace, tuning: Tuning) -> Kernel:
     """NUTS, and a fresh draw of the early defects, which can also explain late failures."""
-    import blackjax  # slow to import
 
     def propose_early(rng_key: Array, position: Array) -> tuple[Array, Array]:
         proposal = position.at[:2].set(target.sample_prior(rng_key)[:2])
         return proposal, target.log_prior(position) - target.log_prior(proposal)
 
-    nuts = from_blackjax(
-        blackjax.nuts,
-        target.logdensity,
-        name="nuts",
-        step_size=tuning["nuts"],
-        inverse_mass_matrix=fit.spread @ fit.spread,
-        max_num_doublings=_MOST_DOUBLINGS,
-    )
+    nuts = whitened_nuts(target.logdensity, fit, tuning["nuts"], _MOST_DOUBLINGS)
     return sequence(nuts, metropolis(target.logdensity, propose_early, "early defects"))
 
 

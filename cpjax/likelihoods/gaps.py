@@ -1,0 +1,64 @@
+"""Failures as the gaps between them, each with a rate of its own."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import NDArray
+
+from cpjax.numerics.arrays import require_float64
+from cpjax.numerics.random import uniform_array
+
+
+class Gaps(NamedTuple):
+    """The gap before each failure, the failure-free time after the last, and then zeros."""
+
+    lengths: Array
+    num_failures: Array
+    end: Array
+
+    @property
+    def fixes(self) -> Array:
+        """The number of failures before each gap."""
+        return jnp.arange(len(self.lengths))
+
+    @property
+    def is_failure(self) -> Array:
+        """Which gaps end in a failure."""
+        return self.fixes < self.num_failures
+
+    @property
+    def is_live(self) -> Array:
+        """Which gaps are not padding."""
+        return self.fixes <= self.num_failures
+
+    def log_likelihood(self, rates: Array) -> Array:
+        """That of exponential gaps."""
+        at_failures = jnp.log(jnp.where(self.is_failure, rates, 1.0))
+        return jnp.sum(at_failures - jnp.where(self.is_live, rates, 0.0) * self.lengths)
+
+    def simulate(self, rng_key: Array, rates: Array) -> tuple["Gaps", Array]:
+        """Exponential gaps over the same window, and whether the rates lasted until its end."""
+        return self.until_end(-jnp.log(uniform_array(rng_key, rates.shape)) / rates)
+
+    def until_end(self, lengths: Array) -> tuple["Gaps", Array]:
+        """As many of these gaps as the window holds, and whether they filled it."""
+        is_failure = jnp.cumsum(lengths) <= self.end
+        count, kept = jnp.sum(is_failure), jnp.where(is_failure, lengths, 0.0)
+        lengths = jnp.where(self.fixes == count, jnp.maximum(self.end - jnp.sum(kept), 0.0), kept)
+        return Gaps(lengths, count, self.end), ~is_failure[-1]
+
+
+def capacity_for(num_failures: int) -> int:
+    """The padded size. Every entry costs time, so there are two sizes to each doubling."""
+    power = max(32, 1 << num_failures.bit_length())
+    return 3 * power // 4 if power > 32 and 4 * num_failures < 3 * power else power
+
+
+def pad_gaps(times: NDArray[np.float64], end: float, capacity: int | None = None) -> Gaps:
+    """The gaps of sorted failure times on (0, end]."""
+    require_float64()
+    lengths = np.diff(times, prepend=0.0, append=end)
+    padded = np.pad(lengths, (0, (capacity or capacity_for(len(times))) - len(lengths)))
+    return Gaps(*map(jnp.asarray, (padded, np.int64(len(times)), np.float64(end))))

@@ -1,0 +1,135 @@
+"""Gibbs samplers that draw the path of states, and then the rates and transitions given it."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import logsumexp
+
+from cpjax.kernels import Kernel, KernelBuilder, accept, sequence, stateless
+from cpjax.kernels.base import Info, Tuning
+from cpjax.likelihoods import markov
+from cpjax.likelihoods.markov import Tally
+from cpjax.models.hmm.jumps import jumps
+from cpjax.models.hmm.target import HiddenMarkovTarget, States
+from cpjax.numerics.arrays import select
+from cpjax.numerics.random import log_gamma, subkey, uniform, uniform_array
+from cpjax.numerics.truncated import log_gamma_within
+
+
+def _redraw(
+    target: HiddenMarkovTarget, rng_key: Array, states: States, path: Array
+) -> tuple[States, Array, Info]:
+    """New rates and transitions, and the path under the states' new numbers."""
+    tally, alpha = markov.tally(path, target.gaps, target.size), target.weight_prior.shape
+    is_weighted = target.is_weighted(states)
+    shapes = jnp.vstack(
+        [
+            alpha + tally.moves,
+            alpha * jnp.maximum(jnp.sum(is_weighted, axis=1), 1),
+            target.rate_prior.shape + tally.failures,
+        ]
+    )
+    drawn = log_gamma(subkey(rng_key, 0), shapes)
+    # The path tells nothing of a row's sum, which therefore comes from the prior.
+    sums = logsumexp(drawn[:-2], axis=1, where=is_weighted)
+    moved = target.padded(states._replace(log_weights=drawn[:-2] + (drawn[-2] - sums)[:, None]))
+
+    # A first state that depends on the transitions spoils their conjugacy by this one factor.
+    before, after = (target.chain(each).first[path[0]] for each in (states, moved))
+    # The conditionals are those of the whole likelihood, and of no other power of it.
+    log_ratio = jnp.where(target.likelihood_weight == 1, jnp.log(after / before), jnp.nan)
+    is_accepted, info = accept(uniform(rng_key), log_ratio)
+    moved = select(is_accepted, moved, states)
+
+    if target.is_symmetric:
+        log_rates = drawn[-1] - jnp.log(target.rate_prior.rate + tally.exposure)
+        moved, renumbered = _sort(target, moved._replace(log_rates=log_rates), path)
+    else:
+        moved, renumbered = _rates_in_order(target, subkey(rng_key, 1), moved, tally), path
+    return *select(info.nan == 0, (moved, renumbered), (states, path)), {"gibbs": info}
+
+
+def _sort(target: HiddenMarkovTarget, states: States, path: Array) -> tuple[States, Array]:
+    """Renumber the states by rate. Comparing every pair is quicker here than a sort."""
+    keys, index = (
+        jnp.where(target.is_live(states), states.log_rates, -jnp.inf),
+        jnp.arange(target.size),
+    )
+    is_ahead = (keys > keys[:, None]) | ((keys == keys[:, None]) & (index < index[:, None]))
+    rank = jnp.sum(is_ahead, axis=1, dtype=path.dtype)
+    order = jnp.sum(jnp.where(rank == index[:, None], index, 0), axis=1)
+    renumbered = States(states.number, states.log_rates[order], states.log_weights[order][:, order])
+    return target.padded(renumbered), rank[path]
+
+
+def _rates_in_order(
+    target: HiddenMarkovTarget, rng_key: Array, states: States, tally: Tally
+) -> States:
+    """Draw each rate between its neighbours."""
+    prior = target.rate_prior
+
+    def redraw(i: Array, log_rates: Array) -> Array:
+        low = jnp.where(i + 1 < states.number, log_rates[i + 1], -jnp.inf)
+        high = jnp.where(i > 0, log_rates[i - 1], jnp.inf)
+        shape, log_rate = prior.shape + tally.failures[i], jnp.log(prior.rate + tally.exposure[i])
+        return log_rates.at[i].set(log_gamma_within(subkey(rng_key, i), shape, log_rate, low, high))
+
+    log_rates = lax.fori_loop(0, target.size, redraw, states.log_rates)
+    return target.padded(states._replace(log_rates=log_rates))
+
+
+def whole_path(target: HiddenMarkovTarget) -> Kernel:
+    """A fresh path by forward filtering and backward sampling, and all else given it."""
+
+    def move(rng_key: Array, states: States) -> tuple[States, Info]:
+        path = markov.sample_path(subkey(rng_key, 0), target.chain(states), target.gaps)
+        states, _, info = _redraw(target, subkey(rng_key, 1), states, path)
+        return states, info
+
+    return stateless(move)
+
+
+class PathState(NamedTuple):
+    """A position, with the path that single-site updates need to start from."""
+
+    position: States
+    path: Array
+
+
+def single_site(target: HiddenMarkovTarget) -> Kernel:
+    """Each gap's state given its two neighbours: the even gaps together, and then the odd."""
+    gaps = target.gaps
+
+    def init(position: States, rng_key: Array | None = None) -> PathState:
+        key = jax.random.key(0) if rng_key is None else rng_key
+        return PathState(position, markov.sample_path(key, target.chain(position), gaps))
+
+    def step(rng_key: Array, state: PathState) -> tuple[PathState, Info]:
+        chain, path = target.chain(state.position), state.path
+        own = chain.log_emissions(gaps.lengths, gaps.is_failure)
+        uniforms, log_moves = uniform_array(rng_key, path.shape), jnp.log(chain.transitions)
+        for parity in (0, 1):
+            into = log_moves[jnp.roll(path, 1)].at[0].set(jnp.log(chain.first))
+            onward = jnp.where(gaps.is_failure[:, None], log_moves.T[jnp.roll(path, -1)], 0.0)
+            drawn = markov.choose(uniforms, jax.nn.softmax(own + into + onward).T)
+            path = jnp.where(gaps.fixes % 2 == parity, drawn, path)
+        position, path, info = _redraw(target, subkey(rng_key, 0), state.position, path)
+        return PathState(position, path), info
+
+    return Kernel(init, step)
+
+
+def _with_jumps(
+    sweep: Callable[[HiddenMarkovTarget], Kernel],
+) -> Callable[[HiddenMarkovTarget, None, Tuning], Kernel]:
+    def build(target: HiddenMarkovTarget, _prepared: None, _tuning: Tuning) -> Kernel:
+        return sweep(target) if target.is_fixed else sequence(sweep(target), *jumps(target))
+
+    return build
+
+
+published = KernelBuilder(_with_jumps(single_site), chains=16, warmup=2000, thin=10)
+tuned = KernelBuilder(_with_jumps(whole_path), chains=16, warmup=400, thin=3)

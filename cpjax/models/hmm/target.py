@@ -1,0 +1,175 @@
+"""The posterior of the hidden Markov model, with the path of states summed out."""
+
+import dataclasses
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import gammaln
+from numpy.typing import NDArray
+
+from cpjax.kernels.distributions import Index
+from cpjax.likelihoods import markov
+from cpjax.likelihoods.gaps import Gaps
+from cpjax.likelihoods.markov import HiddenChain
+from cpjax.models.base import Target
+from cpjax.models.priors import GammaPrior
+from cpjax.numerics.random import normal, subkey
+
+STRUCTURES = ("full", "upper", "tridiagonal")
+INITIALS = ("uniform", "highest", "after_highest", "after_lowest", "after_uniform", "stationary")
+
+
+class States(NamedTuple):
+    """A position. Entries that are not in use are 0.
+
+    Attributes
+    ----------
+    log_rates
+        Highest first.
+    log_weights
+        Each row of the transition matrix is a row of weights over its sum. Gamma weights make it
+        Dirichlet, and leave the jumps no constraint to keep.
+    """
+
+    number: Array
+    log_rates: Array
+    log_weights: Array
+
+    @property
+    def is_live(self) -> Array:
+        """Which states are not padding."""
+        return jnp.arange(len(self.log_rates)) < self.number
+
+
+def allowed_moves(structure: str, size: int) -> NDArray[np.bool_]:
+    """Which entries of the transition matrix may be above 0."""
+    ahead = np.arange(size) - np.arange(size)[:, None]
+    return {"full": ahead < size, "upper": ahead >= 0, "tridiagonal": abs(ahead) <= 1}[structure]
+
+
+def first_state(initial: str, transitions: Array, is_live: Array) -> Array:
+    """The distribution of the first gap's state."""
+    even = is_live / jnp.sum(is_live)
+    match initial:
+        case "uniform":
+            return even
+        case "highest":
+            return jnp.zeros_like(even).at[0].set(1.0)
+        case "after_highest":
+            return transitions[0]
+        case "after_lowest":
+            return transitions[jnp.sum(is_live) - 1]
+        case "after_uniform":
+            return even @ transitions
+    balance = jnp.eye(len(even)) - transitions.T + even[:, None]
+    return jnp.where(is_live, jnp.maximum(jnp.linalg.solve(balance, even), 0.0), 0.0)
+
+
+def _static(default: Any) -> Any:
+    return dataclasses.field(default=default, metadata={"static": True})
+
+
+class HiddenMarkovTarget(Target):
+    """Gaps and prior on the clock. The rates are independent Gamma draws, sorted.
+
+    Attributes
+    ----------
+    size, is_fixed
+        There are `size` states, or else from 1 to `size` with equal prior chances.
+    weight_prior
+        Gamma(alpha, 1), which gives each row of the transition matrix a Dirichlet(alpha) prior.
+    """
+
+    gaps: Gaps
+    time_scale: Array | float
+    rate_prior: GammaPrior
+    weight_prior: GammaPrior
+    size: int = _static(2)
+    is_fixed: bool = _static(True)
+    structure: str = _static("full")
+    initial: str = _static("uniform")
+
+    @property
+    def is_symmetric(self) -> bool:
+        """Whether only their order tells the states apart."""
+        return self.structure == "full" and self.initial in (
+            "uniform",
+            "after_uniform",
+            "stationary",
+        )
+
+    def is_live(self, states: States) -> Array:
+        """Which states are in use."""
+        return jnp.ones(self.size, bool) if self.is_fixed else states.is_live
+
+    def is_weighted(self, states: States) -> Array:
+        """Which weights are in use."""
+        is_live = self.is_live(states)
+        return is_live[:, None] & is_live & allowed_moves(self.structure, self.size)
+
+    def padded(self, states: States) -> States:
+        """The same position, with its unused entries reset."""
+        return States(
+            states.number,
+            jnp.where(self.is_live(states), states.log_rates, 0.0),
+            jnp.where(self.is_weighted(states), states.log_weights, 0.0),
+        )
+
+    def chain(self, states: States) -> HiddenChain:
+        """The Markov chain that a position describes."""
+        transitions = jax.nn.softmax(states.log_weights, where=self.is_weighted(states))
+        first = first_state(self.initial, transitions, self.is_live(states))
+        return HiddenChain(first, transitions, states.log_rates)
+
+    def log_prior(self, position: States) -> Array:
+        count, log_rates, log_weights = position
+        is_live = self.is_live(position)
+        total = (
+            jnp.sum(self.rate_prior.logdensity(log_rates), where=is_live)
+            + jnp.sum(self.weight_prior.logdensity(log_weights), where=self.is_weighted(position))
+            + gammaln(count + 1.0)  # for the order
+            - (0.0 if self.is_fixed else np.log(self.size))
+        )
+        is_ordered = jnp.all((jnp.diff(log_rates) <= 0) | ~is_live[1:])
+        return jnp.where(is_ordered & (count >= 1) & (count <= self.size), total, -jnp.inf)
+
+    def log_likelihood(self, position: States) -> Array:
+        return markov.forward(self.chain(position), self.gaps)[1]
+
+    def _sorted(self, rng_key: Array, log_rates: Array, log_weights: Array) -> States:
+        count = jnp.asarray(self.size) if self.is_fixed else 1 + Index(self.size).sample(rng_key)
+        in_order = -jnp.sort(jnp.where(jnp.arange(self.size) < count, -log_rates, jnp.inf))
+        return self.padded(States(count, in_order, log_weights))
+
+    def sample_prior(self, rng_key: Array) -> States:
+        log_rates = self.rate_prior.sample(subkey(rng_key, 0), (self.size,))
+        log_weights = self.weight_prior.sample(subkey(rng_key, 1), (self.size, self.size))
+        return self._sorted(subkey(rng_key, 2), log_rates, log_weights)
+
+    def initial_position(self, rng_key: Array) -> States:
+        """Rates about the mean rate, since a vague prior's own draws explain no gap."""
+        noise = normal(subkey(rng_key, 0), (self.size + 1, self.size))
+        mean = jnp.log((self.gaps.num_failures + 1) / self.gaps.end)
+        return self._sorted(rng_key, mean + 1.5 * noise[0], noise[1:] + jnp.eye(self.size))
+
+    def simulate(self, rng_key: Array, position: States) -> tuple[Self, Array]:
+        path = markov.simulate_path(
+            subkey(rng_key, 0), self.chain(position), len(self.gaps.lengths)
+        )
+        gaps, fits = self.gaps.simulate(subkey(rng_key, 1), jnp.exp(position.log_rates)[path])
+        return self.replace(gaps=gaps), fits
+
+    def observe(self, position: States) -> dict[str, Array]:
+        chain, is_live = self.chain(position), self.is_live(position)
+        filtered, log_likelihood = markov.forward(chain, self.gaps)
+        rates, now = jnp.exp(chain.log_rates) / self.time_scale, filtered[self.gaps.num_failures]
+        return ({} if self.is_fixed else {"num_states": position.number}) | {
+            "rate": jnp.where(is_live, rates, jnp.nan),
+            "transition": jnp.where(is_live[:, None] & is_live, chain.transitions, jnp.nan),
+            "p_now": jnp.where(is_live, now, jnp.nan),
+            "current_rate": now @ rates,
+            "log_likelihood": log_likelihood - self.gaps.num_failures * jnp.log(self.time_scale),
+        }

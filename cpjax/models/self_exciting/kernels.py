@@ -1,0 +1,125 @@
+"""The slides' Gibbs sampler, corrected, and one with M and p integrated out where that helps."""
+
+import operator
+from functools import partial, reduce
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from cpjax.kernels import Kernel, KernelBuilder, gibbs, metropolis, random_walk, repeat, sequence
+from cpjax.kernels.adaptation import adapt_step_sizes
+from cpjax.kernels.base import Tuning, WarmupWindow
+from cpjax.kernels.hastings import LogDensity
+from cpjax.models.self_exciting.target import Position, SelfExcitingTarget
+from cpjax.numerics.arrays import batch_max, materialize
+from cpjax.numerics.random import normal, subkey, uniform_array
+
+_WALKS = {"shape": "log_shape", "decay": "logit_decay"}
+
+
+def bug_log_odds(
+    target: SelfExcitingTarget, position: Position, added: Array, without: Array, extra: Array
+) -> Array:
+    """The log odds that the likelihood gives a bug, given M.
+
+    The bug would add `added` to the intensities `without` it, and `extra` to the exposure.
+    """
+    # Multiplying in fours saves most of the logs, which are what a sweep spends its time on.
+    gains = reduce(operator.mul, jnp.split(1 + added / without, 4))
+    return target.weigh(jnp.sum(jnp.log(gains)) - jnp.exp(position["log_rate"]) * extra)
+
+
+def redraw_bugs(
+    target: SelfExcitingTarget, is_collapsed: bool, rng_key: Array, position: Position
+) -> Position:
+    """Draw each Z_j in turn. Running totals keep a sweep to quadratic time."""
+    extras, size = target.extra_exposure(position), target.gaps.lengths.shape
+    thresholds, (a, b, _) = jax.scipy.special.logit(uniform_array(rng_key, size)), target.bug_prior
+    logits, is_fix = jnp.broadcast_to(position["logit_bug"], size), target.gaps.is_failure
+
+    def redraw(fix: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        bugs, relative, exposure, count = carry
+        added, had = materialize(target.excitation(position, fix)), bugs[fix] & is_fix[fix]
+        relative = jnp.maximum(relative - jnp.where(had, added, 0.0), 1.0)
+        exposure, count = exposure - had * extras[fix], count - had
+        if is_collapsed:
+            shape, rate = target.rate_posterior(exposure)
+            others = (count, target.gaps.num_failures - 1 - count) if target.is_shared else (0, 0)
+            log_odds = bug_log_odds(target, position, added, relative, jnp.zeros(()))
+            log_odds += jnp.log((a + others[0]) / (b + others[1]))
+            log_odds -= shape * jnp.log1p(target.weigh(extras[fix]) / rate)
+        else:
+            log_odds = logits[fix] + bug_log_odds(target, position, added, relative, extras[fix])
+        has = materialize((thresholds[fix] < log_odds) & is_fix[fix])
+        bugs = bugs.at[fix].set(jnp.where(is_fix[fix], has, bugs[fix]))
+        return (
+            bugs,
+            relative + jnp.where(has, added, 0.0),
+            exposure + has * extras[fix],
+            count + has,
+        )
+
+    bugs = position["added_bug"]
+    start = (
+        bugs,
+        target.relative_intensity(position),
+        target.exposure(position),
+        jnp.sum(bugs & is_fix),
+    )
+    return position | {
+        "added_bug": lax.fori_loop(0, batch_max(target.gaps.num_failures), redraw, start)[0]
+    }
+
+
+def _walks(target: SelfExcitingTarget, logdensity_fn: LogDensity, tuning: Tuning) -> list[Kernel]:
+    return [
+        random_walk(logdensity_fn, tuning[name], part=operator.itemgetter(field), name=name)
+        for name, field in _WALKS.items()
+        if name == "shape" or target.decay_prior
+    ]
+
+
+def _published(target: SelfExcitingTarget, _prepared: None, tuning: Tuning) -> Kernel:
+    return sequence(
+        gibbs(partial(redraw_bugs, target, False), "bugs"),
+        gibbs(target.redraw_chances, "chances"),
+        gibbs(target.redraw_rate, "rate"),
+        *_walks(target, target.logdensity, tuning),
+    )
+
+
+def _all_together(target: SelfExcitingTarget, step_size: Array) -> Kernel:
+    """Move a shared p, and with it every Z_j, as if each were a fixed uniform's being below p."""
+
+    def propose(rng_key: Array, position: Position) -> tuple[Position, Array]:
+        bugs, old = position["added_bug"], position["logit_bug"]
+        new, chance = old + step_size * normal(subkey(rng_key, 0)), jax.nn.sigmoid(old)
+        within = uniform_array(rng_key, bugs.shape)
+        uniforms = jnp.where(bugs, within * chance, chance + within * (1 - chance))
+        moved = position | {"logit_bug": new, "added_bug": uniforms < jax.nn.sigmoid(new)}
+        return moved, target.log_bug_prior(position) - target.log_bug_prior(moved)
+
+    return metropolis(target.collapsed_logdensity, propose, "all bugs")
+
+
+def _tuned(target: SelfExcitingTarget, _prepared: None, tuning: Tuning) -> Kernel:
+    """Each draw that integrates something out is followed by a fresh draw of it, before its use."""
+    walks = _walks(target, target.collapsed_logdensity, tuning)
+    walks += [_all_together(target, tuning["all bugs"])] * target.is_shared
+    return sequence(
+        gibbs(partial(redraw_bugs, target, True), "bugs"),
+        gibbs(target.redraw_chances, "chances"),
+        *(repeat(walk, 2) for walk in walks),
+        gibbs(target.redraw_rate, "rate"),
+    )
+
+
+def _adapt(tuning: Tuning, window: WarmupWindow) -> Tuning:
+    return adapt_step_sizes({name: 0.44 for name in tuning if name in window.moves})(tuning, window)
+
+
+_TUNING = {"shape": 0.4, "decay": 1.5, "all bugs": 1.0}
+
+published = KernelBuilder(_published, tuning=_TUNING, adapt=_adapt, chains=16, warmup=2000, thin=12)
+tuned = KernelBuilder(_tuned, tuning=_TUNING, adapt=_adapt, chains=16, warmup=500, thin=3)
