@@ -3,8 +3,8 @@ import shutil
 
 import pytest
 
-from benchmarks import segments as benchmark
 from benchmarks.baselines.c_sampler import CSampler
+from benchmarks.problems import reference_target
 from experiments import (
     binary_segmentation_examples,
     check_false_alarms,
@@ -12,6 +12,7 @@ from experiments import (
     insulation_example,
     per_failure_examples,
     segments_examples,
+    software_examples,
 )
 from tests.references import PARTITION
 from tests.support import assert_counts
@@ -34,9 +35,7 @@ def test_the_papers_examples(tmp_path, capsys):
 @pytest.mark.usefixtures("float64")
 @pytest.mark.parametrize("name", PARTITION)
 def test_the_c_baseline_matches_the_references(name):
-    run = CSampler(benchmark.make_target(name))(
-        seed=0, chains=64, warmup=100_000, draws=1000, thin=400
-    )
+    run = CSampler(reference_target(name))(seed=0, chains=64, warmup=100_000, draws=1000, thin=400)
     assert_counts(run.draws["num_changes"].astype(int), PARTITION[name].p_changes, precision=0.01)
 
 
@@ -87,3 +86,14 @@ def test_the_early_failure_study(tmp_path):
         estimates = [float(row["estimate"]) for row in csv.DictReader(file)]
     cox, ours = estimates[::2], estimates[1::2]
     assert [a < b for a, b in zip(cox, ours, strict=True)] == [True, True]
+
+
+@pytest.mark.slow
+def test_the_software_examples_show_both_tables(tmp_path):
+    software_examples.main(["--quick", "--out", str(tmp_path)])
+    with (tmp_path / "results.csv").open() as file:
+        row = list(csv.DictReader(file))[24]
+    assert (float(row["printed"]), float(row["p_high"])) == (
+        0.6012,
+        pytest.approx(0.6375, abs=0.013),
+    )

@@ -50,6 +50,7 @@ class Measurement:
     tuning: Tuning
     ess: float
     converged: bool
+    drawing_seconds: float = math.nan
 
     @property
     def steps(self) -> int:
@@ -91,7 +92,7 @@ def measure(
     run = sampler(**sizes, warmup=warmup, draws=draws)
     scored = {name: values for name, values in scalars(run.draws) if counts(name)}
     summary = summarise(scored, without_moments)
-    moments = {}
+    share, moments = draws * thin / (warmup + draws * thin), {}
     for name in sorted(scored.keys() - without_moments):
         moments[f"the mean of {name}"] = (summary[name]["mean"], summary[name]["mcse"])
         moments[f"the variance of {name}"] = _variance(scored[name])
@@ -103,6 +104,9 @@ def measure(
         summary=summary,
         moments=moments,
         tuning=run.tuning,
+        drawing_seconds=run.drawing_seconds
+        if run.drawing_seconds > 0
+        else share * run.seconds["sample"],
         # A quantity that never varies says nothing about how fast the chains move.
         ess=float(np.min([row["ess"] for row in summary.values() if row["sd"] != 0] or [0.0])),
         converged=any(row["sd"] != 0 for row in summary.values())

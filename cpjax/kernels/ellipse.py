@@ -14,7 +14,7 @@ from jax.flatten_util import ravel_pytree
 
 from cpjax.kernels.base import Info, Kernel
 from cpjax.kernels.hastings import LogDensity, metropolis
-from cpjax.numerics.arrays import PyTree
+from cpjax.numerics.arrays import PyTree, unbatched
 from cpjax.numerics.random import normal, subkey, uniform, uniforms
 
 _FREEDOM = 4  # so that a chi-squared draw takes two uniforms
@@ -35,8 +35,8 @@ class Ellipse(NamedTuple):
         """The one with the mean and covariance of some points, whose weights add up to 1."""
         centre = weights @ points
         scatter = ((points - centre).T * weights) @ (points - centre)
-        root = jnp.linalg.cholesky(scatter + 1e-4 * jnp.diag(jnp.diag(scatter)))
-        return cls(centre, root, jnp.linalg.inv(root), jnp.sum(jnp.log(jnp.diag(root))))
+        root = unbatched(jnp.linalg.cholesky, scatter + 1e-4 * jnp.diag(jnp.diag(scatter)))
+        return cls(centre, root, unbatched(jnp.linalg.inv, root), jnp.sum(jnp.log(jnp.diag(root))))
 
     def step(self, rng_key: Array) -> Array:
         """A normal draw with the scale matrix as its covariance."""

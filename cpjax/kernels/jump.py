@@ -19,7 +19,7 @@ from cpjax.errors import InputError
 from cpjax.kernels import distributions
 from cpjax.kernels.base import Info, Kernel, accept, add_info
 from cpjax.kernels.hastings import DensityState, LogDensity, density_init, log_ratio
-from cpjax.numerics.arrays import PyTree, require_alike, select
+from cpjax.numerics.arrays import PyTree, require_alike, select, unbatched
 from cpjax.numerics.random import subkey, uniforms
 
 
@@ -187,7 +187,7 @@ def _with_jacobian(
     if not consumed.size:
         return produce(consumed)[1], jnp.zeros(())
     jacobian, image = jax.jacfwd(produce, has_aux=True)(jnp.zeros_like(consumed))
-    return image, jnp.linalg.slogdet(jacobian)[1]
+    return image, unbatched(jnp.linalg.slogdet, jacobian)[1]
 
 
 def _is_close(first: Point, second: Point) -> Array:

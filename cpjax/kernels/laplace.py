@@ -10,7 +10,7 @@ from jax.flatten_util import ravel_pytree
 
 from cpjax.kernels.adapter import from_blackjax
 from cpjax.kernels.base import Info, Kernel, stateless
-from cpjax.numerics.arrays import batch_max, select
+from cpjax.numerics.arrays import batch_max, select, unbatched
 
 _MOST_ITERATIONS, _FLAT = 100, 1e-3
 
@@ -43,7 +43,7 @@ def laplace(logdensity_fn: Callable[[Array], Array], start: Array, widest: float
 
     first = (jnp.asarray(0), start, solver.init(start), jnp.asarray(False))
     mode = lax.while_loop(lambda c: (c[0] < _MOST_ITERATIONS) & batch_max(~c[3]), climb, first)[1]
-    curvatures, axes = jnp.linalg.eigh(jnp.nan_to_num(-jax.hessian(logdensity_fn)(mode)))
+    curvatures, axes = unbatched(jnp.linalg.eigh, jnp.nan_to_num(-jax.hessian(logdensity_fn)(mode)))
     curvatures = jnp.maximum(jnp.abs(curvatures), widest**-2)
     return Laplace(mode, (axes * curvatures) @ axes.T, (axes / jnp.sqrt(curvatures)) @ axes.T)
 

@@ -1,6 +1,7 @@
 """What a model provides: pure functions on the device, and settings and findings on the host."""
 
 import dataclasses
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping
 from typing import Any, ClassVar, NamedTuple, Self, dataclass_transform
@@ -192,6 +193,10 @@ class Model(Analysis):
     def quadrature(self, target: Any) -> Any:
         """The evidence and what goes with it, computed without sampling."""
         raise InputError(f"The model {self.name!r} has no quadrature.")
+
+    def limit(self, settings: Settings) -> float:
+        """The most failures that it takes with these settings."""
+        return math.inf
 
     def monitored_for(self, settings: Settings) -> tuple[str, ...] | None:
         """`monitored`, for a model in which that depends on the settings."""

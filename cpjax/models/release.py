@@ -85,8 +85,8 @@ def release(events: Events, settings: Settings, future: Future) -> Release:
     else:
         at_least = "at least " * (best == len(costs) - 1)
         lines.append(
-            f"Test for {at_least}{show_number(further[best])} more: the expected cost falls from "
-            f"{show_number(costs[0])} to {show_number(costs[best])}."
+            f"Test for {at_least}{show_number(further[best])} more: that saves "
+            f"{show_number(costs[0] - costs[best])} of the expected cost, {show_number(costs[0])}."
         )
     shown = further <= max(3 * further[best], events.duration / 2)
     layers = [

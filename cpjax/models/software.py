@@ -70,7 +70,6 @@ class SoftwareModel(Model):
         return self.blank(data, settings, None)
 
     def limit(self, settings: Settings) -> int:
-        """The most failures that it takes with these settings."""
         return self.most_failures
 
     def blank(self, window: Events, settings: Settings, capacity: int | None) -> Target:

@@ -1,11 +1,12 @@
 """Look-ups and loop bounds for code that is written for one chain and run under `vmap`."""
 
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
+from jax.custom_batching import custom_vmap, sequential_vmap
 from jax.typing import ArrayLike
 
 from cpjax.errors import InputError
@@ -84,6 +85,15 @@ def count_at_most(table: ArrayLike, value: ArrayLike, *row: ArrayLike) -> Array:
 def select(condition: ArrayLike, if_true: Tree, if_false: Tree) -> Tree:
     """`jnp.where` over two pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def unbatched(function: Callable[..., Any], *matrices: Array) -> Any:
+    """A function of `jax.numpy.linalg`, which under `vmap` takes its matrices one at a time.
+
+    Given a batch, LAPACK's wrappers hand the work to XLA's threads and wait. When blocks of chains
+    hold all of those threads, they wait for ever.
+    """
+    return sequential_vmap(lambda *each: function(*each))(*matrices)  # which hides its options
 
 
 @custom_vmap

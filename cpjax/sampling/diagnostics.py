@@ -1,16 +1,20 @@
-"""R-hat, effective sample sizes, Monte Carlo errors, and the verdict on convergence."""
+"""R-hat, effective sample sizes, Monte Carlo errors, and the verdict on convergence.
+
+BlackJAX has these too, and the tests compare the two. Its versions take seconds to compile for each
+new number of draws, which is longer than most fits take to sample.
+"""
 
 import math
 from collections.abc import Collection, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from numpy.typing import NDArray
+from scipy import fft
+from scipy.special import ndtri
 
+from cpjax.data.times import Floats
 from cpjax.kernels.base import Info
 from cpjax.models.base import Draws
 from cpjax.models.report import hpd, quantiles
@@ -33,16 +37,46 @@ class Mixing(NamedTuple):
     mcse: float
 
 
-@jax.jit
-def _mixing(draws: Array) -> tuple[Array, Array, Array]:
-    from blackjax import diagnostics  # slow to import, and not needed to open a saved fit
+def _halves(values: Floats) -> Floats:
+    half = values.shape[1] // 2
+    return np.concatenate([values[:, :half], values[:, half : 2 * half]])
 
-    half = draws.shape[1] // 2
-    split = jnp.concatenate([draws[:, :half], draws[:, half : 2 * half]])
-    r_hat = diagnostics.rhat(draws)
+
+def _normal_scores(values: Floats) -> Floats:
+    """Normal quantiles of the ranks. Ties share their mean rank."""
+    _, owner, counts = np.unique(values, return_inverse=True, return_counts=True)
+    ranks = np.cumsum(counts) - (counts - 1) / 2
+    return ndtri((ranks - 3 / 8) / (values.size + 1 / 4))[owner].reshape(values.shape)
+
+
+def _variances(chains: Floats) -> tuple[float, float]:
+    """Within a chain, and of the posterior with the scatter between chains allowed for."""
+    within = float(chains.var(axis=1, ddof=1).mean())
+    return within, within * (1 - 1 / chains.shape[1]) + float(chains.mean(axis=1).var(ddof=1))
+
+
+def _r_hat(chains: Floats) -> float:
     # Folding about the median makes a count that is split evenly between two values constant.
-    r_hat = jnp.where(jnp.isnan(r_hat), diagnostics.potential_scale_reduction(split), r_hat)
-    return r_hat, diagnostics.ess_bulk(draws), diagnostics.effective_sample_size(split)
+    if np.all(chains == chains[0, 0]):
+        return 1.0
+    within, total = _variances(chains)
+    return math.sqrt(total / within) if within > 0 else math.inf
+
+
+def _effective_size(chains: Floats) -> float:
+    """By Geyer's initial monotone sequence."""
+    length, (within, total) = chains.shape[1], _variances(chains)
+    if not 0 < total < math.inf:
+        return math.nan
+    padded = fft.next_fast_len(2 * length, real=True)
+    spectrum = np.asarray(fft.rfft(chains - chains.mean(axis=1, keepdims=True), padded))
+    power = np.mean(spectrum.real**2 + spectrum.imag**2, axis=0)
+    correlations = 1 - (within - np.asarray(fft.irfft(power, padded))[:length] / length) / total
+    correlations[0] = 1.0
+    pairs = correlations[: length // 2 * 2].reshape(-1, 2).sum(axis=1)
+    last = int(np.argmin(np.append(pairs[:-1] > 0, False)))
+    time = 2 * np.minimum.accumulate(pairs[:last]).sum() - 1 + max(correlations[2 * last], 0.0)
+    return chains.size / max(float(time), 1 / math.log10(chains.size))
 
 
 def mixing(draws: NDArray[Any]) -> Mixing:
@@ -58,9 +92,10 @@ def mixing(draws: NDArray[Any]) -> Mixing:
         return Mixing(1.0, float(values.size), 0.0)
     if np.all(values == values[:, :1]):
         return Mixing(math.inf, float(len(values)), float(values.std() / math.sqrt(len(values))))
-    with jax.enable_x64(True):
-        r_hat, ess, ess_of_mean = map(float, _mixing(values))
-    mcse = float(values.std(ddof=1)) / math.sqrt(ess_of_mean) if ess_of_mean > 0 else math.nan
+    split = _halves(values)
+    scores = _normal_scores(split)
+    r_hat = max(_r_hat(scores), _r_hat(_normal_scores(np.abs(split - np.median(split)))))
+    ess, mcse = _effective_size(scores), float(values.std(ddof=1) / _effective_size(split) ** 0.5)
     return Mixing(r_hat, ess, mcse)
 
 

@@ -56,14 +56,15 @@ def simulate(
     seed = whole_number(0, 2**63 - 1)("seed", seed)
     with jax.enable_x64(True):
         resolved = model.settings(window, prior, **settings)
-        for capacity in _CAPACITIES:  # the same seed gives the same start to a longer series
+        capacities = [size for size in _CAPACITIES if size <= 5 * model.limit(resolved)]
+        for capacity in capacities:  # the same seed gives the same start to a longer series
             target, truth, fits = _draw(model.blank(window, resolved, capacity), np.int64(seed))
             if fits:
                 break
         else:
             raise InputError(
-                f"These parameters give over {_CAPACITIES[-1]:,} failures or interventions. "
-                "Choose a prior that expects fewer, or an earlier end."
+                f"These parameters give over {capacities[-1]:,} failures or interventions, or data "
+                "that the settings rule out. Choose a prior that expects fewer, or an earlier end."
             )
         times, truth = model.simulated(target, jax.tree.map(np.asarray, truth))
     if np.any(times <= 0):

@@ -36,7 +36,7 @@ def make_target(data, **settings):
 
 @jax.jit
 def log_likelihoods(target):
-    keys = jax.random.split(jax.random.key(0), 100_000)
+    keys = jax.random.split(jax.random.key(0), 400_000)
     return jax.lax.map(
         lambda key: target.log_likelihood(target.sample_prior(key)), keys, batch_size=100
     )

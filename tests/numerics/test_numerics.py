@@ -1,11 +1,16 @@
+import re
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import special, stats
 
+import cpjax
 from cpjax import InputError
 from cpjax.numerics import arrays, random
+from cpjax.numerics.arrays import unbatched
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -66,3 +71,12 @@ def test_an_invalid_gamma_shape_gives_nan_and_no_endless_loop():
 def test_single_precision_is_refused():
     with jax.enable_x64(False), pytest.raises(InputError, match="float64"):
         random.uniform(jax.random.key(0))
+
+
+def test_no_factorisation_is_batched_since_that_can_deadlock():
+    program = jax.vmap(lambda matrix: unbatched(jnp.linalg.eigh, matrix))
+    calls = re.findall(r"lapack.*", jax.jit(program).lower(jnp.ones((7, 3, 3))).as_text())
+    assert calls
+    assert not any("7x3x3" in call for call in calls)
+    for path in Path(cpjax.__file__).parent.rglob("*.py"):
+        assert not re.search(r"jnp\.linalg\.\w+\(", path.read_text()), path

@@ -1,3 +1,5 @@
+import blackjax
+import jax
 import numpy as np
 import pytest
 from scipy import signal
@@ -66,3 +68,11 @@ def test_a_bad_run_is_told_what_to_do(draws, advice):
 def test_too_few_draws_never_count_as_converged():
     converged, text = verdict(summarise({"x": np.ones((500, 3))}), PLAN | {"draws": 3})
     assert (converged, "too few" in text) == (False, True)
+
+
+@pytest.mark.usefixtures("float64")
+def test_the_diagnostics_equal_blackjaxs():
+    theirs = jax.jit(lambda draws: (blackjax.rhat(draws), blackjax.ess_bulk(draws)))
+    apart = autoregression(0.5) * np.linspace(1, 2, 8)[:, None]
+    for draws in (autoregression(0.9), autoregression(-0.3), apart, np.round(autoregression(0.7))):
+        assert mixing(draws)[:2] == pytest.approx(tuple(map(float, theirs(draws))), rel=1e-3)

@@ -4,17 +4,20 @@ from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln, logsumexp
 
-from cpjax.kernels import Kernel, KernelBuilder, accept, gibbs, repeat, sequence
-from cpjax.kernels.base import Info, Tuning
+from cpjax.kernels import Kernel, KernelBuilder, accept, gibbs, interleave, repeat, sequence
+from cpjax.kernels.base import Info, Tuning, WarmupWindow
 from cpjax.models.hazard.conditionals import draw_change_time, redraw_rates, with_latent_times
+from cpjax.models.hazard.table import ChangeTable, make_table, table_move
 from cpjax.models.hazard.target import HazardTarget, Position, Stages
 from cpjax.numerics.arrays import select, take
 from cpjax.numerics.random import log_gamma, subkey, uniforms
 
 _MOVES_PER_SWEEP = 24
+_RAREST_LOCAL_TURN = 256
 
 
 class StagesState(NamedTuple):
@@ -117,10 +120,30 @@ def _published(target: HazardTarget, _prepared: None, _tuning: Tuning) -> Kernel
     return sequence(gibbs(sweep), repeat(collapsed_moves(target, ("shape", "switch")), 2))
 
 
-def _tuned(target: HazardTarget, _prepared: None, _tuning: Tuning) -> Kernel:
+def _tuned(target: HazardTarget, table: ChangeTable | None, tuning: Tuning) -> Kernel:
     moves = collapsed_moves(target, ("anywhere", "gap", "shift", "shape", "switch"))
-    return sequence(repeat(moves, _MOVES_PER_SWEEP), gibbs(partial(redraw_rates, target), "rates"))
+    local = sequence(repeat(moves, _MOVES_PER_SWEEP), gibbs(partial(redraw_rates, target), "rates"))
+    if table is None:
+        return local
+    return interleave(repeat(table_move(target, table), 4), local, tuning["local_every"])
+
+
+def _adapt(tuning: Tuning, window: WarmupWindow) -> Tuning:
+    """Local moves are rare unless the table is too coarse, or the data contradict the order."""
+    if "table" not in window.moves:
+        return tuning
+    is_any_stuck = np.any(window.moves["table"].accepted == 0) and window.number < window.total
+    rarity = _RAREST_LOCAL_TURN * min(4 * window.acceptance("table"), 1) ** 6
+    return {"local_every": 1 if is_any_stuck else max(round(rarity), 1)}
 
 
 published = KernelBuilder(_published, chains=16, warmup=2000, thin=10)
-tuned = KernelBuilder(_tuned, chains=16, warmup=300, thin=3)
+tuned = KernelBuilder(
+    _tuned,
+    prepare=make_table,
+    tuning={"local_every": 1},
+    adapt=_adapt,
+    chains=16,
+    warmup=300,
+    thin=3,
+)

@@ -124,13 +124,13 @@ def panels(data: Events, rates: Floats, p_state: Floats) -> list[Panel]:
     is_seen = lengths > 0
     with np.errstate(divide="ignore"):
         means = np.minimum(1 / rates, 100 * data.duration)[np.argmax(p_shown, axis=1)]
-    zeros = f" ({np.sum(~is_seen)} of 0 left out)" * bool(np.any(~is_seen))
+    zeros = f" ({np.sum(~is_seen)} zero gaps are not shown)" * bool(np.any(~is_seen))
     gaps = [
         Layer(
             "points",
             (shown + 1.0)[is_seen].tolist(),
             lengths[is_seen].tolist(),
-            label=f"gaps{zeros}",
+            label=f"observed{zeros}",
         ),
         Layer("line", numbers, means.tolist(), label="mean in the likeliest state"),
     ]

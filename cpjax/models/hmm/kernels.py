@@ -1,6 +1,5 @@
 """Gibbs samplers that draw the path of states, and then the rates and transitions given it."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -8,15 +7,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import logsumexp
 
-from cpjax.kernels import Kernel, KernelBuilder, accept, sequence, stateless
+from cpjax.kernels import Kernel, KernelBuilder, accept, repeat, sequence, stateless
 from cpjax.kernels.base import Info, Tuning
+from cpjax.kernels.ellipse import Ellipse
 from cpjax.likelihoods import markov
 from cpjax.likelihoods.markov import Tally
+from cpjax.models.hmm.fresh import find_ellipse, fresh_parameters
 from cpjax.models.hmm.jumps import jumps
 from cpjax.models.hmm.target import HiddenMarkovTarget, States
 from cpjax.numerics.arrays import select
 from cpjax.numerics.random import log_gamma, subkey, uniform, uniform_array
 from cpjax.numerics.truncated import log_gamma_within
+
+_FRESH_DRAWS = 3
 
 
 def _redraw(
@@ -122,14 +125,19 @@ def single_site(target: HiddenMarkovTarget) -> Kernel:
     return Kernel(init, step)
 
 
-def _with_jumps(
-    sweep: Callable[[HiddenMarkovTarget], Kernel],
-) -> Callable[[HiddenMarkovTarget, None, Tuning], Kernel]:
-    def build(target: HiddenMarkovTarget, _prepared: None, _tuning: Tuning) -> Kernel:
-        return sweep(target) if target.is_fixed else sequence(sweep(target), *jumps(target))
-
-    return build
+def _with_jumps(target: HiddenMarkovTarget, sweep: Kernel) -> Kernel:
+    return sweep if target.is_fixed else sequence(sweep, *jumps(target))
 
 
-published = KernelBuilder(_with_jumps(single_site), chains=16, warmup=2000, thin=10)
-tuned = KernelBuilder(_with_jumps(whole_path), chains=16, warmup=400, thin=3)
+def _published(target: HiddenMarkovTarget, _prepared: None, _tuning: Tuning) -> Kernel:
+    return _with_jumps(target, single_site(target))
+
+
+def _tuned(target: HiddenMarkovTarget, ellipse: Ellipse | None, _tuning: Tuning) -> Kernel:
+    if ellipse is None:
+        return _with_jumps(target, whole_path(target))
+    return sequence(whole_path(target), repeat(fresh_parameters(target, ellipse), _FRESH_DRAWS))
+
+
+published = KernelBuilder(_published, chains=16, warmup=2000, thin=10)
+tuned = KernelBuilder(_tuned, prepare=find_ellipse, chains=16, warmup=400, thin=3)

@@ -16,6 +16,7 @@ from cpjax.likelihoods.gaps import Gaps
 from cpjax.likelihoods.markov import HiddenChain
 from cpjax.models.base import Target
 from cpjax.models.priors import GammaPrior
+from cpjax.numerics.arrays import unbatched
 from cpjax.numerics.random import normal, subkey
 
 STRUCTURES = ("full", "upper", "tridiagonal")
@@ -65,7 +66,7 @@ def first_state(initial: str, transitions: Array, is_live: Array) -> Array:
         case "after_uniform":
             return even @ transitions
     balance = jnp.eye(len(even)) - transitions.T + even[:, None]
-    return jnp.where(is_live, jnp.maximum(jnp.linalg.solve(balance, even), 0.0), 0.0)
+    return jnp.where(is_live, jnp.maximum(unbatched(jnp.linalg.solve, balance, even), 0.0), 0.0)
 
 
 def _static(default: Any) -> Any:
