@@ -12,8 +12,9 @@ from cpjax.bench.measure import Measurement, disagreement, measure
 from cpjax.models import MODELS
 from cpjax.models.report import show_table
 from cpjax.models.segments import SegmentsTarget, published, tuned
+from cpjax.sampling.blocks import available_cores
 from cpjax.sampling.diagnostics import mixing
-from cpjax.sampling.runner import available_cores, sample
+from cpjax.sampling.runner import sample
 from tests.references import PARTITION
 
 TARGETS = {"coal_power_law_years": 100, "aircraft_power_law_hours": 30}

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from cpjax._version import __version__
 
 if TYPE_CHECKING:
+    from cpjax.cache import use_compilation_cache
     from cpjax.data import Events, Lifetimes, load, read
     from cpjax.errors import InputError
     from cpjax.likelihoods import Intensity
@@ -27,8 +28,9 @@ _HOMES = {
     "quadrature": "sampling.api",
     "read": "data",
     "simulate": "sampling.simulation",
+    "use_compilation_cache": "cache",
 }
-_PACKAGES = ("bench", "checks", "data", "kernels", "likelihoods", "models")
+_PACKAGES = ("bench", "checks", "data", "kernels", "likelihoods", "models", "sweeps")
 
 __all__ = [
     "Events",
@@ -42,6 +44,7 @@ __all__ = [
     "quadrature",
     "read",
     "simulate",
+    "use_compilation_cache",
 ]
 
 

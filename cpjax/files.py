@@ -3,6 +3,7 @@
 import csv
 import io
 import os
+import tempfile
 import uuid
 from collections.abc import Generator, Mapping, Sequence
 from contextlib import contextmanager
@@ -29,6 +30,15 @@ def atomic_path(path: PathLike) -> Generator[Path]:
         temporary.replace(path)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def require_writable(folder: PathLike) -> None:
+    """Make a folder, and find out before a long run that its results could not be written."""
+    try:
+        Path(folder).mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise InputError(f"Cannot write into the folder {folder}: {error.strerror}.") from None
 
 
 def write_text(path: PathLike, text: str) -> None:

@@ -3,7 +3,6 @@
 The printed figures are for comparison only: docs/errata.md says why they are not reproduced.
 """
 
-import argparse
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,6 +12,7 @@ import cpjax
 from cpjax.data import power_law_series
 from cpjax.files import write_csv
 from cpjax.models.report import show_table
+from cpjax.sweeps import script_parser
 
 COLUMNS = ("bayes_factor", "change_time", "p_constant", "p_improving", "p_deteriorating")
 
@@ -121,11 +121,7 @@ def run(study: Study, out: Path) -> list[dict[str, Any]]:
 
 
 def main(argv: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--out", type=Path, default=Path("out/binary_segmentation"), metavar="DIR")
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--quick", action="store_true", help="Table 1 alone")
-    arguments = parser.parse_args(argv)
+    arguments = script_parser(__name__, __file__, __doc__).parse_args(argv)
     chosen = studies(arguments.seed)[: 1 if arguments.quick else None]
     write_csv(arguments.out / "results.csv", [row for s in chosen for row in run(s, arguments.out)])
 

@@ -1,29 +1,25 @@
 """How often `cpjax check` fails a correct kernel, beside the rate that it states."""
 
-import argparse
-from pathlib import Path
-
 from scipy import stats
 
 from cpjax.checks import check
 from cpjax.files import write_csv
 from cpjax.models.report import show_table
+from cpjax.sweeps import script_parser
 
 CASES = (("published", "power_law"), ("published", "constant"), ("tuned", "constant"))
 
 
 def main(argv: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--out", type=Path, default=Path("out/check_false_alarms"), metavar="DIR")
+    parser = script_parser(__name__, __file__, __doc__)
     parser.add_argument("--seeds", type=int, default=100, help="for each kernel and intensity")
-    parser.add_argument("--quick", action="store_true", help="one case, with 5 seeds")
     arguments = parser.parse_args(argv)
     cases, count = (CASES[:1], 5) if arguments.quick else (CASES, arguments.seeds)
 
     groups = {}
     for number, (kernel, intensity) in enumerate(cases):
         # Cases that shared seeds would share their simulated problems, and so their alarms.
-        seeds = range(number * count, (number + 1) * count)
+        seeds = range(arguments.seed + number * count, arguments.seed + (number + 1) * count)
         groups[f"{kernel}, {intensity}"] = [
             check("segments", kernel, seed=seed, intensity=intensity) for seed in seeds
         ]

@@ -4,8 +4,6 @@ The design is like Lin's: 25 units at each of four temperatures, censored at ran
 simulated defect by defect, and then fitted by Cox's partial likelihood and by `two-stage`.
 """
 
-import argparse
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,6 +12,7 @@ from scipy import optimize, stats
 import cpjax
 from cpjax.files import write_csv
 from cpjax.models.report import show_table
+from cpjax.sweeps import script_parser
 
 TEMPERATURES = np.repeat([40.0, 60.0, 80.0, 100.0], 25)
 COEFFICIENT, HORIZON = 0.04, 300.0
@@ -49,11 +48,8 @@ def proportional_hazards(data: cpjax.Lifetimes) -> tuple[float, float, float]:
 
 
 def main(argv: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--out", type=Path, default=Path("out/early_failure_study"), metavar="DIR")
-    parser.add_argument("--seed", type=int, default=0)
+    parser = script_parser(__name__, __file__, __doc__)
     parser.add_argument("--replicates", type=int, default=20)
-    parser.add_argument("--quick", action="store_true", help="two replicates of one design")
     arguments = parser.parse_args(argv)
     designs, replicates = (
         (EARLY_MEANS[-1:], 2) if arguments.quick else (EARLY_MEANS, arguments.replicates)

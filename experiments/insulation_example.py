@@ -3,12 +3,10 @@
 The two differ. docs/errata.md says how.
 """
 
-import argparse
-from pathlib import Path
-
 import cpjax
 from cpjax.files import write_csv
 from cpjax.models.report import QUANTILES, show_table
+from cpjax.sweeps import script_parser
 
 PRINTED = {
     "early_rate": (0.0077, 0.0175, 0.0792),
@@ -18,11 +16,7 @@ PRINTED = {
 
 
 def main(argv: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--out", type=Path, default=Path("out/insulation_example"), metavar="DIR")
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--quick", action="store_true", help="the tuned kernel alone")
-    arguments = parser.parse_args(argv)
+    arguments = script_parser(__name__, __file__, __doc__).parse_args(argv)
     data = cpjax.load("insulation")
     sources = {
         "printed": {name: dict(zip(QUANTILES, row, strict=True)) for name, row in PRINTED.items()}

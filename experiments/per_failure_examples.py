@@ -4,13 +4,13 @@ Their own data were not published, so the printed figures can only be resembled.
 """
 
 import argparse
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import cpjax
 from cpjax.data import power_law_series
 from cpjax.files import write_csv
 from cpjax.models.report import show_table
+from cpjax.sweeps import script_parser
 
 DESIGNS = {1: [0.7] * 11 + [2.0] * 9, 2: [0.6] * 5 + [1.0] * 8 + [2.0] * 7}
 """The shape up to each failure. The paper does not give its rate, so that is 1."""
@@ -86,11 +86,7 @@ def run(study: Study, arguments: argparse.Namespace) -> list[dict[str, Any]]:
 
 
 def main(argv: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--out", type=Path, default=Path("out/per_failure_examples"), metavar="DIR")
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--quick", action="store_true", help="short runs")
-    arguments = parser.parse_args(argv)
+    arguments = script_parser(__name__, __file__, __doc__).parse_args(argv)
     write_csv(arguments.out / "results.csv", [row for s in STUDIES for row in run(s, arguments)])
 
 

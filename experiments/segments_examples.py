@@ -4,7 +4,6 @@ The printed figures are for comparison only: docs/errata.md says why they are no
 """
 
 import argparse
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +12,7 @@ import cpjax
 from cpjax.data import power_law_series
 from cpjax.files import write_csv
 from cpjax.models.report import show_table
+from cpjax.sweeps import script_parser
 
 COUNTS = range(5)
 
@@ -94,11 +94,7 @@ def run(study: Study, arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def main(argv: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--out", type=Path, default=Path("out/segments_examples"), metavar="DIR")
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--quick", action="store_true", help="the tuned kernel alone")
-    arguments = parser.parse_args(argv)
+    arguments = script_parser(__name__, __file__, __doc__).parse_args(argv)
     rows = [
         {"study": study.name, "source": source, "changes": count, "probability": p}
         for study in studies(arguments.seed)

@@ -4,14 +4,12 @@ The slides print the probability of the high-rate state for NTDS. For Musa's Sys
 only plots, in which state 1 is the low-rate state.
 """
 
-import argparse
-from pathlib import Path
-
 import numpy as np
 
 import cpjax
 from cpjax.files import write_csv
 from cpjax.models.report import show_table
+from cpjax.sweeps import script_parser
 
 PRINTED = (
     *(0.8486, 0.8846, 0.9272, 0.9740, 0.9792, 0.9874, 0.9810, 0.9706, 0.9790, 0.9790, 0.9868),
@@ -22,11 +20,7 @@ PRINTED = (
 
 
 def main(argv: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--out", type=Path, default=Path("out/software_examples"), metavar="DIR")
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--quick", action="store_true", help="two states on NTDS alone")
-    arguments = parser.parse_args(argv)
+    arguments = script_parser(__name__, __file__, __doc__).parse_args(argv)
     rows = []
     for name in ("ntds",) if arguments.quick else ("ntds", "musa-sys1"):
         data = cpjax.load(name)

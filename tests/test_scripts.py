@@ -1,16 +1,20 @@
 import csv
 import shutil
 
+import pandas as pd
 import pytest
 
 from benchmarks.baselines.c_sampler import CSampler
 from benchmarks.problems import reference_target
 from experiments import (
     binary_segmentation_examples,
+    calibration,
     check_false_alarms,
+    detection_study,
     early_failure_study,
     insulation_example,
     per_failure_examples,
+    prior_sweep,
     segments_examples,
     software_examples,
 )
@@ -97,3 +101,32 @@ def test_the_software_examples_show_both_tables(tmp_path):
         0.6012,
         pytest.approx(0.6375, abs=0.013),
     )
+
+
+@pytest.mark.slow
+def test_the_prior_sweep_shows_that_only_the_published_prior_depends_on_the_unit(tmp_path):
+    prior_sweep.main(["--quick", "--out", str(tmp_path)])
+    table = pd.read_csv(tmp_path / "results.csv")
+    default = table[table["prior"] == "default"]
+    # An ESS of 2,000 gives a standard error of at most 0.011.
+    assert (default["p_change"][:6] - default["p_change"][:6].mean()).abs().max() < 0.05
+    assert default["p_change"][6:].is_monotonic_increasing
+    assert (tmp_path / "priors.png").exists()
+
+
+@pytest.mark.slow
+def test_the_detection_study(tmp_path):
+    detection_study.main(["--quick", "--out", str(tmp_path)])
+    table = pd.read_csv(tmp_path / "results.csv").set_index(["model", "design"])
+    assert table.shape[0] == 16
+    assert table["alarms"]["ruptures", "steady"] <= table["alarms"]["segments", "steady"]
+    assert table["alarms"]["segments", "steady"] < table["alarms"]["segments", "4-fold drop"]
+    assert "failed" not in set(pd.read_csv(tmp_path / "cells" / "results.csv")["status"])
+    assert (tmp_path / "detection.png").exists()
+
+
+@pytest.mark.slow
+def test_the_calibration_study(tmp_path):
+    calibration.main(["--quick", "--out", str(tmp_path)])
+    assert pd.read_csv(tmp_path / "results.csv")["p_value"].item() > 0.01
+    assert len(list(tmp_path.glob("*.png"))) == 2

@@ -16,7 +16,8 @@ from numpy.typing import NDArray
 from cpjax.models.segments import SegmentsTarget
 from cpjax.models.segments.published import jump_probabilities
 from cpjax.models.segments.target import PROBES
-from cpjax.sampling.runner import Run, available_cores
+from cpjax.sampling.blocks import available_cores
+from cpjax.sampling.runner import Run
 
 FLAGS = ("-O3", "-march=native", "-fno-math-errno", "-fno-trapping-math", "-fno-plt")
 

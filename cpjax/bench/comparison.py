@@ -14,9 +14,10 @@ from cpjax.files import PathLike
 from cpjax.models import Model, get_model
 from cpjax.models.report import show_number, show_table
 from cpjax.models.settings import positive
-from cpjax.sampling.api import KernelChoice, get_kernel, plain
+from cpjax.sampling.blocks import available_cores
 from cpjax.sampling.fit import strict_json
-from cpjax.sampling.runner import Run, available_cores, sample
+from cpjax.sampling.recipe import KernelChoice, get_kernel, plain
+from cpjax.sampling.runner import Run, sample
 from cpjax.sampling.text import wrap
 
 if TYPE_CHECKING:

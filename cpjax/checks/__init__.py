@@ -2,6 +2,6 @@
 
 from cpjax.checks.calibration import Calibration
 from cpjax.checks.joint import JointTest
-from cpjax.checks.verdict import Check, check
+from cpjax.checks.verdict import Check, calibrate, check
 
-__all__ = ["Calibration", "Check", "JointTest", "check"]
+__all__ = ["Calibration", "Check", "JointTest", "calibrate", "check"]

@@ -79,7 +79,7 @@ def _experiment(
     return quantities(target, truth), lax.scan(draw, state, stretches)[1]
 
 
-def calibrate(
+def rank_truth(
     design: Target,
     builder: KernelBuilder,
     monitored: tuple[str, ...] | None,

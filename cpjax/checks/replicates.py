@@ -15,7 +15,7 @@ from cpjax.models.base import Target
 from cpjax.numerics.arrays import PyTree, batch_max, select
 from cpjax.numerics.compiler import Compiler, put
 from cpjax.numerics.random import subkey
-from cpjax.sampling.runner import available_cores
+from cpjax.sampling.blocks import available_cores
 
 _PER_BLOCK = 125
 _MOST_REDRAWS = 200

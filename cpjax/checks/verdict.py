@@ -7,14 +7,14 @@ from typing import Any, Literal
 
 import jax
 
-from cpjax.checks.calibration import Calibration, calibrate
+from cpjax.checks.calibration import Calibration, rank_truth
 from cpjax.checks.joint import JointTest, joint_test
 from cpjax.models import Model, get_model
 from cpjax.models.report import show_table
 from cpjax.models.settings import apply_settings, flag, one_of, whole_number
 from cpjax.numerics.compiler import Compiler
-from cpjax.sampling.api import KernelChoice, get_kernel, plain
 from cpjax.sampling.fit import strict_json
+from cpjax.sampling.recipe import KernelChoice, get_kernel, plain
 from cpjax.sampling.text import wrap
 
 FALSE_ALARM_RATE = 0.01
@@ -183,16 +183,41 @@ def check(
     )
     steps = whole_number(1, 10**9)("steps", STEPS if steps is None else steps)
     began, compiler, calibrated = time.perf_counter(), Compiler(), None
-    with jax.enable_x64(True):
-        settings = apply_settings(model.checks, settings)
-        kind = one_of(*model.data_kinds)("data_kind", data_kind or model.data_kinds[0])
-        design = model.design_for(kind, settings)
+    design, settings = _design(model, data_kind, settings)
     shared: dict[str, Any] = {"seed": seed, "compiler": compiler}
     joint = joint_test(design, builder, replicates=replicates, steps=steps, **shared)
     if flag("calibration", calibration):
         runs = max(replicates // _REPLICATES_PER_RUN, 100)
-        calibrated = calibrate(design, builder, model.monitored, replicates=runs, **shared)
+        calibrated = rank_truth(design, builder, model.monitored, replicates=runs, **shared)
     sample = time.perf_counter() - began - compiler.seconds
     seconds = {"compile": compiler.seconds, "sample": sample}
     idle = list(model.idle_moves(settings))
     return Check(model.name, name, plain(settings), seed, joint, calibrated, idle, seconds)
+
+
+def calibrate(
+    model: str | Model,
+    kernel: KernelChoice = None,
+    *,
+    seed: int = 0,
+    replicates: int = 500,
+    data_kind: str | None = None,
+    **settings: Any,
+) -> Calibration:
+    """Simulation-based calibration alone. The arguments are those of `check`."""
+    model = get_model(model)
+    return rank_truth(
+        _design(model, data_kind, settings)[0],
+        get_kernel(model, kernel)[1],
+        model.monitored,
+        seed=whole_number(0, 2**63 - 1)("seed", seed),
+        replicates=whole_number(50, 10**6)("replicates", replicates),
+        compiler=Compiler(),
+    )
+
+
+def _design(model: Model, data_kind: str | None, given: dict[str, Any]) -> tuple[Any, Any]:
+    with jax.enable_x64(True):
+        settings = apply_settings(model.checks, given)
+        kind = one_of(*model.data_kinds)("data_kind", data_kind or model.data_kinds[0])
+        return model.design_for(kind, settings), settings

@@ -7,7 +7,8 @@ import sys
 from collections.abc import Sequence
 
 from cpjax._version import __version__
-from cpjax.cli import bench, check, fit
+from cpjax.cache import use_compilation_cache
+from cpjax.cli import bench, check, extend, fit
 from cpjax.errors import InputError
 from cpjax.prototypes import blame, is_reference
 
@@ -23,13 +24,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=f"cpjax {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for name, module in {"fit": fit, "check": check, "bench": bench}.items():
+    for name, module in {"fit": fit, "extend": extend, "check": check, "bench": bench}.items():
         command = commands.add_parser(
             name, help=module.__doc__, description=module.__doc__, allow_abbrev=False
         )
         module.add_arguments(command)
         command.set_defaults(run=module.run)
     arguments = parser.parse_args(argv)
+    if argv is None:  # a caller in Python keeps its own settings
+        use_compilation_cache()
     try:
         with contextlib.redirect_stdout(sys.stderr):  # a user's kernel may print
             status, text = arguments.run(arguments)

@@ -2,11 +2,11 @@
 
 import argparse
 import json
-import tempfile
 from pathlib import Path
 from typing import Any
 
 from cpjax.errors import InputError
+from cpjax.files import require_writable
 
 KERNEL_HELP = "tuned (the default), published, or file.py:name for a builder of your own"
 
@@ -35,6 +35,28 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
         help="for a model that takes several (default: its first)",
     )
     parser.add_argument("--seed", type=int, default=0, metavar="N", help="default: 0")
+    add_output_options(parser)
+
+
+def add_saved_fit_options(parser: argparse.ArgumentParser) -> None:
+    """A fit file, any code of the user's that it needs, and the output."""
+    parser.add_argument("fit", metavar="FIT", help="a fit.nc, or the folder that holds one")
+    parser.add_argument("--model", metavar="FILE.py:NAME", help="if the model is your own")
+    parser.set_defaults(kernel=None)
+    add_output_options(parser)
+
+
+def load_fit(path: str, arguments: argparse.Namespace) -> Any:
+    """A saved fit."""
+    from cpjax.sampling.fit import Fit
+
+    own = {name: getattr(arguments, name) for name in ("model", "kernel")}
+    file = Path(path, "fit.nc") if Path(path).is_dir() else path
+    return Fit.load(file, **{name: code for name, code in own.items() if code})
+
+
+def add_output_options(parser: argparse.ArgumentParser) -> None:
+    """Where the results go, and in what form."""
     parser.add_argument(
         "--out", type=Path, metavar="DIR", help="write the results into this folder"
     )
@@ -132,15 +154,8 @@ def _parse_value(text: str) -> Any:
 
 def make_out_folder(arguments: argparse.Namespace) -> None:
     """Find out before a long run, not after it, that its results cannot be written."""
-    if arguments.out is None:
-        return
-    try:
-        arguments.out.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=arguments.out).close()
-    except OSError as error:
-        raise InputError(
-            f"Cannot write into the folder {arguments.out}: {error.strerror}."
-        ) from None
+    if arguments.out is not None:
+        require_writable(arguments.out)
 
 
 def to_json(result: Any) -> str:

@@ -1,7 +1,7 @@
 """Published data sets that ship with cpjax."""
 
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from cpjax.data.events import Events
 from cpjax.data.fleet import Fleet
@@ -10,8 +10,6 @@ from cpjax.data.reader import read
 from cpjax.data.table import Table, read_table
 from cpjax.data.times import Time
 from cpjax.errors import InputError, unknown
-
-Data = Events | Lifetimes | Fleet
 
 
 class Source(NamedTuple):
@@ -38,7 +36,7 @@ BUNDLED = {
 }
 
 
-def load(name: str, *, start: Time | None = None, end: Time | None = None) -> Data:
+def load(name: str, *, start: Time | None = None, end: Time | None = None) -> Any:
     """A bundled data set. `start` and `end` replace the window of a series of events.
 
     Examples

@@ -5,21 +5,20 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from cpjax.data.base import Data
 from cpjax.data.times import (
     DAY,
     Floats,
     Time,
-    dates_at,
     parse_time,
     parse_times,
     read_only,
-    show_rounded,
     show_time,
 )
 from cpjax.errors import InputError
 
 
-class Events:
+class Events(Data):
     """Failure times of one system, observed over the window (start, end].
 
     Parameters
@@ -34,12 +33,8 @@ class Events:
 
     Attributes
     ----------
-    times, start, end
-        Numbers, with `times` sorted. Dates become days since `origin`.
-    origin
-        The date at time 0, or None for numeric data.
-    notes
-        What was assumed or rearranged on the way in. Every fit repeats these.
+    times
+        Sorted numbers. Dates become days since `origin`.
 
     Examples
     --------
@@ -50,10 +45,6 @@ class Events:
     kind = "events"
 
     times: Floats
-    start: float
-    end: float
-    origin: np.datetime64 | None
-    notes: tuple[str, ...]
 
     def __init__(self, times: Any, end: Time | None = None, *, start: Time | None = None) -> None:
         given = parse_times(times, "times")
@@ -70,18 +61,13 @@ class Events:
     def __len__(self) -> int:
         return len(self.times)
 
-    def __repr__(self) -> str:
-        return f"Events({self})"
-
     def __str__(self) -> str:
-        window = f"from {self._exact(self.start)} to {self._exact(self.end)}"
         ties = f", {self.num_ties} tied with the one before" if self.num_ties else ""
-        return f"{len(self)} failure{'s' * (len(self) != 1)} {window}{ties}"
+        return f"{len(self)} failure{'s' * (len(self) != 1)} {self.show_window()}{ties}"
 
     @property
-    def duration(self) -> float:
-        """The length of the window."""
-        return self.end - self.start
+    def num_failures(self) -> int:
+        return len(self)
 
     @property
     def num_ties(self) -> int:
@@ -94,50 +80,15 @@ class Events:
         part.origin, part.notes = self.origin, ()
         return part
 
-    def to_number(self, time: Time, what: str = "time") -> float:
-        """A number or date on the scale of `times`."""
-        value = parse_time(time, what)
-        if not isinstance(value, np.datetime64):
-            return value
-        if self.origin is None:
-            raise InputError(f"{what} is the date {time}, but the failure times are numbers.")
-        return float((value - self.origin) / DAY)
-
-    def show(self, time: float) -> str:
-        """A time or date, rounded to about a thousandth of the window or finer."""
-        if self.origin is None:
-            return show_rounded(time, self.duration)
-        unit = "D" if self.duration > 365 else "m" if self.duration > 1 else "s"
-        return str(np.datetime_as_string(dates_at(self.origin, time), unit=unit))
-
     def describe(self) -> dict[str, Any]:
-        """What was understood, as JSON values."""
-        return {
-            "kind": self.kind,
-            "failures": len(self),
-            "censored": 0,
-            "ties": self.num_ties,
-            "start": self.start,
-            "end": self.end,
-            "origin": None if self.origin is None else show_time(self.origin),
-            "notes": list(self.notes),
-        }
+        return super().describe() | {"ties": self.num_ties}
 
     def arrays(self) -> dict[str, NDArray[Any]]:
-        """The arrays that, with `describe`, determine the data."""
         return {"times": self.times}
 
     @classmethod
-    def restore(cls, arrays: dict[str, NDArray[Any]], description: dict[str, Any]) -> Self:
-        """The inverse of `arrays` and `describe`."""
-        events = cls(arrays["times"], description["end"], start=description["start"])
-        if description["origin"] is not None:
-            events.origin = np.datetime64(description["origin"], "us")
-        events.notes = tuple(description["notes"])
-        return events
-
-    def _exact(self, time: float) -> str:
-        return show_time(time if self.origin is None else dates_at(self.origin, time))
+    def from_arrays(cls, arrays: dict[str, NDArray[Any]], description: dict[str, Any]) -> Self:
+        return cls(arrays["times"], description["end"], start=description["start"])
 
 
 def _window(times: NDArray[Any], start: Time | None, end: Time | None) -> tuple[Any, Any]:

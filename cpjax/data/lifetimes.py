@@ -6,7 +6,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from cpjax.data.times import Floats, Time, parse_time, parse_times, read_only, show_rounded
+from cpjax.data.base import Data
+from cpjax.data.times import Floats, parse_times, read_only, show_rounded
 from cpjax.errors import InputError
 
 
@@ -18,7 +19,7 @@ class RowError(InputError):
         self.column, self.row, self.complaint = column, row, complaint
 
 
-class Lifetimes:
+class Lifetimes(Data):
     """Ages at failure or at censoring, one row per unit or group of like units.
 
     Parameters
@@ -41,8 +42,6 @@ class Lifetimes:
     """
 
     kind = "lifetimes"
-    start = 0.0
-    origin = None
 
     def __init__(
         self,
@@ -75,13 +74,10 @@ class Lifetimes:
         }
         if not self.exposure > 0:
             raise InputError("No unit was observed for any length of time.")
-        self.notes: tuple[str, ...] = ()
+        self.end = float(self.times[self.count > 0].max())
 
     def __len__(self) -> int:
         return len(self.times)
-
-    def __repr__(self) -> str:
-        return f"Lifetimes({self})"
 
     def __str__(self) -> str:
         failures, late = self.num_failures, int(self.count @ (self.entry > 0))
@@ -105,58 +101,34 @@ class Lifetimes:
         """The total time for which units were observed."""
         return float(self.count @ (self.times - self.entry))
 
-    @property
-    def end(self) -> float:
-        """The greatest age that was observed."""
-        return float(self.times[self.count > 0].max())
-
-    duration = end
-
-    def to_number(self, time: Time, what: str = "time") -> float:
-        """An age, checked."""
-        value = parse_time(time, what)
-        if isinstance(value, np.datetime64):
-            raise InputError(f"{what} is the date {time}, but lifetimes are numbers.")
-        return value
-
     def show(self, time: float) -> str:
         """An age, rounded to four digits of its own, since early ages may be tiny."""
         return show_rounded(time, abs(time) / 0.1 if time and np.isfinite(time) else self.end)
 
     def describe(self) -> dict[str, Any]:
-        """What was understood, as JSON values."""
         failed_at = np.unique(self.times[self.event & (self.count > 0)])
-        return {
-            "kind": self.kind,
-            "failures": self.num_failures,
+        return super().describe() | {
             "censored": self.num_censored,
             "ties": self.num_failures - len(failed_at),
             "rows": len(self),
-            "start": self.start,
-            "end": self.end,
             "covariates": list(self.covariates),
-            "notes": list(self.notes),
         }
 
     def arrays(self) -> dict[str, NDArray[Any]]:
-        """The arrays that, with `describe`, determine the data."""
         own = {name: getattr(self, name) for name in ("times", "event", "count", "entry")}
         # A user's name might not be a legal name in a file.
         return own | {f"covariate_{i}": x for i, x in enumerate(self.covariates.values())}
 
     @classmethod
-    def restore(cls, arrays: dict[str, NDArray[Any]], description: dict[str, Any]) -> Self:
-        """The inverse of `arrays` and `describe`."""
+    def from_arrays(cls, arrays: dict[str, NDArray[Any]], description: dict[str, Any]) -> Self:
         names = description["covariates"]
-        lifetimes = cls(
+        return cls(
             arrays["times"],
             arrays["event"],
             count=arrays["count"],
             entry=arrays["entry"],
             covariates={name: arrays[f"covariate_{i}"] for i, name in enumerate(names)},
         )
-        lifetimes.notes = tuple(description["notes"])
-        return lifetimes
 
 
 def _column(values: Any, name: str, rows: int | None = None) -> Floats:

@@ -167,6 +167,8 @@ class KernelBuilder:
         are never baked into a program.
     prepare
         ``target -> prepared``: pure work with static shapes, done once and shared by all chains.
+    prepare_roughly
+        A cheaper `prepare`, if there is one, for the many short runs of a sweep.
     start
         ``(target, prepared, rng_key) -> position``. By default, the target's `initial_position`.
     tuning, adapt
@@ -179,6 +181,7 @@ class KernelBuilder:
     build: Callable[[Any, Any, Tuning], Kernel]
     _: KW_ONLY
     prepare: Callable[[Any], Any] = _nothing_to_prepare
+    prepare_roughly: Callable[[Any], Any] | None = None
     start: Callable[[Any, Any, Array], PyTree] = _start_anywhere
     tuning: Tuning = field(default_factory=dict)
     adapt: Callable[[Tuning, WarmupWindow], Tuning] = _keep_tuning

@@ -1,5 +1,6 @@
 """Figures."""
 
 from cpjax.plots.panels import plot_fit
+from cpjax.plots.style import finish, label_axes, new_figure
 
-__all__ = ["plot_fit"]
+__all__ = ["finish", "label_axes", "new_figure", "plot_fit"]

@@ -18,7 +18,7 @@ from cpjax.data.times import Floats
 from cpjax.kernels.base import Info
 from cpjax.models.base import Draws
 from cpjax.models.report import hpd, quantiles
-from cpjax.sampling.runner import available_cores
+from cpjax.sampling.blocks import available_cores
 
 HIGHEST_R_HAT = 1.01
 LOWEST_ESS = 400
@@ -26,6 +26,7 @@ LOWEST_ESS = 400
 Summary = dict[str, dict[str, float]]
 Labels = Mapping[str, list[str]]
 
+_WORTH_A_THREAD = 20_000
 _NONE: Mapping[str, Any] = {}
 
 
@@ -131,21 +132,28 @@ def summarise(
         return {"mean": mean, "sd": sd} | quantiles(kept) | hpd(kept) | errors
 
     named = dict(scalars(draws, labels))
+    if all(values.size < _WORTH_A_THREAD for values in named.values()):
+        return {name: row(name, values) for name, values in named.items()}
     with ThreadPoolExecutor(available_cores()) as pool:
         return dict(zip(named, pool.map(row, named, named.values()), strict=True))
 
 
-def acceptance(moves: Info) -> dict[str, dict[str, Any]]:
-    """The counts of each move over all chains, and its acceptance rate if it was ever proposed."""
-    table = {}
+def acceptance(moves: Info, earlier: Mapping[str, Any] = _NONE) -> dict[str, dict[str, Any]]:
+    """The counts of each move over all chains, added to any earlier ones, and its rate."""
+    table = dict(earlier)
     for name, counts in moves.items():
-        totals = {kind: round(float(np.sum(count))) for kind, count in counts._asdict().items()}
+        totals = {
+            kind: round(float(np.sum(count))) + earlier.get(name, {}).get(kind, 0)
+            for kind, count in counts._asdict().items()
+        }
         rate = totals["accepted"] / totals["proposed"] if totals["proposed"] else None
         table[name] = totals | {"rate": rate}
     return table
 
 
-def verdict(summary: Summary, plan: Mapping[str, int], advice: str = "") -> tuple[bool, str]:
+def verdict(
+    summary: Summary, plan: Mapping[str, int], advice: str = "", lowest_ess: float = LOWEST_ESS
+) -> tuple[bool, str]:
     """Whether the chains converged, and a sentence that says so or says what to do next."""
     if not summary:
         return False, "Not converged: nothing was monitored."
@@ -171,12 +179,12 @@ def verdict(summary: Summary, plan: Mapping[str, int], advice: str = "") -> tupl
     problems = []
     if r_hat > HIGHEST_R_HAT:
         problems.append(f"R-hat of {worst} is {r_hat:.3f} (wanted {HIGHEST_R_HAT} at most)")
-    if ess < LOWEST_ESS:
-        problems.append(f"the ESS of {fewest} is {ess:.0f} (wanted {LOWEST_ESS} at least)")
+    if ess < lowest_ess:
+        problems.append(f"the ESS of {fewest} is {ess:.0f} (wanted {lowest_ess:g} at least)")
     if not problems:
         return True, f"Converged: R-hat is at most {r_hat:.3f} and the ESS at least {ess:,.0f}."
     # Both shortfalls shrink in proportion to the length of the chains.
-    shortfall = max((r_hat - 1) / (HIGHEST_R_HAT - 1), LOWEST_ESS / max(ess, 1.0))
+    shortfall = max((r_hat - 1) / (HIGHEST_R_HAT - 1), lowest_ess / max(ess, 1.0))
     factor = min(math.ceil(2 * shortfall), 50)
     return False, (
         f"Not converged: {' and '.join(problems)}. Run {factor} times as long: "

@@ -1,19 +1,19 @@
 """The result of a fit."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cpjax.data import Events, Lifetimes
 from cpjax.data.times import Time
 from cpjax.errors import InputError
 from cpjax.files import PathLike
 from cpjax.models.report import Report
 from cpjax.sampling import storage
 from cpjax.sampling.diagnostics import Summary
+from cpjax.sampling.snapshot import Snapshot
 from cpjax.sampling.text import summary_text
 
 if TYPE_CHECKING:
@@ -44,11 +44,15 @@ class Fit:
         For each move: the counts of its `MoveInfo`, and its acceptance ``rate``.
     converged, verdict
         Whether to trust the draws, and a sentence that says why or what to do next.
+    snapshot
+        Where the chains stopped, so that they can go on.
+    own_code
+        Any model, kernel or family that is the user's own. A file never holds these.
     """
 
     model: str
     kernel: str
-    data: Events | Lifetimes
+    data: Any
     settings: dict[str, Any]
     run: dict[str, Any]
     posterior: dict[str, NDArray[Any]]
@@ -60,9 +64,16 @@ class Fit:
     report: Report
     seconds: dict[str, float]
     versions: dict[str, str]
+    snapshot: Snapshot | None = None
+    own_code: dict[str, Any] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         return summary_text(self)
+
+    @property
+    def num_draws(self) -> int:
+        """The stored draws of each chain."""
+        return next((values.shape[1] for values in self.posterior.values()), 0)
 
     @property
     def warnings(self) -> list[str]:
@@ -76,6 +87,20 @@ class Fit:
         ]
         return ([] if self.converged else [self.verdict]) + self.report.warnings + faults
 
+    @property
+    def change_times(self) -> NDArray[np.float64]:
+        """Each draw's change times, with axes (chain, draw, slot) and NaN in the unused slots."""
+        if "is_change" in self.posterior:
+            is_change = (self.posterior["is_change"] == 1) & (self.data.times < self.data.end)
+            return np.where(is_change, self.data.times, np.nan)
+        if "change_time" in self.posterior and "has_change" in self.posterior:
+            has_change = self.posterior["has_change"] == 1
+            times = self.posterior["change_time"].reshape(*has_change.shape, -1)
+            return np.where(has_change[..., None], times, np.nan)
+        if "change_times" not in self.posterior:
+            raise InputError(f"The model {self.model!r} has no draws of change times.")
+        return self.posterior["change_times"]
+
     def probability_of_change(
         self, start: Time | None = None, end: Time | None = None, *, num_changes: int | None = None
     ) -> float:
@@ -88,15 +113,7 @@ class Fit:
         num_changes
             Condition on this number of changes in the whole window.
         """
-        if "is_change" in self.posterior:
-            is_change = (self.posterior["is_change"] == 1) & (self.data.times < self.data.end)
-            times = np.where(is_change, self.data.times, np.nan)
-        elif "change_time" in self.posterior:
-            has_change = self.posterior["has_change"] == 1
-            times = self.posterior["change_time"].reshape(*has_change.shape, -1)
-            times = np.where(has_change[..., None], times, np.nan)
-        elif (times := self.posterior.get("change_times")) is None:
-            raise InputError(f"The model {self.model!r} has no draws of change times.")
+        times = self.change_times
         low = -math.inf if start is None else self.data.to_number(start, "start")
         high = self.data.end if end is None else self.data.to_number(end, "end")
         if low > high and end is not None:
@@ -142,9 +159,18 @@ class Fit:
         storage.save(self, path)
 
     @classmethod
-    def load(cls, path: PathLike) -> "Fit":
-        """Open a file that `save` wrote."""
-        return storage.load(cls, path)
+    def load(cls, path: PathLike, **own_code: Any) -> "Fit":
+        """Open a file that `save` wrote. That never runs code.
+
+        To extend or forecast from a ``model``, ``kernel`` or ``intensity`` of your own, give it.
+        """
+        return replace(storage.load(cls, path), own_code=own_code)
+
+    def extend(self, draws: int, *, progress: bool | None = None) -> "Fit":
+        """A new fit with this many more draws per chain, as if the run had never stopped."""
+        from cpjax.sampling.resume import extend  # which builds on this module
+
+        return extend(self, draws, progress)
 
 
 def strict_json(value: Any) -> Any:

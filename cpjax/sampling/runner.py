@@ -1,17 +1,8 @@
-"""Run many chains of any kernel on any target, on every core or accelerator.
-
-Chains are cut into blocks, and a thread drives each block through a compiled program. Threads
-need no flag to be set before JAX starts, as extra CPU devices would. The blocks depend on the
-number of chains alone, so the draws do not depend on the number of cores.
-"""
+"""Run many chains of any kernel on any target, on every core or accelerator."""
 
 import math
-import os
-import threading
 import time
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -25,13 +16,16 @@ from cpjax.models.settings import whole_number
 from cpjax.numerics.arrays import require_alike
 from cpjax.numerics.compiler import Compiler, put
 from cpjax.sampling import programs
-from cpjax.sampling.programs import MOST_DRAWS_PER_CALL, Problem, Stretch
+from cpjax.sampling.blocks import Block, Chains, block_size
+from cpjax.sampling.programs import Problem, Stretch
 from cpjax.sampling.progress import progress_bar
+from cpjax.sampling.snapshot import Snapshot, from_arrays, to_arrays
 
 MOST_STORED_BYTES = 8 * 2**30
+MOST_CHAINS = 100_000
 
 _WARMUP_WINDOWS = 25
-_SECONDS_PER_CALL = 0.2  # short enough for the progress bar and for Ctrl-C
+_PAUSES = 200  # in a run that is watched
 
 
 class Run(NamedTuple):
@@ -58,92 +52,18 @@ class Run(NamedTuple):
     seconds: dict[str, float]
     cpu_seconds: dict[str, float]
     drawing_seconds: float = math.nan
+    snapshot: Snapshot | None = None
 
 
-def available_cores() -> int:
-    """The number of cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def block_size(num_chains: int, devices: list[Any]) -> int:
-    """Chains per block: one shard for each accelerator, or a batch that suits a CPU core."""
-    if devices[0].platform != "cpu" or len(devices) > 1:
-        return math.ceil(num_chains / len(devices))
-    # Larger blocks spread XLA's cost per operation; more blocks occupy more cores.
-    size = 8
-    while size < 128 and 16 * size <= num_chains:
-        size *= 2
-    return size
-
-
-@dataclass
-class _Block:
-    """Some consecutive chains on one device. The last block may run spare chains, unrecorded."""
-
-    rows: slice
-    device: Any
-    chains: Any
-    problem: Problem
-    states: Any = None
-    program: Any = None
-    steps_per_call: int = 1
-
-    def advance(self, stretch: Stretch) -> tuple[dict[str, NDArray[Any]], Info]:
-        began = time.perf_counter()
-        self.states, *results = self.program(self.problem, self.chains, self.states, stretch)
-        stored, moves = jax.tree.map(np.asarray, results)
-        steps, elapsed = stretch.num_draws * stretch.thin, time.perf_counter() - began
-        self.steps_per_call = max(int(steps * _SECONDS_PER_CALL / max(elapsed, 1e-4)), 1)
-        used = self.rows.stop - self.rows.start
-        return stored, jax.tree.map(lambda counts: counts[:used], moves)
-
-
-class _Chains:
-    """All the blocks of a run, moved forward together."""
-
-    def __init__(self, blocks: list[_Block], on_progress: Callable[[int], object]) -> None:
-        self.blocks, self.on_progress, self.step = blocks, on_progress, 0
-        self._stop, self._lock = threading.Event(), threading.Lock()
-
-    def advance(self, num_draws: int, thin: int, draws: dict[str, NDArray[Any]]) -> Info:
-        """Take ``num_draws * thin`` steps, fill in `draws`, and return each chain's move counts."""
-        workers = max(available_cores(), len({block.device for block in self.blocks}))
-        with ThreadPoolExecutor(workers) as pool:
-            try:
-                moves = list(
-                    pool.map(lambda b: self._drive(b, num_draws, thin, draws), self.blocks)
-                )
-            except BaseException:
-                self._stop.set()
-                raise
-        self.step += num_draws * thin
-        return jax.tree.map(lambda *counts: np.concatenate(counts), *moves)
-
-    def _drive(
-        self, block: _Block, num_draws: int, thin: int, draws: dict[str, NDArray[Any]]
-    ) -> Any:
-        done, total, used = 0, None, block.rows.stop - block.rows.start
-        with jax.enable_x64(True):  # the setting belongs to the thread
-            while done < num_draws * thin and not self._stop.is_set():
-                # A call makes some whole draws, or part of one if that would take too long.
-                drawn, into_draw = divmod(done, thin)
-                if into_draw or block.steps_per_call < thin:
-                    count, steps = 1, min(block.steps_per_call, thin - into_draw)
-                else:
-                    count = min(
-                        block.steps_per_call // thin, MOST_DRAWS_PER_CALL, num_draws - drawn
-                    )
-                    steps = thin
-                stored, moves = block.advance(Stretch(self.step + done, count, steps))
-                for name, array in draws.items():
-                    array[block.rows, drawn : drawn + count] = stored[name][:count, :used].swapaxes(
-                        0, 1
-                    )
-                total = moves if total is None else jax.tree.map(np.add, total, moves)
-                done += count * steps
-                with self._lock:
-                    self.on_progress(count * steps * used)
-        return total
+def make_plan(builder: KernelBuilder, **given: int | None) -> dict[str, int]:
+    """The seed and the sizes of a run, checked. The builder supplies any that are None."""
+    lowest = {"seed": 0, "chains": 1, "warmup": 0, "draws": 1, "thin": 1}
+    return {
+        name: whole_number(lowest[name], MOST_CHAINS if name == "chains" else 2**63 - 1)(
+            name, getattr(builder, name) if value is None else value
+        )
+        for name, value in given.items()
+    }
 
 
 def sample(
@@ -158,6 +78,8 @@ def sample(
     tuning: Tuning | None = None,
     keep: tuple[str, ...] | None = None,
     progress: bool | None = None,
+    resume: Snapshot | None = None,
+    watch: Callable[[Run], object] | None = None,
 ) -> Run:
     """Start dispersed chains, warm them up, freeze their tuning, and draw.
 
@@ -171,33 +93,58 @@ def sample(
         The observed quantities to store. By default, all.
     progress
         Whether to show a bar. By default one appears in a terminal, once a run proves long.
+    resume
+        Where the same run stood earlier. Only the draws and moves after that are returned.
+    watch
+        Is given the run so far, many times along the way.
     """
-    given = {"seed": seed, "chains": chains, "warmup": warmup, "draws": draws, "thin": thin}
-    lowest = {"seed": 0, "chains": 1, "warmup": 0, "draws": 1, "thin": 1}
-    plan = {
-        name: whole_number(lowest[name], 2**63 - 1)(
-            name, getattr(builder, name) if value is None else value
-        )
-        for name, value in given.items()
-    }
+    plan = make_plan(builder, seed=seed, chains=chains, warmup=warmup, draws=draws, thin=thin)
     wall, cpu, compiler = time.perf_counter(), time.process_time(), Compiler()
-    total_steps = plan["chains"] * (plan["warmup"] + plan["draws"] * plan["thin"])
+    step, thin = resume.step if resume else 0, plan["thin"]
+    steps = plan["warmup"] + plan["draws"] * thin - step
+    wanted, done, moves, drawing = min(plan["draws"], steps // thin), 0, {}, 0.0
+
+    def so_far() -> Run:
+        spent = time.perf_counter() - wall, time.process_time() - cpu
+        times = [
+            {"compile": compiling, "sample": total - compiling}
+            for compiling, total in zip(
+                (compiler.seconds, compiler.cpu_seconds), spent, strict=True
+            )
+        ]
+        leaves = zip(*(to_arrays(block.states) for block in blocks), strict=True)
+        states = [np.concatenate(parts)[: plan["chains"]] for parts in leaves]
+        now = jax.tree.map(np.asarray, blocks[0].problem.tuning)
+        drawn = {name: values[:, :done] for name, values in stored.items()}
+        snapshot = Snapshot(running.step, to_arrays(now), states)
+        return Run(drawn, moves, now, plan, times[0], times[1], drawing, snapshot)
+
     with jax.enable_x64(True):
-        stored = _allocate(target, keep, plan["chains"], plan["draws"])
-        tuning = builder.tuning if tuning is None else tuning
-        blocks = _start_blocks(compiler, builder, target, tuning, tuple(stored), plan)
-        with progress_bar(total_steps, progress) as on_progress:
-            running = _Chains(blocks, on_progress)
-            tuning = _warm_up(running, builder, tuning, plan["warmup"])
-            began = time.perf_counter()
-            moves = running.advance(plan["draws"], plan["thin"], stored)
-            drawing_seconds = time.perf_counter() - began
-    seconds = {"compile": compiler.seconds, "sample": time.perf_counter() - wall - compiler.seconds}
-    cpu_seconds = {
-        "compile": compiler.cpu_seconds,
-        "sample": time.process_time() - cpu - compiler.cpu_seconds,
-    }
-    return Run(stored, moves, tuning, plan, seconds, cpu_seconds, drawing_seconds)
+        shapes = stored_shapes(target, keep, plan["chains"], plan["draws"])
+        stored = {
+            name: np.empty((plan["chains"], wanted, *like.shape), like.dtype)
+            for name, like in shapes.items()
+        }
+        problem = Problem(
+            target, None, dict(builder.tuning if tuning is None else tuning), plan["seed"]
+        )
+        blocks = _start_blocks(compiler, builder, problem, tuple(stored), plan["chains"], resume)
+        with progress_bar(plan["chains"] * steps, progress) as on_progress:
+            running = Chains(blocks, on_progress, step)
+            for number, total, length in warmup_windows(plan["warmup"], step):
+                window = WarmupWindow(number, total, running.advance(1, length, {}))
+                running.retune(adapted(builder, blocks[0].problem.tuning, window))
+                if watch:
+                    watch(so_far())
+            while done < wanted:
+                began = time.perf_counter()
+                count = min(math.ceil(wanted / (_PAUSES if watch else 1)), wanted - done)
+                new = running.advance(count, thin, {n: x[:, done:] for n, x in stored.items()})
+                moves = jax.tree.map(np.add, moves, new) if moves else new
+                done, drawing = done + count, drawing + time.perf_counter() - began
+                if watch and done < wanted:
+                    watch(so_far())
+        return so_far()
 
 
 @jax.jit
@@ -205,10 +152,10 @@ def _observe_start(target: Target) -> dict[str, Any]:
     return target.observe(target.initial_position(jax.random.key(0)))
 
 
-def _allocate(
+def stored_shapes(
     target: Target, keep: tuple[str, ...] | None, chains: int, draws: int
-) -> dict[str, NDArray[Any]]:
-    """Room for the draws, which is all the memory that grows with the length of a run."""
+) -> dict[str, Any]:
+    """The form of one draw. The draws are all the memory that grows with the length of a run."""
     observed = _observe_start.eval_shape(target)
     shapes = {name: observed[name] for name in keep or observed}
     size = chains * draws * sum(like.size * like.dtype.itemsize for like in shapes.values())
@@ -218,55 +165,61 @@ def _allocate(
             f"limit is {MOST_STORED_BYTES // 2**30}. Lower chains or draws; thin runs for longer "
             "at no cost in memory."
         )
-    return {
-        name: np.empty((chains, draws, *like.shape), like.dtype) for name, like in shapes.items()
-    }
+    return shapes
 
 
 def _start_blocks(
     compiler: Compiler,
     builder: KernelBuilder,
-    target: Target,
-    tuning: Tuning,
+    problem: Problem,
     keep: tuple[str, ...],
-    plan: dict[str, int],
-) -> list[_Block]:
+    num_chains: int,
+    resume: Snapshot | None,
+) -> list[Block]:
     devices = jax.local_devices()
-    target = put(target, devices[0])
-    prepared = compiler(programs.prepare, (builder,), target)(target)
-    jax.block_until_ready(prepared)  # or its time would count as compilation
-    problem = Problem(target, prepared, dict(tuning), plan["seed"])
-    size = block_size(plan["chains"], devices)
-    copies = [put(problem, device) for device in devices]
-    blocks = []
-    for number, first in enumerate(range(0, plan["chains"], size)):
-        device, problem = devices[number % len(devices)], copies[number % len(devices)]
-        chains = put(np.arange(first, first + size), device)
-        block = _Block(slice(first, min(first + size, plan["chains"])), device, chains, problem)
-        states = compiler(programs.start, (builder,), problem, chains)(problem, chains)
-        block.states = put(states, device)
-        block.program = compiler(
-            programs.advance, (builder, keep), problem, chains, block.states, Stretch(0, 0, 0)
+    size, problem = block_size(num_chains, devices), put(problem, devices[0])
+    devices = devices[: math.ceil(num_chains / size)]
+    with compiler.together() as begin:
+        prepare, pending = begin(programs.prepare, (builder,), problem.target), []
+        for device in devices:
+            like = put((problem._replace(prepared=prepare.results), np.arange(size)), device)
+            start = begin(programs.start, (builder,), *like)
+            states = put(start.results, device)
+            advance = begin(programs.advance, (builder, keep), *like, states, Stretch(0, 0, 0))
+            pending.append((start, advance))
+    problem = problem._replace(prepared=prepare.program.result()(problem.target))
+    if resume:
+        problem = problem._replace(tuning=from_arrays(problem.tuning, resume.tuning))
+    copies, blocks = [put(problem, device) for device in devices], []
+    for number, first in enumerate(range(0, num_chains, size)):
+        place, numbers = number % len(devices), np.arange(first, first + size)
+        device, (start, advance) = devices[place], pending[place]
+        if resume:  # spare chains are never recorded, so any state will do for them
+            states = from_arrays(start.results, [x[numbers % num_chains] for x in resume.states])
+        else:
+            states = start.program.result()(copies[place], put(numbers, device))
+        rows, on_device = (
+            slice(first, min(first + size, num_chains)),
+            put((numbers, states), device),
         )
-        blocks.append(block)
+        blocks.append(
+            Block(rows, device, on_device[0], copies[place], on_device[1], advance.program.result())
+        )
     return blocks
 
 
-def _warm_up(chains: _Chains, builder: KernelBuilder, tuning: Tuning, num_steps: int) -> Tuning:
-    """Adapt the tuning, which all chains share, after each of some equal stretches."""
+def warmup_windows(num_steps: int, done: int = 0) -> Iterator[tuple[int, int, int]]:
+    """The equal stretches after which tuning adapts: each one's number, their total, its length."""
     total = min(_WARMUP_WINDOWS, math.ceil(num_steps / 10))
     for number in range(1, total + 1):
-        moves = chains.advance(1, number * num_steps // total - chains.step, {})
-        tuning = builder.adapt(tuning, WarmupWindow(number, total, moves))
-        for block in chains.blocks:
-            block.problem = block.problem._replace(
-                tuning=put(_like(block.problem.tuning, tuning), block.device)
-            )
-    return tuning
+        if (stop := number * num_steps // total) > done:
+            yield number, total, stop - done
+            done = stop
 
 
-def _like(old: Tuning, new: Tuning) -> Tuning:
-    """New tuning values in the form that the program was compiled for."""
-    new = jax.tree.map(np.asarray, dict(new))
+def adapted(builder: KernelBuilder, tuning: Tuning, window: WarmupWindow) -> Tuning:
+    """New tuning values, in the form that the program was compiled for."""
+    old = jax.tree.map(lambda leaf: np.asarray(leaf)[()], tuning)
+    new = jax.tree.map(np.asarray, dict(builder.adapt(old, window)))
     require_alike(old, new, "Adaptation must keep the form of the tuning (write 1.0 for a real 1)")
     return new

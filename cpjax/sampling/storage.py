@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cpjax.data import Events, Lifetimes
+from cpjax.data import KINDS
 from cpjax.errors import InputError
 from cpjax.files import PathLike, atomic_path
 from cpjax.models.report import Report
+from cpjax.sampling.snapshot import Snapshot
 
 if TYPE_CHECKING:
     from xarray import DataTree
@@ -19,7 +20,6 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 1
 
-_DATA_TYPES = {Events.kind: Events, Lifetimes.kind: Lifetimes}
 _TEXT_FIELDS = ("model", "kernel", "verdict")
 _JSON_FIELDS = ("settings", "run", "summary", "acceptance", "converged", "seconds", "versions")
 
@@ -38,7 +38,9 @@ def to_datatree(fit: "Fit") -> "DataTree":
     posterior = posterior.assign_coords(
         {dim: np.arange(size) for dim, size in posterior.sizes.items()}
     )
-    observed = xr.Dataset({name: ("row", values) for name, values in fit.data.arrays().items()})
+    observed = xr.Dataset(
+        {name: (f"{name}_row", values) for name, values in fit.data.arrays().items()}
+    )
     as_json = {name: getattr(fit, name) for name in _JSON_FIELDS}
     as_json |= {"data": fit.data.describe(), "report": dataclasses.asdict(fit.report)}
     attributes = (
@@ -47,7 +49,23 @@ def to_datatree(fit: "Fit") -> "DataTree":
         | {name: json.dumps(value) for name, value in as_json.items()}
     )
     groups = {"/": xr.Dataset(attrs=attributes), "posterior": posterior, "observed_data": observed}
+    if fit.snapshot is not None:
+        step, *parts = fit.snapshot
+        leaves = {
+            f"{part}_{i}": ([f"{part}_{i}_dim_{axis}" for axis in range(leaf.ndim)], leaf)
+            for part, own in zip(Snapshot._fields[1:], parts, strict=True)
+            for i, leaf in enumerate(own)
+        }
+        groups["snapshot"] = xr.Dataset(leaves, attrs={"step": step})
     return xr.DataTree.from_dict(groups)
+
+
+def _read_snapshot(group: Any) -> Snapshot:
+    tuning, states = (
+        [group[f"{part}_{i}"].values for i in range(sum(n.startswith(part) for n in group))]
+        for part in Snapshot._fields[1:]
+    )
+    return Snapshot(int(group.attrs["step"]), tuning, states)
 
 
 def save(fit: "Fit", path: PathLike) -> None:
@@ -73,7 +91,7 @@ def load(fit_type: type["Fit"], path: PathLike) -> "Fit":
             return fit_type(**_read_fields(tree, path))
     except InputError:
         raise
-    except (OSError, KeyError, TypeError, ValueError, RuntimeError) as error:
+    except (OSError, LookupError, TypeError, ValueError, RuntimeError, AttributeError) as error:
         raise InputError(f"{path} is damaged, or is not a cpjax fit ({error}).") from error
 
 
@@ -96,8 +114,9 @@ def _read_fields(tree: "DataTree", path: PathLike) -> dict[str, Any]:
         {name: tree.attrs[name] for name in _TEXT_FIELDS}
         | {name: json.loads(tree.attrs[name]) for name in _JSON_FIELDS}
         | {
-            "data": _DATA_TYPES[description["kind"]].restore(arrays, description),
+            "data": KINDS[description["kind"]].restore(arrays, description),
             "report": Report.from_dict(json.loads(tree.attrs["report"])),
+            "snapshot": _read_snapshot(tree["snapshot"]) if "snapshot" in tree else None,
             "posterior": {name: array.values for name, array in posterior.items()},
             "dims": {name: list(array.dims[2:]) for name, array in posterior.items()},
         }

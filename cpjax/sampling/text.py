@@ -41,7 +41,7 @@ def summary_text(fit: "Fit") -> str:
         list(map(wrap, verdict + cautions)),
     ]
     details = list(fit.report.assumptions)
-    if fit.run:
+    if fit.summary:
         sections.append(_summary_table(fit.summary))
         details += _run_lines(fit)
     sections.append(list(map(wrap, details)))

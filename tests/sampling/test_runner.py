@@ -141,11 +141,11 @@ def test_chains_are_sharded_over_several_devices():
     code = """
 from cpjax.sampling import runner
 from tests.sampling.test_runner import COUNTER, Odometer
-used, advance = set(), runner._Block.advance
+used, advance = set(), runner.Block.advance
 def spy(block, stretch):
     used.add((block.states.position["noise"].device.id, block.rows.start))
     return advance(block, stretch)
-runner._Block.advance = spy
+runner.Block.advance = spy
 print(runner.sample(Odometer(), COUNTER, chains=10, draws=3).draws["noise"].shape, sorted(used))
 """
     printed = run_python(code, JAX_PLATFORMS="cpu", JAX_NUM_CPU_DEVICES="3")

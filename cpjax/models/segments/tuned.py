@@ -50,6 +50,12 @@ def make_table(target: SegmentsTarget, plan: GridPlan | None = None) -> Partitio
     return build_table(partial(tabulate, target), weights, times, target.end, plan)
 
 
+def make_rough_table(target: SegmentsTarget) -> PartitionTable:
+    """A table for a run of a few thousand steps, which a fine one would outlast."""
+    is_short = 65 < len(target.events.times) <= 257
+    return make_table(target, GridPlan(24, 47, rounds=1, per_round=24) if is_short else None)
+
+
 def partition_move(target: SegmentsTarget, table: PartitionTable) -> Kernel:
     """The whole-partition move, with shapes from the table and rates from their conditional.
 
@@ -106,5 +112,10 @@ def _adapt(_tuning: Tuning, window: WarmupWindow) -> Tuning:
 
 
 tuned = KernelBuilder(
-    _build, prepare=make_table, tuning={"local_every": 1, "sweeps": 1}, adapt=_adapt, warmup=400
+    _build,
+    prepare=make_table,
+    prepare_roughly=make_rough_table,
+    tuning={"local_every": 1, "sweeps": 1},
+    adapt=_adapt,
+    warmup=400,
 )

@@ -1,0 +1,34 @@
+"""The time and memory of a sweep over simulated series of about 60 events."""
+
+import tempfile
+import time
+from collections.abc import Iterator
+
+import numpy as np
+
+import cpjax
+from benchmarks.harness import Row, in_new_process, peak_gigabytes
+from cpjax import sweeps
+
+
+def _steady(seed: int) -> cpjax.Events:
+    generator = np.random.default_rng(seed)
+    return cpjax.Events(np.sort(generator.random(generator.poisson(60))), end=1)
+
+
+def _sweep(series: int) -> Row:
+    began = time.perf_counter()
+    with tempfile.TemporaryDirectory() as folder:
+        table = sweeps.run(sweeps.grid("segments", {"steady": _steady}, replicates=series), folder)
+    return {
+        "series": series,
+        "seconds": time.perf_counter() - began,
+        "peak GB": peak_gigabytes(),
+        "converged": int(np.sum(table["status"] == "ok")),
+        "lowest ESS": float(np.min(table["ess"])),
+    }
+
+
+def run(sizes: tuple[int, ...] = (1000, 10_000)) -> Iterator[Row]:
+    """From a new process, with compilation."""
+    return (in_new_process(_sweep, series) for series in sizes)

@@ -1,0 +1,72 @@
+"""Checkpoints of a long fit, and more draws for a finished one."""
+
+from pathlib import Path
+from time import monotonic
+from typing import Any
+
+import jax
+
+from cpjax.errors import InputError
+from cpjax.files import PathLike, require_writable
+from cpjax.models.settings import whole_number
+from cpjax.sampling.fit import Fit
+from cpjax.sampling.recipe import Recipe, plain, recipe_of
+from cpjax.sampling.runner import Run, sample
+
+_SECONDS_BETWEEN_CHECKPOINTS = 20.0
+_TIMES_THE_WRITING = 10  # so that writing a large file stays a small share of the time
+
+
+def run_with_checkpoints(
+    recipe: Recipe, plan: dict[str, Any], path: PathLike, progress: bool | None
+) -> Fit:
+    """Go on from the file if it exists, and keep it up to date. It ends as the finished fit."""
+    earlier = Fit.load(path) if Path(path).exists() else None
+    if earlier is not None:
+        _require_same(earlier, recipe, plan, path)
+    require_writable(Path(path).parent)
+    target, due = recipe.model.target(recipe.data, recipe.settings), 0.0
+
+    def save_if_due(run: Run) -> None:
+        nonlocal due
+        if (began := monotonic()) >= due:
+            recipe.checkpoint(run, earlier).save(path)
+            due = began + max(
+                _SECONDS_BETWEEN_CHECKPOINTS, _TIMES_THE_WRITING * (monotonic() - began)
+            )
+
+    resume = earlier.snapshot if earlier else None
+    run = sample(
+        target, recipe.builder, **plan, progress=progress, resume=resume, watch=save_if_due
+    )
+    fit = recipe.assemble(run, target, earlier)
+    fit.save(path)
+    return fit
+
+
+def _require_same(earlier: Fit, recipe: Recipe, plan: dict[str, Any], path: PathLike) -> None:
+    def identity(model: str, kernel: str, data: Any, settings: Any, run: Any) -> dict[str, Any]:
+        sizes = {name: run.get(name) for name in ("seed", "chains", "warmup", "thin")}
+        return {"model": model, "kernel": kernel, "data": data.fingerprint(), **settings, **sizes}
+
+    old = identity(earlier.model, earlier.kernel, earlier.data, earlier.settings, earlier.run)
+    new = identity(recipe.model.name, recipe.kernel, recipe.data, plain(recipe.settings), plan)
+    if differing := [name for name, value in old.items() if new.get(name) != value]:
+        raise InputError(
+            f"The checkpoint {path} belongs to a fit that differs in {differing[0]}. Choose "
+            "another file, or delete that one."
+        )
+    if earlier.num_draws > plan["draws"]:
+        raise InputError(f"{path} already holds {earlier.num_draws:,} draws. Ask for no fewer.")
+
+
+def extend(fit: Fit, draws: int, progress: bool | None) -> Fit:
+    """`Fit.extend`."""
+    with jax.enable_x64(True):
+        recipe, more = recipe_of(fit), whole_number(1)("draws", draws)
+        if fit.snapshot is None:
+            raise InputError("This fit does not hold the state of its chains, so cannot go on.")
+        plan = {name: fit.run[name] for name in ("seed", "chains", "warmup", "thin")}
+        plan |= {"draws": fit.num_draws + more, "progress": progress, "resume": fit.snapshot}
+        target = recipe.model.target(recipe.data, recipe.settings)
+        return recipe.assemble(sample(target, recipe.builder, **plan), target, fit)

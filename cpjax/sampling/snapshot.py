@@ -1,0 +1,48 @@
+"""Where the chains stand, as plain arrays that a file can hold."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+
+from cpjax.errors import InputError
+from cpjax.numerics.arrays import PyTree
+
+
+class Snapshot(NamedTuple):
+    """The steps taken, and the leaves of the tuning and of the states, which have a row per chain.
+
+    Keys follow from the seed and the step, so nothing else is needed to go on.
+    """
+
+    step: int
+    tuning: list[NDArray[Any]]
+    states: list[NDArray[Any]]
+
+
+def _is_key(leaf: Any) -> bool:
+    return jax.dtypes.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.prng_key)
+
+
+def to_arrays(tree: PyTree) -> list[NDArray[Any]]:
+    """The leaves."""
+    return [np.asarray(jax.random.key_data(x) if _is_key(x) else x) for x in jax.tree.leaves(tree)]
+
+
+def from_arrays(like: PyTree, arrays: list[NDArray[Any]]) -> PyTree:
+    """The inverse of `to_arrays`, for a tree of these shapes."""
+    wanted, structure = jax.tree.flatten(like)
+    leaves: list[Any] = [
+        jax.random.wrap_key_data(array) if _is_key(own) else array
+        for own, array in zip(wanted, arrays, strict=False)
+    ]
+    if len(wanted) != len(arrays) or any(
+        (own.shape, own.dtype) != (leaf.shape, leaf.dtype)
+        for own, leaf in zip(wanted, leaves, strict=True)
+    ):
+        raise InputError(
+            "The stored chains do not suit this kernel, which has changed since they were run. "
+            "Start a new fit."
+        )
+    return jax.tree.unflatten(structure, leaves)

@@ -1,0 +1,55 @@
+"""Do tasks in this process or on a Dask cluster, and hand each result back when it is ready."""
+
+from collections.abc import Callable, Generator, Iterator, Mapping
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from itertools import islice
+from typing import Any
+
+from cpjax.errors import InputError
+from cpjax.sampling.blocks import available_cores
+
+_MOST_QUEUED = 2048
+_SECONDS_TO_CONNECT = 30
+
+
+@contextmanager
+def _executor(scheduler: str | None) -> Generator[tuple[Executor, int]]:
+    """An executor, and how many tasks to give it at once."""
+    if scheduler is None:
+        with ThreadPoolExecutor(available_cores()) as pool:  # compiled programs release the GIL
+            yield pool, available_cores()
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("A scheduler needs Dask: pip install 'cpjax[cluster]'.") from None
+    try:
+        client = Client(scheduler, timeout=_SECONDS_TO_CONNECT, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"No Dask scheduler answers at {scheduler}: {error}") from None
+    with client:
+        yield client.get_executor(pure=False), _MOST_QUEUED
+
+
+def as_finished(
+    function: Callable[..., Any], tasks: Mapping[int, tuple[Any, ...]], scheduler: str | None
+) -> Iterator[tuple[int, Any]]:
+    """Each task's number and result. If one raises, the rest still finish before it is raised."""
+    waiting, errors = iter(tasks.items()), []
+    running: dict[Future[Any], int] = {}
+    with _executor(scheduler) as (executor, room):
+        while True:
+            for number, arguments in islice(waiting, room - len(running)):
+                running[executor.submit(function, *arguments)] = number
+            if not running:
+                break
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                number = running.pop(future)
+                if error := future.exception():
+                    errors.append(error)
+                else:
+                    yield number, future.result()
+    if errors:
+        errors[0].add_note(f"{len(errors)} parts did not finish. Run the study again to redo them.")
+        raise errors[0]

@@ -1,0 +1,89 @@
+"""The sweep folder. Its format is described in docs/sweeps.md."""
+
+import json
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from cpjax.errors import InputError
+from cpjax.files import PathLike, require_writable, write_text
+from cpjax.sampling.recipe import versions
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+FORMAT_VERSION = 1
+
+_LAST_COLUMNS = ("seconds", "message")
+
+
+def _read(path: Path) -> Any:
+    try:
+        return json.loads(path.read_text(encoding="utf-8"))
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path} is missing or damaged ({error}).") from None
+
+
+def _read_study(folder: Path) -> dict[str, Any]:
+    stored = _read(folder / "study.json")
+    version = stored.get("cpjax_sweep_format_version") if isinstance(stored, dict) else None
+    if not isinstance(version, int):
+        raise InputError(f"{folder} is not a cpjax sweep: it has no format version.")
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{folder} has format version {version}, and this cpjax reads up to {FORMAT_VERSION}. "
+            "Upgrade cpjax."
+        )
+    return stored
+
+
+def open_study(folder: Path, study: dict[str, Any]) -> set[int]:
+    """Claim a new folder or confirm an old one, and return the numbers of its finished parts."""
+    require_writable(folder)
+    if not (folder / "study.json").exists():
+        if (folder / "results.csv").exists() or _parts(folder):
+            raise InputError(f"{folder} holds results from elsewhere. Choose another folder.")
+        record = {"cpjax_sweep_format_version": FORMAT_VERSION, "versions": versions()}
+        write_text(folder / "study.json", json.dumps(record | {"study": study}, indent=1))
+    stored = _read_study(folder)
+    if differing := [name for name, value in stored["study"].items() if study.get(name) != value]:
+        raise InputError(
+            f"{folder} holds another study, which differs in its {differing[0]}. Choose another "
+            "folder, or delete that one."
+        )
+    if stored["versions"] != versions():
+        warnings.warn(
+            f"{folder} was begun with other library versions, so new cells may not have the "
+            "draws that they would have had. Each part records its own.",
+            stacklevel=3,
+        )
+    return {int(path.stem) for path in _parts(folder)}
+
+
+def _parts(folder: Path) -> list[Path]:
+    return sorted(folder.glob(f"parts/{'[0-9]' * 7}.json"))
+
+
+def save_part(folder: Path, number: int, rows: list[dict[str, Any]]) -> None:
+    """Store the rows of one part."""
+    part = json.dumps({"versions": versions(), "rows": rows}, allow_nan=False)
+    write_text(folder / "parts" / f"{number:07}.json", part)
+
+
+def read_rows(folder: Path) -> list[dict[str, Any]]:
+    """The finished rows in order. Each has every column, and a pair of numbers becomes text."""
+    _read_study(folder)
+    rows = [row for path in _parts(folder) for row in _read(path)["rows"]]
+    names = dict.fromkeys(name for row in rows for name in row if name not in _LAST_COLUMNS)
+
+    def cell(value: Any) -> Any:
+        return ",".join(map(str, value)) if isinstance(value, list) else value
+
+    return [{name: cell(row.get(name)) for name in (*names, *_LAST_COLUMNS)} for row in rows]
+
+
+def load(folder: PathLike) -> "DataFrame":
+    """The table of a sweep folder, with whichever cells have finished."""
+    import pandas as pd  # slow to import
+
+    return pd.DataFrame(read_rows(Path(folder)))

@@ -1,0 +1,146 @@
+"""From some cells to their rows of the table. This is all that a worker does."""
+
+import contextlib
+from collections import defaultdict
+from collections.abc import Callable, Generator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from cpjax.errors import InputError
+from cpjax.models import Target, get_analysis, get_model
+from cpjax.models.base import DirectModel
+from cpjax.sampling.fit import Fit, strict_json
+from cpjax.sampling.recipe import Recipe, get_kernel, plain, solve
+from cpjax.sampling.runner import make_plan
+from cpjax.sweeps.batch import batch_size, sample_batch
+from cpjax.sweeps.cells import Cell
+
+Row = dict[str, Any]
+Measure = Callable[[Fit, Mapping[str, Any]], Mapping[str, Any]]
+"""``(fit, truth) -> columns``, for what the table would not otherwise hold."""
+
+_ESTIMATES = ("mean", "sd", "q2.5", "q50", "q97.5")
+_LONGEST_VECTOR = 4
+
+
+class Options(NamedTuple):
+    """What all the cells of a study share. See `run`."""
+
+    seed: int
+    ess: float
+    chains: int
+    most_draws: int
+    warmup: int | None
+    thin: int | None
+    reports: bool
+    measure: Measure | None
+
+
+class _Job(NamedTuple):
+    row: Row
+    truth: Mapping[str, Any]
+    recipe: Recipe
+    target: Target
+
+
+@contextlib.contextmanager
+def _recording_failure(*rows: Row) -> Generator[None]:
+    """A fault in one cell must not end a study. One of the machine's must not be kept as final."""
+    try:
+        yield
+    except (MemoryError, OSError):
+        raise
+    except Exception as error:
+        if "RESOURCE_EXHAUSTED" in str(error):
+            raise
+        kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
+        for row in rows:
+            if row["status"] is None:
+                row |= {"status": "failed", "message": f"{kind}{error}"}
+
+
+def run_cells(cells: Sequence[Cell], options: Options) -> list[Row]:
+    """A row for each cell, as strict JSON values."""
+    blank = {"status": None, "message": None}
+    rows = [cell.label | {"seed": cell.seed(options.seed)} | blank for cell in cells]
+    alike: dict[Any, list[_Job]] = defaultdict(list)
+    with jax.enable_x64(True):
+        for cell, row in zip(cells, rows, strict=True):
+            with _recording_failure(row):
+                if job := _begin(cell, row, options):
+                    leaves, structure = jax.tree.flatten(job.target)
+                    forms = tuple((np.shape(leaf), np.result_type(leaf)) for leaf in leaves)
+                    alike[job.recipe.builder, structure, forms].append(job)
+        for jobs in alike.values():
+            size = batch_size(jobs[0].target)
+            for batch in (jobs[first : first + size] for first in range(0, len(jobs), size)):
+                with _recording_failure(*(job.row for job in batch)):
+                    _sample(batch, options)
+    return strict_json(plain(rows))
+
+
+def _begin(cell: Cell, row: Row, options: Options) -> _Job | None:
+    model, (data, truth) = get_analysis(cell.model), cell.make_data(options.seed)
+    row |= _columns("truth.", truth)
+    settings = model.settings(data, row["prior"], **cell.settings)
+    row["failures"] = data.num_failures
+    if isinstance(model, DirectModel):
+        row |= _findings(solve(model, data, settings), truth, options.measure)
+        return None
+    model = get_model(model)
+    recipe = Recipe(model, data, settings, *get_kernel(model, cell.kernel))
+    return _Job(row, truth, recipe, model.target(data, settings))
+
+
+def _sample(jobs: list[_Job], options: Options) -> None:
+    """Each cell stops at the first length at which it has converged, whatever its batch does."""
+    builder, sizes = jobs[0].recipe.builder, {"warmup": options.warmup, "thin": options.thin}
+    plan = make_plan(builder, chains=options.chains, draws=options.most_draws, **sizes)
+    seeds = [job.row["seed"] for job in jobs]
+    for runs in sample_batch([job.target for job in jobs], seeds, builder, plan):
+        for (row, truth, recipe, target), run in zip(jobs, runs, strict=True):
+            if row["status"] is not None:
+                continue
+            with _recording_failure(row):
+                fit = recipe.assemble(run, None, lowest_ess=options.ess)
+                if fit.converged or fit.num_draws == options.most_draws:
+                    if options.reports:
+                        fit = recipe.assemble(run, target, lowest_ess=options.ess)
+                    row |= _findings(fit, truth, options.measure)
+        if all(job.row["status"] for job in jobs):
+            return
+
+
+def _columns(prefix: str, values: Mapping[str, Any]) -> Row:
+    """The scalars, and the elements of short vectors."""
+    columns = {}
+    for name, value in plain(dict(values)).items():
+        if isinstance(value, list) and len(value) <= _LONGEST_VECTOR:
+            each = {f"{prefix}{name}[{i}]": item for i, item in enumerate(value)}
+            columns |= {key: item for key, item in each.items() if np.isscalar(item)}
+        elif np.isscalar(value):
+            columns[f"{prefix}{name}"] = value
+    return columns
+
+
+def _findings(fit: Fit, truth: Mapping[str, Any], measure: Measure | None) -> Row:
+    row: Row = {
+        "status": "ok" if fit.converged else "not converged",
+        "message": " ".join(fit.warnings) or None,
+    }
+    if fit.summary:
+        row["draws"] = fit.num_draws
+        row["r_hat"] = np.max([each["r_hat"] for each in fit.summary.values()])
+        row["ess"] = np.min([each["ess"] for each in fit.summary.values()])
+        with contextlib.suppress(InputError):  # for a model with no change times
+            row["p_change"] = fit.probability_of_change()
+    for name, each in fit.summary.items():
+        if fit.posterior[name.partition("[")[0]][0, 0].size <= _LONGEST_VECTOR:
+            row |= {f"{name}.{estimate}": each[estimate] for estimate in _ESTIMATES}
+    row |= _columns("", fit.report.results)
+    own = dict(measure(fit, truth)) if measure else {}
+    if taken := own.keys() & {"model", "kernel", "data", "prior", "replicate", "seed", "status"}:
+        raise InputError(f"measure must not replace the column {min(taken)!r}.")
+    return row | own | {"seconds": fit.seconds["sample"]}

@@ -1,0 +1,142 @@
+"""False alarms, power, location error and coverage, against sample size and size of change.
+
+A cpjax model raises an alarm when a change has a probability above 0.9. `ruptures` segments the
+gaps by their exponential likelihood, at the lowest penalty that gives no more false alarms on the
+steady series than `segments` does.
+"""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import ruptures
+
+import cpjax
+from cpjax import sweeps
+from cpjax.files import write_csv
+from cpjax.plots import finish, label_axes, new_figure
+
+SIZES = (30, 60, 100)
+DESIGNS = {"steady": (1, 1), "power law": (0.6, 1), "2-fold drop": (1, 2), "4-fold drop": (1, 4)}
+"""The shape of each, and the factor by which its rate falls halfway through the window."""
+REPLICATES = {"segments": 300, "binary-segmentation": 40, "spike-slab": 16}
+CHANGE, ALARM = 0.5, 0.9
+
+
+def simulate(
+    size: int, shape: float, drop: float, seed: int
+) -> tuple[cpjax.Events, dict[str, Any]]:
+    generator = np.random.default_rng(seed)
+    shares = np.sort(generator.random(generator.poisson(size))) ** (1 / shape)
+    times = np.interp(shares, [0, drop / (1 + drop), 1], [0, CHANGE, 1])
+    return cpjax.Events(times, end=1), {"size": size, "shape": shape, "drop": drop}
+
+
+def locate(fit: cpjax.Fit, _truth: Mapping[str, Any]) -> dict[str, float]:
+    """Where the change lies, given that there is one and only one."""
+    if fit.model == "binary-segmentation":
+        test = fit.to_dict()["tests"][0]
+        return {"p_change": 1 - 1 / (1 + test["bayes_factor"]), "location": test["change_time"]}
+    times = fit.change_times[np.isfinite(fit.change_times).sum(axis=-1) == 1]
+    if not len(times):
+        return {}
+    points = np.quantile(np.nanmax(times, axis=-1), [0.025, 0.5, 0.975], method="inverted_cdf")
+    return dict(zip(("low", "location", "high"), points.tolist(), strict=True))
+
+
+class ExponentialCost(ruptures.base.BaseCost):  # pyright: ignore[reportAttributeAccessIssue]
+    """Minus the greatest log likelihood of a run of exponential gaps, up to a constant."""
+
+    model, min_size = "exponential", 2
+
+    def fit(self, signal: Any) -> "ExponentialCost":  # pyright: ignore
+        self.signal, self.totals = signal, np.append(0, np.cumsum(signal)).tolist()
+        return self
+
+    def error(self, start: int, end: int) -> float:  # pyright: ignore
+        return (end - start) * np.log((self.totals[end] - self.totals[start]) / (end - start))
+
+
+def with_ruptures(cell: sweeps.Cell, seed: int) -> dict[str, Any]:
+    """The highest penalty at which one or two changes beat none, and the place of a single one."""
+    events, _ = cell.make_data(seed)
+    gaps = np.diff(events.times, prepend=0)
+    search = ruptures.Dynp(custom_cost=ExponentialCost(), min_size=2, jump=1).fit(gaps)
+    ends = [[len(gaps)], search.predict(1), search.predict(2)]
+    none, one, two = map(search.cost.sum_of_costs, ends)
+    found = {"penalty": max(none - one, (none - two) / 2), "location": events.times[ends[1][0] - 1]}
+    return {"model": "ruptures", "data": cell.label["data"], "status": "ok"} | found
+
+
+def summarise(table: Any, sources: Mapping[str, Any]) -> list[dict[str, Any]]:
+    table = table.assign(alarm=table["p_change"] > ALARM)
+    rows = []
+    for (model, name), cells in table.groupby(["model", "data"], sort=False):
+        size, design = name.split(" events, ")
+        if model == "ruptures":
+            steady = table[table["data"] == f"{size} events, steady"]
+            allowed = steady["alarm"][steady["model"] == "segments"].mean()
+            penalty = steady["penalty"].dropna().quantile(1 - allowed, interpolation="higher")
+            cells = cells.assign(alarm=cells["penalty"] > penalty)
+        row = {"model": model, "size": int(size), "design": design, "series": len(cells)}
+        row |= {"converged": (cells["status"] == "ok").mean(), "alarms": cells["alarm"].mean()}
+        if sources[name].args[2] > 1:
+            row["location_error"] = (cells["location"] - CHANGE).abs().median()
+            if len(known := cells.dropna(subset="low")):
+                row["coverage"] = ((known["low"] <= CHANGE) & (known["high"] >= CHANGE)).mean()
+        rows.append(row)
+    return rows
+
+
+def plot(results: Any, path: Any) -> None:
+    panels = [
+        *((design, "alarms", "share with an alarm") for design in DESIGNS),
+        ("4-fold drop", "location_error", "median error, as a share of the window"),
+        ("4-fold drop", "coverage", "coverage of the 95% interval"),
+    ]
+    figure = new_figure(11, 6.4)
+    for number, (design, column, meaning) in enumerate(panels, 1):
+        axes = figure.add_subplot(2, 3, number)
+        for colour, (model, rows) in enumerate(results.groupby("model", sort=False)):
+            rows = rows[rows["design"] == design]
+            label = model if number == 1 else None
+            axes.plot(
+                rows["size"], rows[column], "o-", color=f"C{colour}", label=label, clip_on=False
+            )
+        axes.set_ylim(0, None if column == "location_error" else 1)
+        label_axes(axes, design, "expected events", meaning)
+    finish(figure, path)
+
+
+def main(argv: list[str] | None = None) -> None:
+    parser = sweeps.script_parser(__name__, __file__, __doc__, cluster=True)
+    parser.add_argument("--model", action="append", choices=REPLICATES, help="beside segments")
+    arguments = parser.parse_args(argv)
+    sources = {
+        f"{size} events, {design}": partial(simulate, size, *values)
+        for size in (SIZES[:1] if arguments.quick else SIZES)
+        for design, values in DESIGNS.items()
+    }
+    grids = {
+        model: sweeps.grid(model, sources, replicates=count // 16 if arguments.quick else count)
+        for model, count in REPLICATES.items()
+        if model in ("segments", *(arguments.model or REPLICATES))
+    }
+    table = sweeps.run(
+        [cell for cells in grids.values() for cell in cells],
+        arguments.out / "cells",
+        seed=arguments.seed,
+        measure=locate,
+        scheduler=arguments.scheduler,
+    )
+    rival = pd.DataFrame([with_ruptures(cell, arguments.seed) for cell in grids["segments"]])
+    rows = summarise(pd.concat([table, rival]), sources)
+    write_csv(arguments.out / "results.csv", rows)
+    plot(pd.DataFrame(rows), arguments.out / "detection.png")
+    print(pd.DataFrame(rows).round(3).to_string(index=False))
+
+
+if __name__ == "__main__":
+    main()

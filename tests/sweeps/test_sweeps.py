@@ -1,0 +1,120 @@
+import json
+import shutil
+import sys
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import cpjax
+from cpjax import Events, InputError, sweeps
+from tests.references import SOFTWARE
+from tests.support import MOST_ERRORS
+from tests.sweeps.study import series
+
+PRIORS = [(1, 5), (20, 5)]
+run = partial(sweeps.run, warmup=20)
+
+
+def unlucky(seed):
+    if seed % 2:
+        raise ZeroDivisionError("an odd seed")
+    return series(seed)
+
+
+@pytest.fixture(scope="module")
+def cells():
+    data = {"=ntds": cpjax.load("ntds"), "series": series}
+    return sweeps.grid("moranda", data, prior="published", rate_prior=PRIORS, replicates=3)
+
+
+@pytest.fixture(scope="module")
+def out(cells, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("sweep")
+    run(cells, folder)
+    return folder
+
+
+def test_each_cell_of_a_batch_has_its_own_posterior(out):
+    table, exact = sweeps.load(out), SOFTWARE["growth/moranda_geometric_n34"]
+    assert (len(table), set(table["status"]), table["seed"].nunique()) == (12, {"ok"}, 12)
+    assert table["ess"].min() >= 400
+    assert table["truth.rate"].tolist()[6:] == [1] * 6
+    errors = (table["rate.mean"] - exact["phi_mean"]) / table["rate.sd"] * np.sqrt(table["ess"])
+    assert (errors.abs() < MOST_ERRORS).tolist() == [True] * 3 + [False] * 9
+
+
+def test_a_cell_is_the_same_whatever_the_order_and_its_neighbours(cells, out, tmp_path):
+    others = run(cells[::-5], tmp_path).drop(columns="seconds")
+    same = sweeps.load(out).iloc[::-5].reset_index(drop=True)[others.columns]
+    pd.testing.assert_frame_equal(others, same, rtol=1e-9, check_dtype=False)
+
+
+def test_every_prior_sees_the_same_simulated_data(cells):
+    prints = [cell.make_data(0)[0].fingerprint() for cell in cells[6:]]
+    assert prints[:3] == prints[3:]
+    assert len({*prints, cells[6].make_data(1)[0].fingerprint()}) == 4
+
+
+def test_a_finished_study_is_read_back_and_its_text_stays_text(cells, out):
+    before = (out / "results.csv").read_text()
+    assert len(run(cells, out, scheduler="never asked")) == 12
+    assert (out / "results.csv").read_text() == before
+    assert ",'=ntds," in before
+
+
+def test_another_study_is_refused(cells, out):
+    changed = [cell._replace(source=Events([1, 2])) for cell in cells]
+    for name, attempt in {
+        "seed": partial(run, cells, seed=1),
+        "cells": partial(run, cells[:-1]),
+        "settings": partial(run, cells[:6]),
+        "data": partial(run, changed),
+    }.items():
+        with pytest.raises(InputError, match=f"another study, which differs in its {name}"):
+            attempt(out)
+
+
+def test_versions_of_the_format_and_of_the_libraries(cells, out, tmp_path):
+    path = shutil.copytree(out, tmp_path / "copy") / "study.json"
+    stored = json.loads(path.read_text())
+    path.write_text(json.dumps(stored | {"versions": {"jax": "0.1"}}))
+    with pytest.warns(UserWarning, match="other library versions"):
+        run(cells, path.parent)
+    path.write_text(json.dumps(stored | {"cpjax_sweep_format_version": 2}))
+    with pytest.raises(InputError, match="Upgrade"):
+        sweeps.load(path.parent)
+    path.unlink()
+    with pytest.raises(InputError, match="results from elsewhere"):
+        run(cells, path.parent)
+
+
+def test_cells_that_fail_or_do_not_converge_are_recorded_and_the_rest_go_on(tmp_path):
+    cells = sweeps.grid("moranda", {"unlucky": unlucky, "lives": "insulation"}, replicates=6)
+    table = run(cells, tmp_path, most_draws=16, measure=lambda fit, truth: {"n": len(fit.data)})
+    assert set(table["status"][:6]) == {"failed", "not converged"}
+    assert set(table["n"][table["status"] != "failed"]) == {12}
+    assert "ZeroDivisionError: an odd seed" in set(table["message"])
+    assert table["message"][6:].str.contains("fits events").all()
+
+
+@pytest.mark.parametrize(
+    ("attempt", "message"),
+    [
+        (lambda _: sweeps.grid("segments", "coal", max_change=3), "Did you mean 'max_changes'"),
+        (lambda _: sweeps.grid("segments", "coal", rate_prior=[1, 2]), "two positive numbers"),
+        (lambda _: sweeps.grid("segments", series), "a name"),
+        (lambda _: sweeps.grid([], "coal"), "empty"),
+        (lambda out: run(sweeps.grid("moranda", "ntds") * 2, out), "twice"),
+    ],
+)
+def test_a_bad_study_is_refused_before_it_starts(attempt, message, tmp_path):
+    with pytest.raises(InputError, match=message):
+        attempt(tmp_path)
+
+
+def test_a_scheduler_without_dask_names_the_extra(cells, tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    with pytest.raises(InputError, match=r"cpjax\[cluster\]"):
+        run(cells, tmp_path, scheduler="127.0.0.1:1")
