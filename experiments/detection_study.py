@@ -21,7 +21,7 @@ from cpjax.plots import finish, label_axes, new_figure
 SIZES = (30, 60, 100)
 DESIGNS = {"steady": (1, 1), "power law": (0.6, 1), "2-fold drop": (1, 2), "4-fold drop": (1, 4)}
 """The shape of each, and the factor by which its rate falls halfway through the window."""
-REPLICATES = {"segments": 300, "binary-segmentation": 40, "spike-slab": 16}
+REPLICATES = {"segments": 320, "binary-segmentation": 40, "spike-slab": 10}
 CHANGE, ALARM = 0.5, 0.9
 
 
@@ -120,7 +120,7 @@ def main(argv: list[str] | None = None) -> None:
         for design, values in DESIGNS.items()
     }
     grids = {
-        model: sweeps.grid(model, sources, replicates=count // 16 if arguments.quick else count)
+        model: sweeps.grid(model, sources, replicates=-(-count // 20) if arguments.quick else count)
         for model, count in REPLICATES.items()
         if model in ("segments", *(arguments.model or REPLICATES))
     }
@@ -128,6 +128,8 @@ def main(argv: list[str] | None = None) -> None:
         [cell for cells in grids.values() for cell in cells],
         arguments.out / "cells",
         seed=arguments.seed,
+        chains=4,
+        ess=200,
         measure=locate,
         scheduler=arguments.scheduler,
     )

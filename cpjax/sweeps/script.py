@@ -11,7 +11,8 @@ def script_parser(
 ) -> argparse.ArgumentParser:
     """A parser with ``--out``, ``--seed`` and ``--quick``, for ``__name__, __file__, __doc__``.
 
-    `cluster` adds ``--scheduler``. A module that is being run as a script also gets the compilation cache.
+    `cluster` adds ``--scheduler``. A module that is being run as a script also gets the
+    compilation cache.
     """
     if module == "__main__":
         use_compilation_cache()

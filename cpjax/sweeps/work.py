@@ -71,7 +71,7 @@ def run_cells(cells: Sequence[Cell], options: Options) -> list[Row]:
             with _recording_failure(row):
                 if job := _begin(cell, row, options):
                     leaves, structure = jax.tree.flatten(job.target)
-                    forms = tuple((np.shape(leaf), np.result_type(leaf)) for leaf in leaves)
+                    forms = tuple((each.shape, each.dtype) for each in map(jax.typeof, leaves))
                     alike[job.recipe.builder, structure, forms].append(job)
         for jobs in alike.values():
             size = batch_size(jobs[0].target)

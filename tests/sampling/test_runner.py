@@ -71,7 +71,7 @@ def test_draws_follow_from_the_seed_however_the_work_is_cut(monkeypatch):
     whole = noise(chains=9, draws=60)
     assert not np.any(whole == noise(chains=9, draws=60, seed=1))
     np.testing.assert_array_equal(noise(chains=3, draws=10, thin=6), whole[:3, 5::6])
-    monkeypatch.setattr(runner, "_SECONDS_PER_CALL", 0.0)
+    monkeypatch.setattr("cpjax.sampling.blocks._SECONDS_PER_CALL", 0.0)
     np.testing.assert_array_equal(noise(chains=3, draws=10, thin=6), whole[:3, 5::6])
 
 

@@ -47,6 +47,7 @@ def test_each_cell_of_a_batch_has_its_own_posterior(out):
 
 def test_a_cell_is_the_same_whatever_the_order_and_its_neighbours(cells, out, tmp_path):
     others = run(cells[::-5], tmp_path).drop(columns="seconds")
+    assert set(others["status"]) == {"ok"}
     same = sweeps.load(out).iloc[::-5].reset_index(drop=True)[others.columns]
     pd.testing.assert_frame_equal(others, same, rtol=1e-9, check_dtype=False)
 
