@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any
 from cpjax._version import __version__
 
 if TYPE_CHECKING:
+    from cpjax.analysis import compare
     from cpjax.cache import use_compilation_cache
-    from cpjax.data import Events, Lifetimes, load, read
+    from cpjax.data import Counts, Events, Fleet, Lifetimes, load, read
     from cpjax.errors import InputError
     from cpjax.likelihoods import Intensity
     from cpjax.sampling.api import fit, quadrature
@@ -18,7 +19,10 @@ if TYPE_CHECKING:
     from cpjax.sampling.simulation import simulate
 
 _HOMES = {
+    "Counts": "data",
     "Events": "data",
+    "Fleet": "data",
+    "compare": "analysis",
     "Fit": "sampling.fit",
     "InputError": "errors",
     "Intensity": "likelihoods",
@@ -30,15 +34,18 @@ _HOMES = {
     "simulate": "sampling.simulation",
     "use_compilation_cache": "cache",
 }
-_PACKAGES = ("bench", "checks", "data", "kernels", "likelihoods", "models", "sweeps")
+_PACKAGES = ("analysis", "bench", "checks", "data", "kernels", "likelihoods", "models", "sweeps")
 
 __all__ = [
+    "Counts",
     "Events",
     "Fit",
+    "Fleet",
     "InputError",
     "Intensity",
     "Lifetimes",
     "__version__",
+    "compare",
     "fit",
     "load",
     "quadrature",

@@ -125,7 +125,7 @@ def hazard(target: HazardTarget) -> Jags:
     )
 
 
-def spike_slab(target: SpikeSlabTarget, times: NDArray[np.float64]) -> Jags:
+def spike_slab(target: SpikeSlabTarget, times: NDArray[np.floating]) -> Jags:
     """For distinct failure times on the clock, of which the last ends the window."""
     data = {
         "n": len(times),

@@ -23,7 +23,7 @@ from cpjax.numerics.compiler import Compiler
 from cpjax.numerics.random import subkey
 from cpjax.sampling.diagnostics import acceptance, scalars
 
-Floats = NDArray[np.float64]
+
 
 DENSITIES = ("log_likelihood", "log_prior")
 

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from cpjax._version import __version__
 from cpjax.cache import use_compilation_cache
-from cpjax.cli import bench, check, extend, fit
+from cpjax.cli import bench, check, compare, diagnose, extend, fit, forecast
 from cpjax.errors import InputError
 from cpjax.prototypes import blame, is_reference
 
@@ -24,7 +24,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=f"cpjax {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for name, module in {"fit": fit, "extend": extend, "check": check, "bench": bench}.items():
+    for module in (fit, forecast, diagnose, compare, extend, check, bench):
+        name = module.__name__.rpartition(".")[2]
         command = commands.add_parser(
             name, help=module.__doc__, description=module.__doc__, allow_abbrev=False
         )

@@ -9,7 +9,9 @@ from cpjax.files import write_text
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_model_options(parser)
-    parser.add_argument("data", metavar="DATA", help="a CSV file, or a bundled name such as coal")
+    parser.add_argument(
+        "data", metavar="DATA", help="a CSV or xlsx file, or a bundled name such as coal"
+    )
     parser.add_argument("--kernel", metavar="NAME", help=options.KERNEL_HELP)
     parser.add_argument(
         "--checkpoint", metavar="FILE", help="save the run here as it goes, and resume from it"

@@ -6,11 +6,14 @@ from pathlib import Path
 from typing import Any
 
 from cpjax.errors import InputError
-from cpjax.files import require_writable
+from cpjax.files import require_writable, write_text
 
 KERNEL_HELP = "tuned (the default), published, or file.py:name for a builder of your own"
 
-_COLUMN_OPTIONS = ("time", "gaps", "event", "failed", "count", "entry", "covariates")
+_FILE_OPTIONS = (
+    *("time", "gaps", "event", "failed", "count", "unit", "entry", "covariates"),
+    *("day_first", "decimal", "sheet", "encoding"),
+)
 _RUN_OPTIONS = {
     "chains": "number of chains",
     "draws": "draws stored per chain",
@@ -31,7 +34,7 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--data-kind",
-        choices=("events", "counts", "lifetimes"),
+        choices=("events", "fleet", "counts", "lifetimes"),
         help="for a model that takes several (default: its first)",
     )
     parser.add_argument("--seed", type=int, default=0, metavar="N", help="default: 0")
@@ -74,8 +77,9 @@ def add_fit_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--gaps", metavar="COL", help="the column of gaps between failures")
     group.add_argument("--event", metavar="COL", help="the column that tells failures from the end")
     group.add_argument("--failed", metavar="VALUE", help="its value for a failure")
-    group.add_argument("--count", metavar="COL", help="lifetimes: the units in each row")
-    group.add_argument("--entry", metavar="COL", help="lifetimes: the age when observation began")
+    group.add_argument("--count", metavar="COL", help="failures in a period, or units in a row")
+    group.add_argument("--unit", metavar="COL", help="the column that names the systems of a fleet")
+    group.add_argument("--entry", metavar="COL", help="when a unit came under observation")
     group.add_argument(
         "--covariate",
         dest="covariates",
@@ -87,6 +91,18 @@ def add_fit_options(parser: argparse.ArgumentParser) -> None:
         "--start", metavar="T", help="when observation began (default: 0, or the first date)"
     )
     group.add_argument("--end", metavar="T", help="when it ended (default: the last row)")
+    order = group.add_mutually_exclusive_group()
+    for flag, meaning in (("day", "1 February"), ("month", "2 January")):
+        order.add_argument(
+            f"--{flag}-first",
+            dest="day_first",
+            action="store_const",
+            const=flag == "day",
+            help=f"01/02/2024 is {meaning}",
+        )
+    group.add_argument("--decimal", metavar="MARK", help="point or comma, for numbers like 1,234")
+    group.add_argument("--sheet", metavar="NAME", help="in a workbook that has several")
+    group.add_argument("--encoding", metavar="NAME", help="a code page, such as cp1251")
 
 
 def run_options(arguments: argparse.Namespace) -> dict[str, Any]:
@@ -99,7 +115,7 @@ def load_data(arguments: argparse.Namespace) -> Any:
     from cpjax.data import BUNDLED, load, read
 
     source, window = arguments.data, {"start": arguments.start, "end": arguments.end}
-    columns = {name: getattr(arguments, name) for name in _COLUMN_OPTIONS}
+    columns = {name: getattr(arguments, name) for name in _FILE_OPTIONS}
     if source in BUNDLED:
         if Path(source).is_file():
             raise InputError(
@@ -107,7 +123,8 @@ def load_data(arguments: argparse.Namespace) -> Any:
             )
         data, wanted = load(source, **window), columns.pop("covariates")
         if given := [name for name, value in columns.items() if value is not None]:
-            raise InputError(f"--{given[0]} is for files, and {source} is a bundled data set.")
+            flag = given[0].replace("_", "-")
+            raise InputError(f"--{flag} is for files, and {source} is a bundled data set.")
         own = list(getattr(data, "covariates", ()))
         if wanted not in (None, own):
             raise InputError(f"The covariates of {source} are: {', '.join(own) or 'none'}.")
@@ -120,7 +137,8 @@ def load_data(arguments: argparse.Namespace) -> Any:
         )
     from cpjax.models import get_analysis
 
-    kind = arguments.data_kind or get_analysis(arguments.model).data_kinds[0]
+    kinds = get_analysis(arguments.model).data_kinds
+    kind = arguments.data_kind or (kinds[0] if len(kinds) == 1 else None)
     return read(source, kind=kind, **columns, **window)
 
 
@@ -166,3 +184,12 @@ def to_json(result: Any) -> str:
 def show(result: Any, arguments: argparse.Namespace) -> str:
     """What goes to standard output."""
     return to_json(result) if arguments.json else str(result)
+
+
+def write_and_show(result: Any, name: str, arguments: argparse.Namespace) -> str:
+    """`show`, after writing the JSON and the figure if there is a folder for them."""
+    make_out_folder(arguments)
+    if (folder := arguments.out) is not None:
+        write_text(folder / f"{name}.json", to_json(result) + "\n")
+        result.plot(folder / f"{name}.png")
+    return show(result, arguments)

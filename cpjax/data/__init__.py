@@ -2,12 +2,23 @@
 
 from cpjax.data.base import Data
 from cpjax.data.bundled import BUNDLED, load
+from cpjax.data.counts import Counts
 from cpjax.data.events import Events
 from cpjax.data.fleet import Fleet
 from cpjax.data.lifetimes import Lifetimes
-from cpjax.data.reader import read
+from cpjax.data.reading import read
 from cpjax.data.synthetic import power_law_series
 
-KINDS: dict[str, type[Data]] = {kind.kind: kind for kind in (Events, Lifetimes)}
+KINDS: dict[str, type[Data]] = {kind.kind: kind for kind in (Events, Fleet, Counts, Lifetimes)}
 
-__all__ = ["BUNDLED", "Data", "Events", "Fleet", "Lifetimes", "load", "power_law_series", "read"]
+__all__ = [
+    "BUNDLED",
+    "Counts",
+    "Data",
+    "Events",
+    "Fleet",
+    "Lifetimes",
+    "load",
+    "power_law_series",
+    "read",
+]

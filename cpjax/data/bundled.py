@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 from cpjax.data.events import Events
 from cpjax.data.fleet import Fleet
 from cpjax.data.lifetimes import Lifetimes
-from cpjax.data.reader import read
-from cpjax.data.table import Table, read_table
+from cpjax.data.reading import read
 from cpjax.data.times import Time
 from cpjax.errors import InputError, unknown
 
@@ -20,6 +19,7 @@ class Source(NamedTuple):
     kind: str = Events.kind
     start: Time | None = None
     end: Time | None = None
+    covariates: tuple[str, ...] = ()
 
 
 BUNDLED = {
@@ -31,7 +31,9 @@ BUNDLED = {
     "musa-sys1": Source("musa_sys1.csv", "Musa 1979, System 1", end=91208),
     "nist-growth": Source("nist_growth.csv", "NIST/SEMATECH e-Handbook, section 8.4.5.2"),
     "insulation": Source("insulation.csv", "Lawless 1982", Lifetimes.kind),
-    "motorettes": Source("motorettes.csv", "Nelson's class-B insulation test", Lifetimes.kind),
+    "motorettes": Source(
+        "motorettes.csv", "Nelson's class-B insulation test", Lifetimes.kind, covariates=("temp_c",)
+    ),
     "valve-seats": Source("valve_seats.csv", "Nelson 1995, Technometrics 37", Fleet.kind),
 }
 
@@ -53,21 +55,4 @@ def load(name: str, *, start: Time | None = None, end: Time | None = None) -> An
         return read(path, start=start, end=end)
     if start is not None or end is not None:
         raise InputError(f"{name} is not one series of events, so it takes no start or end.")
-    table = read_table(path)
-    return _lifetimes(table) if source.kind == Lifetimes.kind else _fleet(table)
-
-
-def _lifetimes(table: Table) -> Lifetimes:
-    times, event, *others = zip(*table.rows, strict=True)
-    return Lifetimes(times, event, covariates=dict(zip(table.names[2:], others, strict=True)))
-
-
-def _fleet(table: Table) -> Fleet:
-    failures = [(unit, time) for unit, time, event in table.rows if event == "1"]
-    ends = {unit: time for unit, time, event in table.rows if event == "0"}
-    return Fleet(
-        {
-            unit: Events([time for owner, time in failures if owner == unit], end)
-            for unit, end in ends.items()
-        }
-    )
+    return read(path, kind=source.kind, covariates=source.covariates)

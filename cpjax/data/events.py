@@ -74,6 +74,11 @@ class Events(Data):
         """How many failures fall at the same time as the one before."""
         return int(np.sum(np.diff(self.times) == 0))
 
+    @property
+    def is_daily(self) -> bool:
+        """Whether every time is a date with no time of day."""
+        return self.origin is not None and not np.any(np.append(self.times, self.end) % 1)
+
     def between(self, start: float, end: float) -> Self:
         """The failures in (start, end], at the same times, as a series with that window."""
         part = type(self)(self.times[(self.times > start) & (self.times <= end)], end, start=start)

@@ -1,20 +1,116 @@
 """The failure times of several systems."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import ClassVar
+from collections.abc import Iterable, Mapping
+from typing import Any, Self
 
+import numpy as np
+from numpy.typing import NDArray
+
+from cpjax.data.base import Data
 from cpjax.data.events import Events
+from cpjax.data.times import Floats, read_only, show_time
+from cpjax.errors import InputError
 
 
-@dataclass(frozen=True, repr=False)
-class Fleet:
-    """Several systems, each with its own window, by name."""
+class Fleet(Data):
+    """Like systems, each observed over its own window of age. Some may have no failure.
 
-    kind: ClassVar[str] = "fleet"
+    Parameters
+    ----------
+    systems
+        The `Events` of each, by name or in a list. Numbers are ages, and a system's ``start`` is
+        its age when observation began. With dates, its age is the days since its own start.
 
-    systems: Mapping[str, Events]
+    Attributes
+    ----------
+    times
+        The ages of all failures, sorted.
+    starts, ends
+        The window of each system.
 
-    def __repr__(self) -> str:
-        failures = sum(map(len, self.systems.values()))
-        return f"Fleet({failures} failures in {len(self.systems)} systems)"
+    Examples
+    --------
+    >>> Fleet({"A": Events([30, 70], end=100), "B": Events([], end=60)})
+    Fleet(2 failures in 2 systems, at ages from 0 to 100)
+    """
+
+    kind = "fleet"
+
+    def __init__(self, systems: Mapping[Any, Events] | Iterable[Events]) -> None:
+        named = list(systems.items() if isinstance(systems, Mapping) else enumerate(systems))
+        self.systems = {str(name): events for name, events in named}
+        members = list(self.systems.values())
+        if not members or not all(isinstance(each, Events) for each in members):
+            raise InputError("A fleet needs one or more systems, each given as cpjax.Events.")
+        if len(members) < len(named):
+            raise InputError("Two systems of the fleet have the same name.")
+        if len({each.origin is None for each in members}) > 1:
+            raise InputError("Some systems have dates and others numbers. Give all the same way.")
+        self.times = read_only(np.sort(np.concatenate([each.times for each in members])))
+        self.starts, self.ends = map(read_only, np.array([(e.start, e.end) for e in members]).T)
+        self.start, self.end = float(self.starts.min()), float(self.ends.max())
+        noted = [(name, note) for name, each in self.systems.items() for note in each.notes]
+        self.notes = tuple(f"System {name}: {note}" for name, note in noted[:3])
+        self.notes += (f"There are {len(noted) - 3} more such notes.",) * (len(noted) > 3)
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    def __str__(self) -> str:
+        failures = f"{len(self)} failure{'s' * (len(self) != 1)}"
+        systems = f"{len(self.systems)} system{'s' * (len(self.systems) != 1)}"
+        unit = " days" * (next(iter(self.systems.values())).origin is not None)
+        ties = f", {self.num_ties} tied with the one before" * (self.num_ties > 0)
+        return f"{failures} in {systems}, at ages {self.show_window()}{unit}{ties}"
+
+    @property
+    def num_failures(self) -> int:
+        return len(self)
+
+    @property
+    def num_ties(self) -> int:
+        """How many failures fall at the same age as the one before, in any system."""
+        return int(np.sum(np.diff(self.times) == 0))
+
+    @property
+    def exposure(self) -> float:
+        return float(np.sum(self.ends - self.starts))
+
+    @property
+    def is_daily(self) -> bool:
+        """Whether every time is a date with no time of day."""
+        return all(each.is_daily for each in self.systems.values())
+
+    def at_risk(self, ages: Floats) -> NDArray[np.intp]:
+        """How many systems were observed at each age."""
+        return np.subtract(*(np.searchsorted(np.sort(x), ages) for x in (self.starts, self.ends)))
+
+    def describe(self) -> dict[str, Any]:
+        origins = [each.origin for each in self.systems.values()]
+        return super().describe() | {
+            "ties": self.num_ties,
+            "systems": len(self.systems),
+            "names": list(self.systems),
+            "origins": None if origins[0] is None else list(map(show_time, np.array(origins))),
+        }
+
+    def arrays(self) -> dict[str, NDArray[Any]]:
+        members = self.systems.values()
+        return {
+            "times": np.concatenate([each.times for each in members]),
+            "failures": np.array([len(each) for each in members]),
+            "starts": self.starts,
+            "ends": self.ends,
+        }
+
+    @classmethod
+    def from_arrays(cls, arrays: dict[str, NDArray[Any]], description: dict[str, Any]) -> Self:
+        parts = np.split(arrays["times"], np.cumsum(arrays["failures"])[:-1])
+        origins = description["origins"] or [None] * len(parts)
+        members = [
+            Events.restore({"times": times}, {"start": a, "end": b, "origin": origin, "notes": []})
+            for times, a, b, origin in zip(
+                parts, arrays["starts"], arrays["ends"], origins, strict=True
+            )
+        ]
+        return cls(dict(zip(description["names"], members, strict=True)))

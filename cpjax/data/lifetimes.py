@@ -7,16 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cpjax.data.base import Data
-from cpjax.data.times import Floats, parse_times, read_only, show_rounded
+from cpjax.data.columns import checked_column, require_rows
+from cpjax.data.times import read_only, show_rounded
 from cpjax.errors import InputError
-
-
-class RowError(InputError):
-    """A bad value in a row of lifetimes. A reader can turn the row into a line of its file."""
-
-    def __init__(self, column: str, row: int, complaint: str) -> None:
-        super().__init__(f"{column}[{row}] {complaint}")
-        self.column, self.row, self.complaint = column, row, complaint
 
 
 class Lifetimes(Data):
@@ -52,24 +45,26 @@ class Lifetimes(Data):
         entry: Any = None,
         covariates: Mapping[str, Any] | None = None,
     ) -> None:
-        self.times = _column(times, "times")
+        self.times = checked_column(times, "times")
         rows = len(self.times)
-        _require(self.times >= 0, self.times, "times", "a lifetime cannot be negative")
+        require_rows(self.times >= 0, self.times, "times", "a lifetime cannot be negative")
         flags = np.ones(rows) if event is None else np.asarray(event)
-        flags = _column(flags.astype(float) if flags.dtype == bool else flags, "event", rows)
-        _require(np.isin(flags, (0, 1)), flags, "event", "use 1 for failed and 0 for censored")
+        flags = checked_column(flags.astype(float) if flags.dtype == bool else flags, "event", rows)
+        require_rows(np.isin(flags, (0, 1)), flags, "event", "use 1 for failed and 0 for censored")
         self.event = read_only(flags == 1)
-        self.count = _column(np.ones(rows) if count is None else count, "count", rows)
+        self.count = checked_column(np.ones(rows) if count is None else count, "count", rows)
         is_whole = (self.count >= 0) & (self.count % 1 == 0) & (self.count < 1e15)
-        _require(is_whole, self.count, "count", "a number of units is a whole number, 0 or more")
-        self.entry = _column(np.zeros(rows) if entry is None else entry, "entry", rows)
-        _require(self.entry >= 0, self.entry, "entry", "an age cannot be negative")
-        _require(self.entry <= self.times, self.entry, "entry", "that is after the unit's time")
+        require_rows(
+            is_whole, self.count, "count", "a number of units is a whole number, 0 or more"
+        )
+        self.entry = checked_column(np.zeros(rows) if entry is None else entry, "entry", rows)
+        require_rows(self.entry >= 0, self.entry, "entry", "an age cannot be negative")
+        require_rows(self.entry <= self.times, self.entry, "entry", "that is after the unit's time")
         was_at_risk = ~self.event | (self.times > self.entry) | (self.count == 0)
         rule = "a failure must come after age 0 and after entry. Give the time when it was found"
-        _require(was_at_risk, self.times, "times", rule)
+        require_rows(was_at_risk, self.times, "times", rule)
         self.covariates = {
-            str(name): _column(values, str(name), rows)
+            str(name): checked_column(values, str(name), rows)
             for name, values in ({} if covariates is None else covariates).items()
         }
         if not self.exposure > 0:
@@ -129,18 +124,3 @@ class Lifetimes(Data):
             entry=arrays["entry"],
             covariates={name: arrays[f"covariate_{i}"] for i, name in enumerate(names)},
         )
-
-
-def _column(values: Any, name: str, rows: int | None = None) -> Floats:
-    column = parse_times(values, name)
-    if column.dtype.kind == "M":
-        raise InputError(f"{name} holds dates, but lifetimes need numbers.")
-    if rows is not None and len(column) != rows:
-        raise InputError(f"{name} has {len(column)} rows, but times has {rows}.")
-    return read_only(column)
-
-
-def _require(valid: NDArray[np.bool_], values: Floats, name: str, rule: str) -> None:
-    if not valid.all():
-        row = int(np.argmin(valid))
-        raise RowError(name, row, f"is {values[row]:g}: {rule}.")

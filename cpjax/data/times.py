@@ -14,7 +14,7 @@ from cpjax.errors import InputError
 Time = float | str | dt.date | np.datetime64
 """A number, or a date as an object or in ISO 8601 form."""
 
-Floats = NDArray[np.float64]
+Floats = NDArray[np.floating[Any]]
 
 DAY = np.timedelta64(86_400_000_000, "us")
 _ISO_DATE = re.compile(r"\d{4}-\d{2}-\d{2}")

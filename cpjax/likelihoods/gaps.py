@@ -56,7 +56,7 @@ def capacity_for(num_failures: int) -> int:
     return 3 * power // 4 if power > 32 and 4 * num_failures < 3 * power else power
 
 
-def pad_gaps(times: NDArray[np.float64], end: float, capacity: int | None = None) -> Gaps:
+def pad_gaps(times: NDArray[np.floating], end: float, capacity: int | None = None) -> Gaps:
     """The gaps of sorted failure times on (0, end]."""
     require_float64()
     lengths = np.diff(times, prepend=0.0, append=end)

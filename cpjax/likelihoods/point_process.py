@@ -5,6 +5,7 @@
 The clock is global: t does not restart at a change.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -105,7 +106,8 @@ def pad_events(
     return _index_events_jit(intensity, padded, np.asarray(end, float))
 
 
-def _index_events(intensity: Intensity, times: Array, end: Array) -> PaddedEvents:
+def index_events(intensity: Intensity, times: Array, end: Array) -> PaddedEvents:
+    """`pad_events` under `jit`, for times that are already padded."""
     is_event = jnp.isfinite(times)
     totals = jnp.zeros_like(times)
     if intensity.statistic is not None:
@@ -114,7 +116,7 @@ def _index_events(intensity: Intensity, times: Array, end: Array) -> PaddedEvent
     return PaddedEvents(times, totals, is_event.sum(dtype=jnp.int32), end)
 
 
-_index_events_jit = jax.jit(_index_events, static_argnums=0)
+_index_events_jit = jax.jit(index_events, static_argnums=0)
 
 
 def terms_between(
@@ -124,7 +126,10 @@ def terms_between(
     shape, first, last = to_shape(log_shape), start.num_before, stop.num_before
     count = (last - first).astype(float)
     if intensity.log_intensity_sum is None:
-        total = _sum_over_events(intensity, events, first, last, shape)
+        total = sum_over_range(
+            lambda index, shape: intensity.log_intensity(take(events.times, index), shape),
+            *(first, last, shape),
+        )
     else:
         statistic = take(events.totals, last) - take(events.totals, first)
         total = intensity.log_intensity_sum(count, statistic, shape)
@@ -132,16 +137,15 @@ def terms_between(
     return SegmentTerms(count, materialize(total), materialize(log_exposure))
 
 
-def _sum_over_events(
-    intensity: Intensity, events: PaddedEvents, first: Array, last: Array, shape: Array
+def sum_over_range(
+    term: Callable[[Array, Array], Array], first: Array, last: Array, shape: Array
 ) -> Array:
-    """The sum of log g, at a cost that follows the segment rather than the padding."""
+    """The sum of ``term(index, shape)``, at a cost that follows the range and not the padding."""
     offsets = jnp.arange(_EVENTS_PER_TURN, dtype=jnp.int32)
 
     def add(turn: Array, total: Array) -> Array:
         index = first[..., None] + turn * _EVENTS_PER_TURN + offsets
-        times = take(events.times, jnp.minimum(index, last[..., None]))
-        each = intensity.log_intensity(times, shape[..., None])
+        each = term(jnp.minimum(index, last[..., None]), shape[..., None])
         return total + jnp.sum(jnp.where(index < last[..., None], each, 0.0), axis=-1)
 
     turns = batch_max((jnp.max(last - first) + _EVENTS_PER_TURN - 1) // _EVENTS_PER_TURN)
@@ -224,4 +228,4 @@ def simulate(
     bits = tuple(lax.bitcast_convert_type(bound, jnp.int64) for bound in bracket)
     times = lax.bitcast_convert_type(lax.fori_loop(0, 63, halve, bits)[1], jnp.float64)
     times = jnp.where(is_event, times, jnp.inf).at[-1].set(jnp.inf)
-    return _index_events(intensity, times, process.boundaries[-1]), ~is_event[-1]
+    return index_events(intensity, times, process.boundaries[-1]), ~is_event[-1]

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from cpjax.errors import InputError, unknown
 from cpjax.kernels.base import KernelBuilder
-from cpjax.models.future import Chosen, Future
+from cpjax.models.future import Chosen, Future, Hazards
 from cpjax.models.report import Report
 from cpjax.models.settings import Check, Settings, apply_settings
 from cpjax.numerics.arrays import PyTree
@@ -205,6 +205,18 @@ class Model(Analysis):
     def future(self, data: Any, settings: Settings, chosen: Chosen) -> Future:
         """The failures that follow the end of observation."""
         raise InputError(f"The model {self.name!r} cannot forecast.")
+
+    def hazards(self, data: Any, settings: Settings, chosen: Chosen) -> Hazards:
+        """For lifetimes, the hazard and the cumulative hazard of a unit."""
+        raise InputError(f"The model {self.name!r} cannot forecast.")
+
+    def row_hazards(self, data: Any, settings: Settings, chosen: Chosen) -> Hazards:
+        """`hazards` for a vector with an age for each row of the data, at the row's covariates."""
+        return self.hazards(data, settings, chosen)
+
+    def settings_until(self, data: Any, settings: Settings, end: float) -> Settings:
+        """The settings for a fit to the start of the data."""
+        return settings
 
     def residuals(self, data: Any, settings: Settings, chosen: Chosen) -> NDArray[Any]:
         """For each draw, the integral of the intensity over each gap and after the last failure.

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from cpjax.data import Events
+from cpjax.data import Events, Fleet
 from cpjax.data.times import Floats
 from cpjax.errors import InputError
 
@@ -16,7 +16,7 @@ def window_on_clock(duration: float, time_scale: float) -> float:
     return end
 
 
-def on_clock(events: Events, time_scale: float) -> tuple[Floats, float]:
+def on_clock(events: Events | Fleet, time_scale: float) -> tuple[Floats, float]:
     """The failure times and the end of the window, as ``(t - start) / time_scale``."""
     end = window_on_clock(events.duration, time_scale)
     return (events.times - events.start) / time_scale, end

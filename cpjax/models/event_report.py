@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpjax.data import Events, Lifetimes
+from cpjax.data import Counts, Data, Events, Fleet
 from cpjax.data.times import Floats
 from cpjax.models.report import QUANTILES, Layer, Panel, show_probability
 
@@ -31,27 +31,27 @@ class Curves(NamedTuple):
     expected_count: Floats
 
 
-def rate_unit(events: Events | Lifetimes) -> tuple[float, str]:
+def rate_unit(events: Data) -> tuple[float, str]:
     """The factor from an intensity in the data's unit to one that reads well, and its name."""
     if events.origin is None:
         return 1.0, "per unit time"
     return (365.25, "per year") if events.duration > 3 * 365.25 else (1.0, "per day")
 
 
-def time_label(events: Events) -> str:
+def time_label(events: Data) -> str:
     """The label of a time axis."""
-    return "time" if events.origin is None else "date"
+    return "age" if isinstance(events, Fleet) else "time" if events.origin is None else "date"
 
 
-def clock_line(events: Events | Lifetimes, time_scale: float) -> str:
+def clock_line(events: Data, time_scale: float) -> str:
     """How the prior's clock follows from the data's."""
     elapsed = "time" if events.origin is None else "days"
     return f"Clock: t = ({elapsed} since {events.show(events.start)}) / {time_scale:g}."
 
 
-def few_events_warning(events: Events) -> list[str]:
+def few_events_warning(events: Data) -> list[str]:
     """A warning, if the data can say little."""
-    is_few = len(events) < _FEW_EVENTS
+    is_few = events.num_failures < _FEW_EVENTS
     return ["With so few failures, the answer comes mostly from the prior."] * is_few
 
 
@@ -78,17 +78,23 @@ def count_lines(p_changes: Floats, prior_p_change: float) -> list[str]:
     ]
 
 
-def panels(events: Events, curves: Curves) -> list[Panel]:
+def panels(events: Events | Fleet | Counts, curves: Curves) -> list[Panel]:
     """The cumulative count and the intensity, each with its band."""
     time, (scale, unit) = time_label(events), rate_unit(events)
     count = [*with_band(curves.times, curves.expected_count, "fitted"), _observed_count(events)]
     intensity = with_band(curves.times, scale * curves.intensity)
     spans_decades = max(intensity[1].y) > 30 * min(intensity[1].y) > 0
-    if len(events) <= _MOST_RUG_MARKS:
+    if isinstance(events, Counts):
+        if len(events.counts) <= _MOST_RUG_MARKS:
+            rates = (scale * events.counts / np.diff(events.edges)).tolist()
+            steps = Layer("observed", events.edges.tolist(), [*rates, rates[-1]], label="observed")
+            intensity, spans_decades = [*intensity, steps], False
+    elif len(events) <= _MOST_RUG_MARKS:
         intensity.append(Layer("rug", events.times.tolist(), label="failures"))
+    each = " per system" * isinstance(events, Fleet)
     return [
-        Panel("Cumulative failures", time, "failures", count),
-        Panel("Intensity", time, f"failures {unit}", intensity, log_y=spans_decades),
+        Panel(f"Cumulative failures{each}", time, "failures", count),
+        Panel(f"Intensity{each}", time, f"failures {unit}", intensity, log_y=spans_decades),
     ]
 
 
@@ -123,8 +129,15 @@ def histogram(title: str, x_label: str, draws: Floats) -> Panel:
     return Panel(title, x_label, "posterior density", [layer], "number")
 
 
-def _observed_count(events: Events) -> Layer:
-    total = len(events)
-    shown = np.linspace(1, total, min(total, _MOST_POINTS)).round().astype(int)
-    times = [events.start, *events.times[shown - 1].tolist(), events.end]
-    return Layer("observed", times, [0, *shown.tolist(), total], label="observed")
+def _observed_count(events: Events | Fleet | Counts) -> Layer:
+    """For a fleet, this is Nelson's mean cumulative function."""
+    if isinstance(events, Counts):
+        times, steps = events.edges[1:], events.counts
+    else:
+        times = events.times
+        steps = 1 / events.at_risk(times) if isinstance(events, Fleet) else np.ones(len(times))
+    shown = np.linspace(0, len(times) - 1, min(len(times), _MOST_POINTS)).round().astype(int)
+    totals = [0.0, *np.cumsum(steps)[shown].tolist(), float(steps.sum())]
+    return Layer(
+        "observed", [events.start, *times[shown].tolist(), events.end], totals, label="observed"
+    )

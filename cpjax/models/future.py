@@ -1,7 +1,7 @@
 """What comes after the end of observation, for each of some posterior draws. NumPy only."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +14,9 @@ NUM_DRAWS = 2000  # fixed, so that one program serves every curve
 
 Chosen = Mapping[str, NDArray[Any]]
 """Stored quantities by name, each with one leading axis of draws."""
+
+Hazards = Callable[[Floats], tuple[Floats, Floats]]
+"""``ages -> (hazard, cumulative hazard)``, a row per draw, in the user's units."""
 
 
 def evenly_chosen(values: NDArray[Any], count: int = NUM_DRAWS) -> NDArray[Any]:

@@ -1,6 +1,5 @@
 """The parts of a report that all models of lifetimes share: curves, and the burn-in answer."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,11 +9,9 @@ from cpjax.data import Lifetimes
 from cpjax.data.times import Floats
 from cpjax.errors import InputError
 from cpjax.models.event_report import with_band
+from cpjax.models.future import Hazards
 from cpjax.models.report import Layer, Panel, quantiles, show_probability
 from cpjax.models.settings import Check, Settings, fraction, non_negative, positive
-
-Hazards = Callable[[Floats], tuple[Floats, Floats]]
-"""``ages -> (hazard, cumulative hazard)``, a row per draw, in the user's units."""
 
 NUM_AGES = 256  # fixed, so that one program serves every curve
 BURN_IN_CHECKS: dict[str, Check] = {

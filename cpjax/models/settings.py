@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from cpjax.data.reader import read_times
+from cpjax.data.reading import read_times
 from cpjax.data.times import parse_times, show_time
 from cpjax.errors import InputError, unknown
 

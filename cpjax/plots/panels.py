@@ -16,19 +16,36 @@ from cpjax.plots.style import BLUE, INK, ORANGE, finish, label_axes, new_figure
 from cpjax.sampling.fit import Fit
 
 
+def fit_title(fit: Fit) -> str:
+    """The model and the data, and a caution if one is due."""
+    return f"{fit.model}: {fit.data}{'' if fit.converged else '  (NOT CONVERGED)'}"
+
+
 def plot_fit(fit: Fit, path: PathLike | None = None) -> Figure:
     """The figure of a fit: written to `path` if given, and otherwise opened in pyplot."""
-    panels = fit.report.panels
-    if not panels:
-        raise InputError(f"The model {fit.model!r} has no figure.")
+    if not fit.report.panels:
+        raise InputError(f"This fit of {fit.model!r} has no figure.")
+    return plot_panels(fit_title(fit), fit.report.panels, fit.data.origin, path)
+
+
+def plot_panels(
+    title: str, panels: list[Panel], origin: np.datetime64 | None, path: PathLike | None
+) -> Figure:
+    """`draw_panels`, written to `path` if given, and otherwise opened in pyplot."""
+    return finish(draw_panels(title, panels, origin, in_pyplot=path is None), path)
+
+
+def draw_panels(
+    title: str, panels: list[Panel], origin: np.datetime64 | None, *, in_pyplot: bool
+) -> Figure:
+    """Panels in two columns. Times count in days from any `origin`."""
     columns = min(len(panels), 2)
     rows = math.ceil(len(panels) / columns)
-    figure = new_figure(5.5 * columns, 3.4 * rows + 0.3, in_pyplot=path is None)
-    caution = "" if fit.converged else "  (NOT CONVERGED)"
-    figure.suptitle(f"{fit.model}: {fit.data}{caution}", parse_math=False)
+    figure = new_figure(max(5.5 * columns, 8), 3.4 * rows + 0.3, in_pyplot=in_pyplot)
+    figure.suptitle(title, parse_math=False)
     for number, panel in enumerate(panels, 1):
-        _draw_panel(figure.add_subplot(rows, columns, number), panel, fit.data.origin)
-    return finish(figure, path)
+        _draw_panel(figure.add_subplot(rows, columns, number), panel, origin)
+    return figure
 
 
 def _draw_panel(axes: Axes, panel: Panel, origin: np.datetime64 | None) -> None:
@@ -83,5 +100,12 @@ def _draw_layer(axes: Axes, layer: Layer, x: Any) -> None:
             axes.vlines(x, 0, 1, transform=axes.get_xaxis_transform(), label=label, **style)
         case "points":
             axes.plot(
-                x, layer.y, "o", color=INK, markerfacecolor="white", clip_on=False, label=label
+                x,
+                layer.y,
+                "o",
+                color=INK,
+                markerfacecolor="white",
+                markersize=6 if len(x) < 60 else 3,
+                clip_on=False,
+                label=label,
             )

@@ -71,7 +71,7 @@ def _effective_size(chains: Floats) -> float:
         return math.nan
     padded = fft.next_fast_len(2 * length, real=True)
     spectrum = np.asarray(fft.rfft(chains - chains.mean(axis=1, keepdims=True), padded))
-    power = np.mean(spectrum.real**2 + spectrum.imag**2, axis=0)
+    power = np.mean(np.abs(spectrum) ** 2, axis=0)
     correlations = 1 - (within - np.asarray(fft.irfft(power, padded))[:length] / length) / total
     correlations[0] = 1.0
     pairs = correlations[: length // 2 * 2].reshape(-1, 2).sum(axis=1)

@@ -1,6 +1,7 @@
 """The result of a fit."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
@@ -19,6 +20,8 @@ from cpjax.sampling.text import summary_text
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from xarray import DataTree
+
+    from cpjax.analysis import Forecast, ModelCheck
 
 _FAULTS = {
     "nan": ("had a NaN acceptance ratio", "check the model for overflow"),
@@ -70,6 +73,11 @@ class Fit:
     def __repr__(self) -> str:
         return summary_text(self)
 
+    def _repr_html_(self) -> str:
+        from cpjax.plots.notebook import to_html  # Matplotlib is slow to import
+
+        return to_html(self)
+
     @property
     def num_draws(self) -> int:
         """The stored draws of each chain."""
@@ -88,7 +96,7 @@ class Fit:
         return ([] if self.converged else [self.verdict]) + self.report.warnings + faults
 
     @property
-    def change_times(self) -> NDArray[np.float64]:
+    def change_times(self) -> NDArray[np.floating]:
         """Each draw's change times, with axes (chain, draw, slot) and NaN in the unused slots."""
         if "is_change" in self.posterior:
             is_change = (self.posterior["is_change"] == 1) & (self.data.times < self.data.end)
@@ -124,6 +132,34 @@ class Fit:
                 raise InputError(f"No draw has num_changes={num_changes}.")
         return float(np.mean(np.any((times > low) & (times <= high), axis=-1)))
 
+    def forecast(
+        self,
+        horizon: Time | None = None,
+        *,
+        age: float | Sequence[float] | None = None,
+        at: float | Sequence[float] | None = None,
+        level: float = 0.95,
+        seed: int = 0,
+    ) -> "Forecast":
+        """What happens next, with intervals that hold `level` of the probability.
+
+        Parameters
+        ----------
+        horizon
+            For repeated failures: a length of time, or a date. By default, a tenth of the record.
+        age, at
+            For lifetimes: the ages at which to give the reliability, and any covariates.
+        """
+        from cpjax.analysis.forecast import forecast  # which builds on this module
+
+        return forecast(self, horizon, age, at, level, seed)
+
+    def check_model(self, *, seed: int = 0) -> "ModelCheck":
+        """Whether the model suits the data: a posterior predictive check, with residual plots."""
+        from cpjax.analysis.predictive import check_model
+
+        return check_model(self, seed)
+
     def to_dict(self) -> dict[str, Any]:
         """Everything but the draws, as strict JSON values: what is not finite becomes None."""
         return strict_json(
@@ -153,6 +189,22 @@ class Fit:
         from cpjax.plots import plot_fit  # Matplotlib is slow to import
 
         return plot_fit(self, path)
+
+    def plot_trace(
+        self, path: PathLike | None = None, names: Sequence[str] | None = None
+    ) -> "Figure":
+        """Some chains of the named rows of `summary`, or else of those that mix worst."""
+        from cpjax.plots.chains import plot_trace
+
+        return plot_trace(self, names, path)
+
+    def plot_ranks(
+        self, path: PathLike | None = None, names: Sequence[str] | None = None
+    ) -> "Figure":
+        """How each chain's draws rank among all, for the same quantities as `plot_trace`."""
+        from cpjax.plots.chains import plot_ranks
+
+        return plot_ranks(self, names, path)
 
     def save(self, path: PathLike) -> None:
         """Write a netCDF file that `Fit.load` and ArviZ open. The write is atomic."""

@@ -22,7 +22,7 @@ class Snapshot(NamedTuple):
 
 
 def _is_key(leaf: Any) -> bool:
-    return jax.dtypes.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.prng_key)
+    return jax.numpy.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.prng_key)
 
 
 def to_arrays(tree: PyTree) -> list[NDArray[Any]]:
@@ -34,7 +34,7 @@ def from_arrays(like: PyTree, arrays: list[NDArray[Any]]) -> PyTree:
     """The inverse of `to_arrays`, for a tree of these shapes."""
     wanted, structure = jax.tree.flatten(like)
     leaves: list[Any] = [
-        jax.random.wrap_key_data(array) if _is_key(own) else array
+        jax.random.wrap_key_data(jax.numpy.asarray(array)) if _is_key(own) else array
         for own, array in zip(wanted, arrays, strict=False)
     ]
     if len(wanted) != len(arrays) or any(

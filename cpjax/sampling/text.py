@@ -30,22 +30,27 @@ def wrap(text: str) -> str:
 
 
 def summary_text(fit: "Fit") -> str:
-    """The answer, then whether to trust it, then the detail."""
+    """All the `sections` that have something to say."""
+    return "\n\n".join("\n".join(lines) for lines in sections(fit) if lines)
+
+
+def sections(fit: "Fit") -> list[list[str]]:
+    """The title, the answer, whether to trust it, and then the detail."""
     verdict = [fit.verdict] if fit.converged else []
     cautions = [f"Warning: {text}" for text in fit.warnings] + [
         f"Note: {note}" for note in fit.data.notes
     ]
-    sections = [
+    parts = [
         [f"{fit.model}: {fit.data}"],
         fit.report.answer,
         list(map(wrap, verdict + cautions)),
     ]
     details = list(fit.report.assumptions)
     if fit.summary:
-        sections.append(_summary_table(fit.summary))
+        parts.append(_summary_table(fit.summary))
         details += _run_lines(fit)
-    sections.append(list(map(wrap, details)))
-    return "\n\n".join("\n".join(lines) for lines in sections if lines)
+    parts.append(list(map(wrap, details)))
+    return parts
 
 
 def _summary_table(summary: Summary) -> list[str]:

@@ -58,7 +58,8 @@ def sample_batch(
     """
     began, compiler, device = time.perf_counter(), Compiler(), jax.local_devices()[0]
     stored_shapes(targets[0], None, len(targets) * plan["chains"], plan["draws"])
-    builder, lanes = _for_short_runs(builder), np.arange(batch_size(targets[0])) % len(targets)
+    builder = _for_short_runs(builder)
+    lanes = [i % len(targets) for i in range(batch_size(targets[0]))]
     problems = _stack([Problem(targets[i], None, dict(builder.tuning), seeds[i]) for i in lanes])
     problems, chains = put((problems, np.arange(plan["chains"])), device)
     with compiler.together() as begin:
@@ -102,10 +103,10 @@ def sample_batch(
         unknown = dict.fromkeys(seconds, math.nan)
         yield [
             Run(
-                *lane((draws, moves, tuning), i),
-                plan | {"seed": seed, "draws": done},
-                seconds,
-                unknown,
+                *(lane(draws, i), lane(moves, i), lane(tuning, i)),
+                plan=plan | {"seed": seed, "draws": done},
+                seconds=seconds,
+                cpu_seconds=unknown,
             )
             for i, seed in enumerate(seeds)
         ]

@@ -31,7 +31,7 @@ def test_a_file_gives_counts_entries_and_covariates(tmp_path):
     data = read(tmp_path, text, covariates=["VOLTS"])
     assert (len(data), data.num_failures, data.num_censored) == (2, 2, 4_000_000_000)
     assert (data.exposure, data.covariates["volts"].tolist()) == (320_000_000_024, [5, 6])
-    assert data.notes == ("Read the column 'Hours', and not 'id'.",)
+    assert data.notes == ("Read 'volts', 'count', 'entry', 'event', 'Hours', and not 'id'.",)
 
 
 @pytest.mark.parametrize(
@@ -39,10 +39,9 @@ def test_a_file_gives_counts_entries_and_covariates(tmp_path):
     [
         ("time,event\n5,1\n\n-2,1\n", {}, r"line 4: 'time' \(row 2\) is -2"),
         ("time,status\n5,1\n6,0\n", {}, "--failed"),
-        ("time,status\n5,Failed\n6,Censored\n", {}, "--failed"),
         ("time,censored\n5,TRUE\n6,TRUE\n", {}, "--failed"),
         ("a,b\n5,1\n", {}, "--time"),
-        ("time,arm\n5,x\n", {"covariates": "arm"}, "line 2: 'arm' is 'x'"),
+        ("time,arm\n5,x\n", {"covariates": "arm"}, "from 2 to 20 labels"),
         ("time\n5\n", {"end": 9}, "--end is for events"),
     ],
 )

@@ -11,7 +11,7 @@ import cpjax
 from cpjax.kernels.base import KernelBuilder, accept, stateless
 from cpjax.models import Target
 from cpjax.numerics.compiler import put
-from cpjax.sampling import programs, runner
+from cpjax.sampling import programs
 from cpjax.sampling.runner import sample
 from tests.support import SEGMENTS, run_python, segments_target
 

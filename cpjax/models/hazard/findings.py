@@ -10,7 +10,7 @@ from cpjax.data import Lifetimes
 from cpjax.data.times import Floats
 from cpjax.models import event_report, lifetime_report
 from cpjax.models.base import Draws
-from cpjax.models.future import NUM_DRAWS, evenly_chosen
+from cpjax.models.future import Chosen, Hazards, choose_draws
 from cpjax.models.hazard.target import HazardTarget, Position
 from cpjax.models.report import Report, hpd, quantiles, show_number, show_table
 from cpjax.models.settings import Settings
@@ -30,12 +30,18 @@ def _hazards(target: HazardTarget, positions: Position, ages: Array) -> tuple[Ar
     return hazard / target.time_scale, cumulative
 
 
-def _positions(target: HazardTarget, draws: Draws) -> dict[str, Any]:
-    """An even selection of the draws, back on the clock."""
+def hazards_of(target: HazardTarget, draws: Chosen) -> Hazards:
+    """The curves of some draws."""
+    positions = _positions(target, draws)
+    return lambda ages: jax.tree.map(np.asarray, _hazards(target, positions, ages))
+
+
+def _positions(target: HazardTarget, draws: Chosen) -> dict[str, Any]:
+    """Draws, back on the clock."""
 
     def columns(*names: str) -> Floats:
-        chosen = [evenly_chosen(draws[name]) for name in names if name in draws]
-        return np.column_stack([np.empty((NUM_DRAWS, 0)), *chosen])
+        chosen = [draws[name] for name in names if name in draws]
+        return np.column_stack([np.empty((len(draws["has_change"]), 0)), *chosen])
 
     scale = float(target.time_scale)
     rates = columns("early_rate", "middle_rate", "late_rate") * (1.0 if "shape" in draws else scale)
@@ -44,18 +50,13 @@ def _positions(target: HazardTarget, draws: Draws) -> dict[str, Any]:
             "log_rates": np.log(rates),
             "log_shapes": np.log(columns("shape", "early_shape", "late_shape")),
             "change_times": columns("change_time") / scale,
-            "has_change": evenly_chosen(draws["has_change"]) == 1,
+            "has_change": draws["has_change"] == 1,
         }
 
 
 def make_report(data: Lifetimes, settings: Settings, target: HazardTarget, draws: Draws) -> Report:
     """Summarise the draws."""
-    positions, has_change = _positions(target, draws), draws["has_change"] == 1
-
-    def hazards(ages: Floats) -> tuple[Floats, Floats]:
-        hazard, cumulative = _hazards(target, positions, ages)
-        return np.asarray(hazard), np.asarray(cumulative)
-
+    hazards, has_change = hazards_of(target, choose_draws(draws)), draws["has_change"] == 1
     times = draws["change_time"].reshape(*has_change.shape, -1)[has_change]
     p_change = float(np.sum(times[:, 0] < data.end) / has_change.size)
     low, high = settings["change_range"]

@@ -13,7 +13,8 @@ from cpjax.likelihoods.intensities import CONSTANT, POWER_LAW
 from cpjax.likelihoods.risk_set import pad_rows, risk_set
 from cpjax.models.base import Draws, Model
 from cpjax.models.clock import window_on_clock
-from cpjax.models.hazard.findings import make_report
+from cpjax.models.future import Chosen, Hazards
+from cpjax.models.hazard.findings import hazards_of, make_report
 from cpjax.models.hazard.kernels import published, tuned
 from cpjax.models.hazard.target import Form, HazardTarget
 from cpjax.models.lifetime_report import BURN_IN_CHECKS, burn_in_defaults
@@ -159,3 +160,6 @@ class Hazard(Model):
 
     def report(self, data: Lifetimes, settings: Settings, target: Any, draws: Draws) -> Report:
         return make_report(data, settings, target, draws)
+
+    def hazards(self, data: Lifetimes, settings: Settings, chosen: Chosen) -> Hazards:
+        return hazards_of(self.target(data, settings), chosen)

@@ -1,11 +1,15 @@
 """Shapes that follow a random walk with drift (section 3.3), or a dynamic linear model."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from numpy.random import Generator
 
 from cpjax.data import Events
+from cpjax.data.times import Floats
 from cpjax.errors import InputError
 from cpjax.kernels import (
     Kernel,
@@ -19,6 +23,7 @@ from cpjax.kernels import (
 from cpjax.kernels.base import Tuning
 from cpjax.kernels.chain import Chain
 from cpjax.models.base import Draws
+from cpjax.models.future import Chosen
 from cpjax.models.per_failure import findings
 from cpjax.models.per_failure.linear import LinearTarget, linear_moves
 from cpjax.models.per_failure.model import SHARED_CHECKS, ShapeModel
@@ -197,3 +202,12 @@ class Dynamic(ShapeModel):
 
     def report(self, data: Events, settings: Settings, target: Any, draws: Draws) -> Report:
         return findings.dynamic(data, settings, draws)
+
+    def next_log_shapes(
+        self, settings: Settings, chosen: Chosen, generator: Generator
+    ) -> Iterator[Floats]:
+        state = chosen.get("last_state", np.log(chosen["shape"][:, -1]))
+        while True:
+            mean = chosen.get("persistence", 1.0) * state + chosen.get("drift", 0.0)
+            state = generator.normal(mean, np.sqrt(chosen["variance"]))
+            yield generator.normal(state, np.sqrt(chosen.get("noise", 0.0)))

@@ -6,10 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cpjax.data import Events
+from cpjax.data.times import Floats
 from cpjax.models import event_report
 from cpjax.models.base import Draws
 from cpjax.models.event_report import Curves, rate_unit
 from cpjax.models.per_failure.model import interventions, knots
+from cpjax.models.per_failure.outlook import along
 from cpjax.models.report import (
     Layer,
     Panel,
@@ -21,7 +23,7 @@ from cpjax.models.report import (
 )
 from cpjax.models.settings import Settings
 
-Floats = NDArray[np.float64]
+
 
 _NUM_DRAWS, _NUM_TIMES = 2000, 300
 _MOST_LISTED = 5
@@ -174,15 +176,4 @@ def _curves(events: Events, cuts: Floats, scale: float, rates: Floats, shapes: F
     times = events.start + events.duration * np.append(
         (np.arange(_NUM_TIMES) + 0.5) / _NUM_TIMES, 1
     )
-    times = np.minimum(times, events.end)
-    owner, clock = np.searchsorted(cuts, times), (times - events.start) / scale
-    starts, stops = (
-        (np.append(*pair) - events.start) / scale
-        for pair in ((events.start, cuts), (cuts, events.end))
-    )
-    with np.errstate(all="ignore"):  # a shape that meets no data can be astronomical
-        whole = np.where(stops > starts, stops**shapes - starts**shapes, 0.0)
-        before, own = np.cumsum(np.pad(whole, ((0, 0), (1, 0))), axis=1)[:, owner], shapes[:, owner]
-        expected = rates[:, None] * (before + clock**own - starts[owner] ** own)
-        intensity = rates[:, None] * own * clock ** (own - 1) / scale
-    return Curves(times, intensity, expected)
+    return Curves(times, *along(events, cuts, scale, rates, shapes, np.minimum(times, events.end)))

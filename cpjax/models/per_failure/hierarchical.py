@@ -1,15 +1,20 @@
 """Shapes that scatter independently about one level (section 3.2)."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from numpy.random import Generator
 
 from cpjax.data import Events
+from cpjax.data.times import Floats
 from cpjax.kernels import Kernel, KernelBuilder, adapt_step_sizes, gibbs, sequence
 from cpjax.kernels.base import Info, Tuning, accept, stateless
 from cpjax.kernels.chain import count_sites
 from cpjax.models.base import Draws
+from cpjax.models.future import Chosen
 from cpjax.models.per_failure import findings
 from cpjax.models.per_failure.model import SHARED_CHECKS, ShapeModel
 from cpjax.models.per_failure.moves import conjugate_draws, glide, shape_walk
@@ -113,3 +118,9 @@ class Hierarchical(ShapeModel):
 
     def report(self, data: Events, settings: Settings, target: Any, draws: Draws) -> Report:
         return findings.hierarchical(data, settings, draws)
+
+    def next_log_shapes(
+        self, settings: Settings, chosen: Chosen, generator: Generator
+    ) -> Iterator[Floats]:
+        while True:
+            yield generator.normal(chosen["location"], np.sqrt(chosen["variance"]))

@@ -90,6 +90,7 @@ class LinearTarget(ShapeTarget):
         return super().observe(position) | {
             "persistence": jax.nn.sigmoid(position["logit_persistence"]),
             "noise": jnp.exp(position["log_noise_variance"]),
+            "last_state": position["path"][self.intervals.num_live - 1],
         }
 
 

@@ -1,22 +1,29 @@
 """The host's side of the per-failure models: from data and settings to intervals, and back."""
 
+import itertools
 from abc import abstractmethod
+from collections.abc import Iterator
+from functools import partial
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
+from numpy.random import Generator
 from numpy.typing import NDArray
 
 from cpjax.data import Events
+from cpjax.data.times import Floats
 from cpjax.errors import InputError
 from cpjax.likelihoods.intervals import cut_events
 from cpjax.models.base import Draws, Model
 from cpjax.models.clock import is_at_one, on_clock
+from cpjax.models.future import Chosen, Future
+from cpjax.models.per_failure.outlook import ShapeFuture, along
 from cpjax.models.per_failure.target import Schedule, ShapeTarget
 from cpjax.models.priors import GammaPrior
 from cpjax.models.settings import Check, Settings, gamma_pair, inverse_gamma_pair, positive
 
-Floats = NDArray[np.float64]
+
 
 MOST_INTERVALS = 20_000  # each has a shape in every stored draw
 SHARED_CHECKS: dict[str, Check] = {
@@ -58,6 +65,12 @@ class ShapeModel(Model):
     @abstractmethod
     def make_target(self, settings: Settings, **shared: Any) -> ShapeTarget:
         """The target, given the fields of `ShapeTarget`."""
+
+    @abstractmethod
+    def next_log_shapes(
+        self, settings: Settings, chosen: Chosen, generator: Generator
+    ) -> Iterator[Floats]:
+        """Each draw's log shape after the next failure, and after each that follows."""
 
     def defaults(self, data: Events, prior: str, given: Settings) -> Settings:
         own = self.own_defaults(len(np.unique(knots(data, given))), prior, given)
@@ -139,6 +152,25 @@ class ShapeModel(Model):
                 np.int8
             )
         return tidied
+
+    def future(self, data: Events, settings: Settings, chosen: Chosen) -> Future:
+        later = partial(self.next_log_shapes, settings, chosen)
+        if settings.get("interventions") is not None:  # none is known to be coming
+            later = lambda _: itertools.repeat(np.log(chosen["shape"][:, -1]))  # noqa: E731
+        scale = settings["time_scale"]
+        return ShapeFuture(
+            chosen["rate"], chosen["shape"][:, -1], later, data.duration / scale, scale
+        )
+
+    def residuals(self, data: Events, settings: Settings, chosen: Chosen) -> Floats:
+        process = knots(data, settings), settings["time_scale"], chosen["rate"], chosen["shape"]
+        return np.diff(along(data, *process, np.append(data.times, data.end))[1], prepend=0.0)
+
+    def settings_until(self, data: Events, settings: Settings, end: float) -> Settings:
+        given = interventions(data, settings)
+        return (
+            settings if given is None else settings | {"interventions": list(given[given <= end])}
+        )
 
     def without_moments(self, data: Events, settings: Settings) -> list[str]:
         """The prior's tail is too heavy for a mean, so a shape has one only if data cut it off."""

@@ -1,12 +1,18 @@
 """A shape that changes at some failures, and all but stands still at the rest (section 4)."""
 
+from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+from numpy.random import Generator
+
 from cpjax.data import Events
+from cpjax.data.times import Floats
 from cpjax.errors import InputError
 from cpjax.kernels import Kernel, KernelBuilder, adapt_step_sizes, gibbs, repeat, sequence
 from cpjax.kernels.base import Tuning
 from cpjax.models.base import Draws
+from cpjax.models.future import Chosen
 from cpjax.models.per_failure import findings
 from cpjax.models.per_failure.indicator_moves import block_move, bridge_sites, mirror_move
 from cpjax.models.per_failure.indicators import SpikeSlabTarget
@@ -103,3 +109,13 @@ class SpikeSlab(ShapeModel):
 
     def report(self, data: Events, settings: Settings, target: Any, draws: Draws) -> Report:
         return findings.spike_slab(data, settings, draws)
+
+    def next_log_shapes(
+        self, settings: Settings, chosen: Chosen, generator: Generator
+    ) -> Iterator[Floats]:
+        log_shape = np.log(chosen["shape"][:, -1])
+        chance = chosen.get("change_probability", settings["change_probability"])
+        while True:
+            share = np.where(generator.random(len(log_shape)) < chance, 1, settings["spike_ratio"])
+            log_shape = generator.normal(log_shape, np.sqrt(share * chosen["variance"]))
+            yield log_shape

@@ -1,24 +1,25 @@
-"""The intensity and the expected count that stored draws imply."""
+"""The intensity and the expected count that stored draws imply. These are for one system."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpy.typing import NDArray
 
-from cpjax.likelihoods.point_process import Piecewise, expected_counts, log_intensity, to_shape
+from cpjax.data import Data
+from cpjax.data.times import Floats
+from cpjax.likelihoods.intensities import Intensity
+from cpjax.likelihoods.point_process import to_shape
 from cpjax.models.base import Draws
 from cpjax.models.event_report import Curves
-from cpjax.models.future import evenly_chosen
-from cpjax.models.lifetime_report import Hazards
-from cpjax.models.segments.target import SegmentsTarget
+from cpjax.models.future import Chosen, Hazards, choose_draws
+from cpjax.models.settings import Settings
 
-Floats = NDArray[np.float64]
-
-_NUM_DRAWS = 4000  # fixed, so that one program serves every run
+_NUM_DRAWS = 4000
 _NUM_TIMES = 300
+_PER_CALL = 2**16  # fixed, so that one program serves every curve
 
 
 class Levels(NamedTuple):
@@ -32,78 +33,73 @@ class Levels(NamedTuple):
     mean: Floats
 
 
-def curves(target: SegmentsTarget, draws: Draws) -> Curves:
+@partial(jax.jit, static_argnums=0)
+def _logs(family: Intensity, start: Array, stop: Array, log_shape: Array) -> tuple[Array, Array]:
+    shape = to_shape(log_shape)
+    log_integral = jnp.where(stop > start, family.log_increment(start, stop, shape), -jnp.inf)
+    return family.log_intensity(stop, shape), log_integral
+
+
+def _evaluate(family: Intensity, *arguments: Floats) -> tuple[Floats, Floats]:
+    """log g at `stop` and the log of its integral from `start`, for (start, stop, log shape)."""
+    arrays = np.broadcast_arrays(*arguments)
+    size = arrays[0].size
+    flat = [np.pad(x.ravel(), (0, -size % _PER_CALL), constant_values=1) for x in arrays]
+    with jax.enable_x64(True):
+        parts = [
+            _logs(family, *(x[first : first + _PER_CALL] for x in flat))
+            for first in range(0, size, _PER_CALL)
+        ]
+    logs, log_integrals = (
+        np.concatenate(x)[:size].reshape(arrays[0].shape) for x in zip(*parts, strict=True)
+    )
+    return logs, log_integrals
+
+
+def _on_clock(data: Data, settings: Settings, chosen: Chosen) -> tuple[Floats, Floats, Floats]:
+    """Each segment's start, log rate and log shape. Unused ones start at infinity."""
+    changes = (chosen["change_times"] - data.start) / settings["time_scale"]
+    starts = np.pad(np.nan_to_num(changes, nan=np.inf), ((0, 0), (1, 0)))
+    log_rate = np.nan_to_num(chosen["log_rate"])
+    return starts, log_rate, np.nan_to_num(chosen.get("log_shape", 0 * log_rate))
+
+
+def trajectories(data: Data, settings: Settings, chosen: Chosen) -> Hazards:
+    """The last segment runs on past the end of the window."""
+    family, scale = settings["intensity"], settings["time_scale"]
+    starts, log_rate, log_shape = _on_clock(data, settings, chosen)
+    log_whole = _evaluate(family, starts[:, :-1], starts[:, 1:], log_shape[:, :-1])[1]
+    with np.errstate(over="ignore", invalid="ignore"):
+        before = np.pad(np.cumsum(np.exp(log_rate[:, :-1] + log_whole), axis=1), ((0, 0), (1, 0)))
+
+    def at(times: Floats) -> tuple[Floats, Floats]:
+        clock, segment = (times - data.start) / scale, np.zeros((len(starts), len(times)), int)
+        for start in starts.T[1:][np.isfinite(starts[:, 1:]).any(axis=0)]:
+            segment += start[:, None] < clock
+        start, rate, shape, earlier = (
+            np.take_along_axis(x, segment, axis=1) for x in (starts, log_rate, log_shape, before)
+        )
+        logs, log_integrals = _evaluate(family, start, clock, shape)
+        with np.errstate(over="ignore"):
+            return np.exp(rate + logs) / scale, earlier + np.exp(rate + log_integrals)
+
+    return at
+
+
+def curves(data: Data, settings: Settings, draws: Draws) -> Curves:
     """The posterior of the intensity and of its integral, over all counts."""
-    clock = float(target.end) * np.append((np.arange(_NUM_TIMES) + 0.5) / _NUM_TIMES, 1.0)
-    everything = np.ones(draws["num_changes"].shape, bool)
-    logs, counts = map(np.asarray, _curves(target, _processes(target, draws, everything), clock))
-    with np.errstate(over="ignore"):
-        intensity = np.exp(logs) / float(target.time_scale)
-    return Curves(float(target.start) + float(target.time_scale) * clock, intensity, counts)
+    times = data.start + data.duration * np.append((np.arange(_NUM_TIMES) + 0.5) / _NUM_TIMES, 1.0)
+    return Curves(times, *trajectories(data, settings, choose_draws(draws, _NUM_DRAWS))(times))
 
 
-def step_hazards(target: SegmentsTarget, draws: Draws) -> Hazards:
-    """The hazard and the cumulative hazard of a fit to lifetimes. The last step runs on."""
-    scale = float(target.time_scale)
-    rates = np.nan_to_num(np.exp(evenly_chosen(draws["log_rate"]))) / scale
-    changes = np.nan_to_num(evenly_chosen(draws["change_times"]), nan=np.inf)
-    edges = np.pad(changes, ((0, 0), (1, 1)), constant_values=(0, np.inf))[:, None, :]
-
-    def hazards(ages: Floats) -> tuple[Floats, Floats]:
-        current = np.sum(changes[:, None, :] < ages[:, None], axis=2)
-        spent = np.diff(np.minimum(edges, ages[:, None]), axis=2)
-        return np.take_along_axis(rates, current, axis=1), np.einsum("dak,dk->da", spent, rates)
-
-    return hazards
-
-
-def levels(target: SegmentsTarget, draws: Draws, num_changes: int) -> Levels:
+def levels(data: Data, settings: Settings, draws: Draws, count: int) -> Levels:
     """The intensity on each side of each change and within each segment, given the count."""
-    processes = _processes(target, draws, draws["num_changes"] == num_changes)
-    logs = (np.asarray(part) - np.log(target.time_scale) for part in _levels(target, processes))
-    before, after, mean = logs
-    return Levels(before[:, :num_changes], after[:, :num_changes], mean[:, : num_changes + 1])
-
-
-def _processes(target: SegmentsTarget, draws: Draws, is_wanted: NDArray[np.bool_]) -> Piecewise:
-    """An evenly spaced selection of the wanted draws, back on the clock."""
-    wanted = np.flatnonzero(is_wanted)
-    chosen = np.unravel_index(
-        wanted[np.arange(_NUM_DRAWS) * len(wanted) // _NUM_DRAWS], is_wanted.shape
-    )
-    end = float(target.end)
-    times = np.nan_to_num(
-        (draws["change_times"][chosen] - target.start) / target.time_scale, nan=end
-    )
-    boundaries = np.pad(times, ((0, 0), (1, 1)), constant_values=((0, 0), (0, end)))
-    log_rate = np.nan_to_num(draws["log_rate"][chosen])
-    log_shape = np.nan_to_num(draws["log_shape"][chosen]) if "log_shape" in draws else 0 * log_rate
-    return Piecewise(*map(jax.device_put, (boundaries, log_rate, log_shape)))
-
-
-@jax.jit
-def _curves(target: SegmentsTarget, processes: Piecewise, times: Array) -> tuple[Array, Array]:
-    def one(process: Piecewise) -> tuple[Array, Array]:
-        segment = jnp.sum(process.boundaries[None, 1:-1] < times[:, None], axis=1)
-        completed = jnp.cumulative_sum(
-            expected_counts(target.intensity, process), include_initial=True
-        )
-        start, shape = process.boundaries[segment], to_shape(process.log_shape[segment])
-        current = process.log_rate[segment] + target.intensity.log_increment(start, times, shape)
-        return log_intensity(target.intensity, process, times), completed[segment] + jnp.exp(
-            current
-        )
-
-    return jax.lax.map(one, processes, batch_size=50)
-
-
-@jax.jit
-def _levels(target: SegmentsTarget, processes: Piecewise) -> tuple[Array, Array, Array]:
-    boundaries, log_rate, log_shape = processes
-    family, shape, changes = target.intensity, to_shape(log_shape), boundaries[:, 1:-1]
-    log_exposure = family.log_increment(boundaries[:, :-1], boundaries[:, 1:], shape)
-    return (
-        log_rate[:, :-1] + family.log_intensity(changes, shape[:, :-1]),
-        log_rate[:, 1:] + family.log_intensity(changes, shape[:, 1:]),
-        log_rate + log_exposure - jnp.log(jnp.diff(boundaries)),
-    )
+    wanted = {name: x[draws["num_changes"] == count][None] for name, x in draws.items()}
+    on_clock = _on_clock(data, settings, choose_draws(wanted, _NUM_DRAWS))
+    starts, log_rate, log_shape = (x[:, : count + 1] for x in on_clock)
+    family, scale = settings["intensity"], settings["time_scale"]
+    stops = np.pad(starts[:, 1:], ((0, 0), (0, 1)), constant_values=data.duration / scale)
+    at_stop, log_integrals = _evaluate(family, starts, stops, log_shape)
+    at_start, log_rate = _evaluate(family, starts, starts, log_shape)[0], log_rate - np.log(scale)
+    mean = log_rate + log_integrals - np.log(stops - starts)
+    return Levels((log_rate + at_stop)[:, :-1], (log_rate + at_start)[:, 1:], mean)

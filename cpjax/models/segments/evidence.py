@@ -1,6 +1,7 @@
 """Each possible segment's evidence: M integrated out exactly, and beta by quadrature."""
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +9,7 @@ from jax import Array, lax
 from jax.scipy.special import gammaln
 
 from cpjax.kernels import transport
-from cpjax.kernels.partition.table import Sites, map_pairs, sites
+from cpjax.kernels.partition.table import map_pairs, sites
 from cpjax.likelihoods.point_process import Cut, SegmentTerms, to_shape
 from cpjax.models.segments.target import SegmentsTarget
 from cpjax.numerics.arrays import take
@@ -29,15 +30,25 @@ def tabulate(
     """
     starts, stops = sites(edges)
     first, last = (target.events.count_until(ends.time) for ends in (starts, stops))
-    log_lengths = jnp.log(_mean_spare_length(target, starts, stops))
+    log_lengths = jnp.log(target.mean_spare_length(edges))
+
+    def cuts(i: Array, j: Array) -> tuple[Cut, Cut]:
+        start = Cut(take(starts.time, i), take(first, i))
+        return start, Cut(*map(jnp.maximum, (take(stops.time, j), take(last, j)), start))
+
     if not target.intensity.has_shape:
+        zero = jnp.zeros(())
+        sums = None if target.has_statistic else _running_sum(target, last, zero)
 
         def closed_form(i: Array, j: Array) -> Array:
-            start = Cut(take(starts.time, i), take(first, i))
-            stop = Cut(*map(jnp.maximum, (take(stops.time, j), take(last, j)), start))
-            return target.log_collapsed(
-                jnp.zeros(()), target.terms_between(start, stop, jnp.zeros(()))
+            if sums is None:
+                return target.log_collapsed(zero, target.terms_between(*cuts(i, j), zero))
+            total = take(sums, jnp.maximum(j + 1, i)) - take(sums, i)
+            count, log_exposure = (
+                target.count_between(*cuts(i, j)),
+                target.log_exposure(*cuts(i, j), zero),
             )
+            return target.log_collapsed(zero, SegmentTerms(count, total, log_exposure))
 
         return map_pairs(closed_form, edges) + log_lengths, None
 
@@ -46,12 +57,11 @@ def tabulate(
     coarse = shape_axis.points(_COARSE_NODES)
 
     def one_pair(i: Array, j: Array) -> tuple[Array, Array]:
-        start = take(starts.time, i)
-        stop = jnp.maximum(take(stops.time, j), start)
-        count = jnp.maximum(take(last, j) - take(first, i), 0).astype(float)
+        start, stop = cuts(i, j)
+        count = target.count_between(start, stop)
 
         def logdensity(log_shape: Array) -> Array:
-            log_exposure = target.intensity.log_increment(start, stop, to_shape(log_shape))
+            log_exposure = target.log_exposure(start, stop, log_shape)
             sums = jnp.where(count > 0, sum_over_events(i, j, log_shape), 0.0)
             return target.log_collapsed_kernel(log_shape, SegmentTerms(count, sums, log_exposure))
 
@@ -65,18 +75,12 @@ def tabulate(
     return log_evidence + log_lengths, quantiles
 
 
-def _mean_spare_length(target: SegmentsTarget, starts: Sites, stops: Sites) -> Array:
-    """The mean of max(length - min_length, 0) over each pair of sites.
-
-    The length is taken as triangular. That is exact for equal cells, and positive whenever the
-    pair holds any allowed segment.
-    """
-    spare = stops.time[None, :] - starts.time[:, None] - target.prior.min_length
-    reach = (stops.width[None, :] + starts.width[:, None]) / 2
-    overlap = jnp.maximum(reach - jnp.abs(spare), 0.0)
-    mean = jnp.maximum(spare, 0.0) + overlap * (overlap / jnp.where(reach > 0, reach, 1.0)) ** 2 / 6
-    # Rounding must not let a segment run backwards.
-    return jnp.triu(mean, -1)
+def _running_sum(target: SegmentsTarget, last: Array, log_shape: Array) -> Array:
+    """The sum of log g up to each site. It serves both kinds: start i follows stop i - 1."""
+    each = target.log_item_terms(log_shape)
+    before_site = jnp.searchsorted(last, jnp.arange(len(each)), side="right")
+    between = jax.ops.segment_sum(each, before_site, len(last), indices_are_sorted=True)
+    return jnp.cumulative_sum(between, include_initial=True)
 
 
 class _ShapeAxis:
@@ -106,7 +110,7 @@ def _event_sums(
 ) -> SumOverEvents:
     """Constant-time sums of log g: exact given a statistic, and otherwise interpolated in beta."""
     intensity, events = target.intensity, target.events
-    if (from_statistic := intensity.log_intensity_sum) is not None:
+    if target.has_statistic and (from_statistic := intensity.log_intensity_sum):
 
         def exact(i: Array, j: Array, log_shape: Array) -> Array:
             low, high = take(first, i), take(last, j)
@@ -115,16 +119,7 @@ def _event_sums(
 
         return exact
 
-    # Start site i follows stop site i - 1, so one running sum serves both.
-    times, is_event = events.finite_times()
-    before_site = jnp.searchsorted(last, jnp.arange(len(times)), side="right")
-
-    def running_sum(log_shape: Array) -> Array:
-        each = jnp.where(is_event, intensity.log_intensity(times, to_shape(log_shape)), 0.0)
-        between = jax.ops.segment_sum(each, before_site, len(last), indices_are_sorted=True)
-        return jnp.cumulative_sum(between, include_initial=True)
-
-    sums = lax.map(running_sum, axis.points(count)).T
+    sums = lax.map(partial(_running_sum, target, last), axis.points(count)).T
 
     def interpolated(i: Array, j: Array, log_shape: Array) -> Array:
         place = axis.place(log_shape, count)

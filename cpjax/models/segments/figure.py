@@ -3,19 +3,24 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from cpjax.data import Events, Lifetimes
+from cpjax.data import Counts, Data, Events, Fleet, Lifetimes
+from cpjax.data.times import Floats
 from cpjax.models import event_report, lifetime_report
 from cpjax.models.event_report import Curves
-from cpjax.models.lifetime_report import Hazards
+from cpjax.models.future import Hazards
 from cpjax.models.report import Layer, Panel
 
-Floats = NDArray[np.float64]
+
 
 _NUM_BINS = 120
 
 
 def panels(
-    events: Events, curves: Curves, change_times: Floats, p_changes: Floats, p_prior: Floats
+    events: Events | Fleet | Counts,
+    curves: Curves,
+    change_times: Floats,
+    p_changes: Floats,
+    p_prior: Floats,
 ) -> list[Panel]:
     """The count, the intensity, where the changes lie, and their number."""
     time = event_report.time_label(events)
@@ -43,7 +48,7 @@ def lifetime_panels(
     ]
 
 
-def _places(events: Events, change_times: Floats) -> Layer:
+def _places(events: Data, change_times: Floats) -> Layer:
     times = change_times.reshape(-1, change_times.shape[-1])
     draw, slot = np.nonzero(np.isfinite(times))
     bins = np.minimum(

@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cpjax.data import Events, Lifetimes
+from cpjax.data import Counts, Data, Events, Fleet, Lifetimes
 from cpjax.data.times import dates_at
 from cpjax.models import lifetime_report
 from cpjax.models.base import Draws
 from cpjax.models.event_report import clock_line, count_lines, few_events_warning, rate_unit
+from cpjax.models.future import choose_draws
 from cpjax.models.report import (
     Report,
     quantiles,
@@ -18,7 +19,8 @@ from cpjax.models.report import (
     show_probability,
     show_table,
 )
-from cpjax.models.segments.curves import curves, levels, step_hazards
+from cpjax.models.segments import crow_amsaa, grouping
+from cpjax.models.segments.curves import curves, levels, trajectories
 from cpjax.models.segments.figure import lifetime_panels, panels
 from cpjax.models.segments.prior import EVEN_ODDS_MEAN
 from cpjax.models.segments.target import PROBES, SegmentsTarget
@@ -26,7 +28,6 @@ from cpjax.models.settings import Settings
 
 _PRESSES_ON_CAP = 0.01
 
-Data = Events | Lifetimes
 Results = dict[str, Any]
 
 
@@ -41,24 +42,34 @@ def make_report(events: Data, settings: Settings, target: SegmentsTarget, draws:
         "p_change": float(np.mean(counts > 0)),
         "p_changes": p_changes.tolist(),
         "likeliest_count": likeliest,
-    } | _given_count(events, target, draws, likeliest)
+    } | _given_count(events, settings, draws, likeliest)
 
     answer = _count_lines(p_changes, p_prior)
+    if settings["resolution"]:
+        answer.insert(0, f"Times are taken as rounded, to {settings['resolution']:g} (resolution).")
     if likeliest > 0:
         answer += _change_lines(events, results, "Given")
     elif results["p_change"] >= 0.3:
         runner_up = 1 + int(np.argmax(p_changes[1:]))
         answer += _change_lines(
-            events, _given_count(events, target, draws, runner_up), "If there are"
+            events, _given_count(events, settings, draws, runner_up), "If there are"
         )
     answer += _segment_lines(events, results["segments"])
     if isinstance(events, Lifetimes):
-        hazards = step_hazards(target, draws)
+        hazards = trajectories(events, settings, choose_draws(draws))
         lines, burn_in = lifetime_report.burn_in(events, settings, hazards)
         answer, results = answer + lines, results | burn_in
         figure = lifetime_panels(events, hazards, draws["change_times"], p_changes, p_prior)
     else:
-        figure = panels(events, curves(target, draws), draws["change_times"], p_changes, p_prior)
+        assert isinstance(events, Events | Fleet | Counts)
+        if likeliest == 0 and (classical := crow_amsaa.estimate(events)):
+            answer, results = (
+                answer + crow_amsaa.lines(classical),
+                results | {"crow_amsaa": classical},
+            )
+        figure = panels(
+            events, curves(events, settings, draws), draws["change_times"], p_changes, p_prior
+        )
     return Report(
         answer=answer,
         assumptions=_assumptions(events, settings, p_prior),
@@ -68,15 +79,15 @@ def make_report(events: Data, settings: Settings, target: SegmentsTarget, draws:
     )
 
 
-def _exp_quantiles(logs: NDArray[np.float64]) -> dict[str, float]:
+def _exp_quantiles(logs: NDArray[np.floating]) -> dict[str, float]:
     with np.errstate(over="ignore"):
         return quantiles(np.exp(logs))
 
 
-def _given_count(events: Data, target: SegmentsTarget, draws: Draws, count: int) -> Results:
+def _given_count(events: Data, settings: Settings, draws: Draws, count: int) -> Results:
     """Where the changes lie and what they do, among the draws with `count` of them."""
     has_count = draws["num_changes"] == count
-    before, after, mean = levels(target, draws, count)
+    before, after, mean = levels(events, settings, draws, count)
     times = [quantiles(draws["change_times"][..., j][has_count]) for j in range(count)]
     results: Results = {"change_times": times}
     if events.origin is not None:
@@ -100,7 +111,7 @@ def _given_count(events: Data, target: SegmentsTarget, draws: Draws, count: int)
         {"mean_intensity": _exp_quantiles(mean[:, j])}
         | {
             name: _exp_quantiles(draws[f"log_{name}"][..., j][has_count])
-            for name in (("rate", "shape") if target.intensity.has_shape else ())
+            for name in (("rate", "shape") if settings["intensity"].has_shape else ())
         }
         for j in range(count + 1)
     ]
@@ -111,7 +122,7 @@ def _plural(count: int) -> str:
     return f"{count} change{'s' * (count != 1)}"
 
 
-def _count_lines(p_changes: NDArray[np.float64], p_prior: NDArray[np.float64]) -> list[str]:
+def _count_lines(p_changes: NDArray[np.floating], p_prior: NDArray[np.floating]) -> list[str]:
     likeliest = int(np.argmax(p_changes))
     if np.count_nonzero(p_prior) == 1:
         return [f"Is there a change?  Not tested: the settings fix the count at {likeliest}."]
@@ -120,7 +131,7 @@ def _count_lines(p_changes: NDArray[np.float64], p_prior: NDArray[np.float64]) -
 
 def _change_lines(events: Data, results: Results, opening: str) -> list[str]:
     count, (scale, unit) = len(results["change_times"]), rate_unit(events)
-    noun = "intensity" if isinstance(events, Events) else "hazard"
+    noun = "hazard" if isinstance(events, Lifetimes) else "intensity"
     opening = opening.replace("are", "is") if count == 1 else opening
     lines = [f"When, and how much? {opening} {_plural(count)}; medians, with 95% intervals:"]
     pairs = zip(results["change_times"], results["change_sizes"], strict=True)
@@ -148,7 +159,7 @@ def _segment_lines(events: Data, segments: list[Results]) -> list[str]:
     return ["", f"Segments, given {_plural(len(segments) - 1)}:", *show_table(rows)]
 
 
-def _assumptions(events: Data, settings: Settings, p_prior: NDArray[np.float64]) -> list[str]:
+def _assumptions(events: Data, settings: Settings, p_prior: NDArray[np.floating]) -> list[str]:
     family, mean = settings["intensity"], settings["mean_changes"]
     if settings["num_changes"] is not None:
         count = f"exactly {_plural(settings['num_changes'])}"
@@ -164,7 +175,13 @@ def _assumptions(events: Data, settings: Settings, p_prior: NDArray[np.float64])
     if settings["min_length"] > 0:
         parts.append(f"min_length {settings['min_length']:g}")
     probes = ", ".join(f"{probe:.0%}" for probe in PROBES)
+    notes = ["Times are ages, and intensities are those of one system."] * isinstance(events, Fleet)
+    if periods := grouping.periods(events, settings):
+        notes.append(
+            f"Failures are counted in {len(periods[1]):,} periods; changes fall between those."
+        )
     return [
+        *notes,
         f"Intensity: {family.formula} in each segment ({family.name}).",
         f"Prior ({settings['prior']}): {'; '.join(parts)}.",
         clock_line(events, settings["time_scale"]),
@@ -173,7 +190,7 @@ def _assumptions(events: Data, settings: Settings, p_prior: NDArray[np.float64])
 
 
 def _warnings(
-    events: Data, settings: Settings, p_changes: NDArray[np.float64], p_prior: NDArray[np.float64]
+    events: Data, settings: Settings, p_changes: NDArray[np.floating], p_prior: NDArray[np.floating]
 ) -> list[str]:
     if settings["prior_only"]:
         return ["prior_only is set, so this is the prior: the failures were not used."]
@@ -192,10 +209,12 @@ def _warnings(
             + lifetime_report.covariate_warning(events)
         )
     warnings += few_events_warning(events)
+    if not isinstance(events, Events | Fleet) or settings["resolution"]:
+        return warnings
     most_tied = np.unique(events.times, return_counts=True)[1].max(initial=0)
     if most_tied >= 3 and settings["min_length"] == 0 and np.any(p_prior[1:] > 0):
         warnings.append(
             f"Up to {most_tied} failures share one time, which can pass for a very short segment. "
-            "Set min_length to more than the precision of the record."
+            "Set resolution to the precision of the record, or min_length to more than that."
         )
     return warnings

@@ -27,14 +27,15 @@ def local_moves(target: SegmentsTarget, table: PartitionTable) -> Kernel:
 
     def log_weights(patches: Patch[Params], is_jump: Array) -> Array:
         """Each patch's collapsed density, over the density of its shapes if a jump draws them."""
-        lengths, log_shape = jnp.diff(patches.boundaries), patches.params.log_shape_or_zero
+        log_shape = patches.params.log_shape_or_zero
         each = target.log_collapsed(log_shape, target.terms(patches.boundaries, log_shape))
         if target.intensity.has_shape:
             drawn = transport.logdensity(
                 log_shape, table.extras, *sites_of(table, patches.boundaries)
             )
             each -= jnp.where(is_jump, drawn, 0.0)
-        each = jnp.where(lengths > 0, each + target.log_length_prior(lengths), -jnp.inf)
+        spans = target.log_span_prior(patches.boundaries[:, :-1], patches.boundaries[:, 1:])
+        each = jnp.where(spans > -jnp.inf, each + spans, -jnp.inf)
         return jnp.sum(each, axis=-1, where=patches.is_segment)
 
     def step(rng_key: Array, position: Position) -> tuple[Position, Info]:

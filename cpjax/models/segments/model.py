@@ -4,16 +4,21 @@ from typing import Any
 
 import numpy as np
 
-from cpjax.data import Events, Lifetimes
+from cpjax.data import Counts, Data, Events, Fleet, Lifetimes
 from cpjax.data.times import Floats
 from cpjax.errors import InputError
+from cpjax.likelihoods.fleet import pad_at_risk
 from cpjax.likelihoods.intensities import CONSTANT, POWER_LAW
 from cpjax.likelihoods.point_process import pad_events
 from cpjax.likelihoods.risk_set import pad_rows, risk_set
-from cpjax.models.base import Draws, Model
+from cpjax.models.base import Draws, Evidence, Model
 from cpjax.models.clock import on_clock, window_on_clock
+from cpjax.models.future import Chosen, Future, Hazards, choose_draws, draws_for
 from cpjax.models.lifetime_report import BURN_IN_CHECKS, burn_in_defaults
 from cpjax.models.report import Report
+from cpjax.models.segments import grouping, outlook
+from cpjax.models.segments.counts import CountsTarget, counts_target, most_changes
+from cpjax.models.segments.curves import trajectories
 from cpjax.models.segments.findings import make_report
 from cpjax.models.segments.prior import EVEN_ODDS_MEAN, make_prior
 from cpjax.models.segments.published import published
@@ -35,27 +40,48 @@ from cpjax.models.settings import (
 MOST_CHANGES = 200  # the table holds a square of cells for each count
 
 
-def _fields(data: Events | Lifetimes, settings: Settings) -> dict[str, Any]:
-    return {
+def _fields(data: Data, settings: Settings) -> dict[str, Any]:
+    fields = {
         "intensity": settings["intensity"],
-        "prior": make_prior(settings, data.duration),
         "start": data.start,
         "time_scale": settings["time_scale"],
         "likelihood_weight": float(not settings["prior_only"]),
+        "at_risk": None,
     }
+    if isinstance(data, Fleet):
+        windows = ((x - data.start) / settings["time_scale"] for x in (data.starts, data.ends))
+        fields["at_risk"] = pad_at_risk(*windows)
+    return fields
+
+
+def _grouped(
+    data: Data, settings: Settings, edges: Floats, counts: Floats, capacity: int | None
+) -> CountsTarget:
+    scale = settings["time_scale"]
+    edges = np.append((edges[:-1] - data.start) / scale, window_on_clock(data.duration, scale))
+    room = most_changes(
+        edges, settings["min_length"] / scale, settings["num_changes"] or settings["max_changes"]
+    )
+    prior = make_prior(settings, data.duration, room)
+    return counts_target(edges, counts, prior, capacity, **_fields(data, settings))
+
+
+def _fewer(chosen: Chosen, size: int) -> Chosen:
+    return choose_draws({name: x[None] for name, x in chosen.items()}, draws_for(size))
 
 
 def _steps(data: Lifetimes, settings: Settings, *, merge: bool) -> StepsTarget:
     rows = pad_rows(data, settings["time_scale"], merge=merge)
     events = risk_set(rows, window_on_clock(data.end, settings["time_scale"]))
-    return StepsTarget(events=events, rows=rows, **_fields(data, settings))
+    prior = make_prior(settings, data.duration)
+    return StepsTarget(events=events, rows=rows, prior=prior, **_fields(data, settings))
 
 
 class Segments(Model):
     """Changes at an unknown number of unknown times. The settings are in docs/segments.md."""
 
     name = "segments"
-    data_kinds = (Events.kind, Lifetimes.kind)
+    data_kinds = (Events.kind, Fleet.kind, Counts.kind, Lifetimes.kind)
     example = "coal"
     kernels = {"tuned": tuned, "published": published}
     checks = {
@@ -65,6 +91,7 @@ class Segments(Model):
         "max_changes": whole_number(0, MOST_CHANGES),
         "num_changes": whole_number(0, MOST_CHANGES),
         "min_length": non_negative,
+        "resolution": non_negative,
         "rate_prior": gamma_pair,
         "shape_prior": gamma_pair,
         "time_scale": positive,
@@ -79,10 +106,12 @@ class Segments(Model):
         "log_shape": ("segment",),
     }
 
-    def defaults(self, data: Events | Lifetimes, prior: str, given: Settings) -> Settings:
+    def defaults(self, data: Data, prior: str, given: Settings) -> Settings:
         if given.get("num_changes", 0) > given.get("max_changes", MOST_CHANGES):
             raise InputError("num_changes cannot be more than max_changes.")
-        is_events = isinstance(data, Events)
+        is_events = not isinstance(data, Lifetimes)
+        if given.get("resolution") and not isinstance(data, Events | Fleet):
+            raise InputError(f"resolution is for failure times, and these data are {data.kind}.")
         if is_events and (stray := given.keys() & BURN_IN_CHECKS):
             raise InputError(f"{min(stray)} is for lifetimes.")
         if not is_events and given.get("intensity", CONSTANT) is not CONSTANT:
@@ -94,17 +123,17 @@ class Segments(Model):
             "count_prior": "poisson",
             "num_changes": None,
             "min_length": 0.0,
+            "resolution": grouping.default_resolution(data),
             "prior_only": False,
         }
         if prior == "published":
             vague = {"rate_prior": (0.3, 0.3), "shape_prior": (0.3, 0.3)}
             return shared | vague | {"mean_changes": 3.0, "max_changes": 10, "time_scale": 1.0}
         time_scale = given.get("time_scale", data.duration)
-        failures, exposure = (
-            (len(data), data.duration) if is_events else (data.num_failures, data.exposure)
-        )
         # An early hazard can be far above the mean, where an intensity seldom is.
-        mean_rate = max(failures, 1) * time_scale / exposure * (1 if is_events else 10)
+        mean_rate = (
+            max(data.num_failures, 1) * time_scale / data.exposure * (1 if is_events else 10)
+        )
         return shared | {
             "mean_changes": None,
             "max_changes": 20,
@@ -113,38 +142,46 @@ class Segments(Model):
             "time_scale": time_scale,
         }
 
-    def target(self, data: Events | Lifetimes, settings: Settings) -> SegmentsTarget:
+    def target(self, data: Any, settings: Settings) -> SegmentsTarget:
         if isinstance(data, Lifetimes):
             return _steps(data, settings, merge=True)
         target = self.blank(data, settings, None)
-        refuse_improper_ties(data, target)
+        if not isinstance(target, CountsTarget):
+            refuse_improper_ties(data, target)
         return target
 
-    def blank(
-        self, window: Events | Lifetimes, settings: Settings, capacity: int | None
-    ) -> SegmentsTarget:
+    def blank(self, window: Any, settings: Settings, capacity: int | None) -> SegmentsTarget:
         if isinstance(window, Lifetimes):
             return _steps(window, settings, merge=False)
-        events = pad_events(
-            settings["intensity"], *on_clock(window, settings["time_scale"]), capacity
+        if periods := grouping.periods(window, settings):
+            return _grouped(window, settings, *periods, capacity and max(capacity, len(periods[0])))
+        times, end = on_clock(window, settings["time_scale"])
+        events, prior = (
+            pad_events(settings["intensity"], times, end, capacity),
+            make_prior(settings, window.duration),
         )
-        return SegmentsTarget(events=events, **_fields(window, settings))
+        return SegmentsTarget(events=events, prior=prior, **_fields(window, settings))
 
     def design(self, given: Settings) -> SegmentsTarget:
         return self.design_for(Events.kind, given)
 
     def design_for(self, data_kind: str, given: Settings) -> SegmentsTarget:
         # The window is not 1, so that a forgotten factor of its length shows.
-        window, rate_prior = Events([], end=2.0), (2.0, 0.4)
-        if data_kind == Lifetimes.kind:
-            window, rate_prior = (
-                Lifetimes([1.0, 2.0] * 8, [0] * 16, entry=[0, 0, 0, 0.8] * 4),
+        systems = [Events([], end=1.2), Events([], end=2.0, start=0.5), Events([], end=1.2)]
+        window, rate_prior, capacity = {
+            Events.kind: (Events([], end=2.0), (2.0, 0.4), 64),
+            Fleet.kind: (Fleet(systems), (2.0, 0.8), 64),
+            Counts.kind: (Counts([0] * 7, [0.2, 0.3, 0.7, 1.0, 1.1, 1.6, 2.0]), (2.0, 0.2), 16),
+            Lifetimes.kind: (
+                Lifetimes([1, 2] * 8, [0] * 16, entry=[0, 0, 0, 0.8] * 4),
                 (2.0, 2.0),
-            )
+                0,
+            ),
+        }[data_kind]
         # A low cap puts mass at both ends of the count, and leaves room for moves that keep it.
         small = {"mean_changes": 2.0, "max_changes": max(3, given.get("num_changes", 0))}
         priors = {"rate_prior": rate_prior, "shape_prior": (4.0, 4.0), "time_scale": 1.0}
-        return self.blank(window, self.settings(window, **small | priors | given), 64)
+        return self.blank(window, self.settings(window, **small | priors | given), capacity)
 
     def idle_moves(self, given: Settings) -> list[str]:
         most = given.get("num_changes", given.get("max_changes"))
@@ -152,16 +189,37 @@ class Segments(Model):
         return ["birth", "death"] * is_fixed + ["location", "shift"] * (most == 0)
 
     def simulated(self, target: SegmentsTarget, truth: Draws) -> tuple[Floats, Draws]:
+        if isinstance(target, CountsTarget):
+            raise InputError("Simulate exact times, with no resolution, and round them.")
         if isinstance(target, StepsTarget):
             times = target.rows.failure_times()
         else:
             times = np.asarray(target.events.times)[: int(target.events.num_events)]
         return float(target.time_scale) * times, truth
 
-    def report(
-        self, data: Events | Lifetimes, settings: Settings, target: SegmentsTarget, draws: Draws
-    ) -> Report:
+    def report(self, data: Any, settings: Settings, target: SegmentsTarget, draws: Draws) -> Report:
         return make_report(data, settings, target, draws)
 
     def quadrature(self, target: SegmentsTarget) -> Quadrature:
         return integrate(target)
+
+    def evidence(self, data: Any, settings: Settings) -> Evidence | None:
+        """None for rounded times, whose probability cannot be set against another's density."""
+        if settings["resolution"]:
+            return None
+        exact = integrate(self.target(data, settings))
+        return Evidence(exact.log_evidence, exact.error)
+
+    def future(self, data: Any, settings: Settings, chosen: Chosen) -> Future:
+        ages, systems = outlook.last_ages(data)
+        fewer = _fewer(chosen, 50 * len(ages)) if len(ages) > 40 else chosen
+        return outlook.SteadyFuture(trajectories(data, settings, fewer), ages, systems)
+
+    def hazards(self, data: Lifetimes, settings: Settings, chosen: Chosen) -> Hazards:
+        return trajectories(data, settings, chosen)
+
+    def residuals(self, data: Any, settings: Settings, chosen: Chosen) -> Floats:
+        if periods := grouping.periods(data, settings):
+            fewer = trajectories(data, settings, _fewer(chosen, 10 * len(periods[1])))
+            return outlook.count_residuals(data, *periods, fewer)
+        return outlook.exact_residuals(data, trajectories(data, settings, chosen))

@@ -32,20 +32,25 @@ class Prior(NamedTuple):
         The priors of M and beta.
     """
 
-    log_p_changes: Array | NDArray[np.float64]
-    log_count_weights: Array | NDArray[np.float64]
+    log_p_changes: Array | NDArray[np.floating]
+    log_count_weights: Array | NDArray[np.floating]
     min_length: Array | float
     rate: GammaPrior
     shape: GammaPrior
 
 
-def make_prior(settings: Settings, duration: float) -> Prior:
-    """The prior that the settings describe, for a window of `duration` in the user's units."""
+def make_prior(settings: Settings, duration: float, room: float = math.inf) -> Prior:
+    """The prior for a window of `duration` in the user's units, with `room` for so many changes."""
     fixed, min_length = settings["num_changes"], settings["min_length"]
     highest = settings["max_changes"] if fixed is None else fixed
     counts = np.arange(max(highest, 1) + 1)
     slack = duration - (counts + 1) * min_length
     is_allowed = (counts <= highest if fixed is None else counts == fixed) & (slack > 0)
+    if is_allowed.any() and (fixed or 0) > room:
+        raise InputError(
+            f"The periods leave room for at most {max(room, 0):g} changes, not {fixed}."
+        )
+    is_allowed &= counts <= room
     if not is_allowed.any():
         needed = (fixed or 0) + 1
         raise InputError(

@@ -124,7 +124,7 @@ def propose(
         params=Params(_propose_rates(move, old, terms.log_exposure, for_rate), log_shape)
     )
     each = target.segment_logdensity(
-        jnp.diff(both.boundaries), stack_patches(old, new).params, terms
+        both.boundaries[:, :-1], both.boundaries[:, 1:], stack_patches(old, new).params, terms
     )
     before, after = materialize(jnp.where(both.is_segment, each, 0.0))
 

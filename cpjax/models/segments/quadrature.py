@@ -14,7 +14,7 @@ from cpjax.models.segments.target import SegmentsTarget
 from cpjax.models.segments.tuned import make_table
 
 _MOST_EVENT_EDGES = 1024
-_EVEN_CELLS = 512
+_EVEN_CELLS, _FLEET_CELLS = 512, 64
 
 
 @dataclass(frozen=True)
@@ -34,9 +34,9 @@ class Quadrature:
         size of the extrapolation from two grids.
     """
 
-    p_changes: NDArray[np.float64]
+    p_changes: NDArray[np.floating]
     log_evidence: float
-    log_evidence_by_count: NDArray[np.float64]
+    log_evidence_by_count: NDArray[np.floating]
     error: float
 
 
@@ -52,24 +52,24 @@ def _log_joint(target: SegmentsTarget, edges: Array, num_nodes: int) -> Array:
 
 def integrate(target: SegmentsTarget) -> Quadrature:
     """Apply the midpoint rule on a grid and on its halves, and extrapolate."""
-    end, num_events = float(target.end), int(target.events.num_events)
-    parts = [np.asarray(_adaptive_edges(target)), np.linspace(0, end, _EVEN_CELLS + 1)]
+    end, even_cells = float(target.end), _EVEN_CELLS if target.at_risk is None else _FLEET_CELLS
+    parts = [np.asarray(_adaptive_edges(target)), np.linspace(0, end, even_cells + 1)]
     jumps = np.asarray(target.events.times)
     if np.isfinite(jumps).sum() <= _MOST_EVENT_EDGES:  # the integrand is smooth only between these
         parts.append(jumps[np.isfinite(jumps)])
     edges = np.unique(np.concatenate(parts))
     halved = np.unique(np.concatenate([edges, (edges[:-1] + edges[1:]) / 2]))
 
-    def log_joint(edges: NDArray[np.float64], num_nodes: int, step: int) -> NDArray[np.float64]:
+    def log_joint(edges: NDArray[np.floating], num_nodes: int, step: int) -> NDArray[np.floating]:
         padded = np.pad(edges, (0, -len(edges) % step), constant_values=end)
         on_clock = np.asarray(_log_joint(target, padded, num_nodes))
-        return on_clock - float(target.likelihood_weight) * num_events * np.log(target.time_scale)
+        return on_clock + float(target.likelihood_weight * target.log_unit_jacobian)
 
     coarse, fine = log_joint(edges, 32, 1024), log_joint(halved, 48, 2048)
     is_possible = np.isfinite(fine) & np.isfinite(coarse)
     best = fine + np.subtract(fine, coarse, out=np.zeros_like(fine), where=is_possible) / 3
 
-    def summarise(log_joint: NDArray[np.float64]) -> NDArray[np.float64]:
+    def summarise(log_joint: NDArray[np.floating]) -> NDArray[np.floating]:
         log_evidence = np.logaddexp.reduce(log_joint)
         return np.append(np.exp(log_joint - log_evidence), log_evidence)
 

@@ -41,8 +41,7 @@ class StepsTarget(SegmentsTarget):
         return SegmentTerms(failures, jnp.zeros_like(failures), materialize(jnp.log(exposure)))
 
     def log_likelihood(self, position: Position) -> Array:
-        terms = self.terms(position.boundaries, position.params.log_shape_or_zero)
-        return jnp.sum(terms.log_likelihood(position.params.log_rate), where=position.is_segment)
+        return self.log_likelihood_by_segment(position)
 
     def simulate(self, rng_key: Array, position: Position) -> tuple[Self, Array]:
         """Each row's unit is watched from its entry until it fails, or until the row's time."""

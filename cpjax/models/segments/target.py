@@ -9,12 +9,15 @@ from jax import Array
 from jax.scipy.special import digamma, gammaln
 
 from cpjax.kernels.partition.state import Partition
+from cpjax.kernels.partition.table import sites
 from cpjax.likelihoods import point_process
+from cpjax.likelihoods.fleet import AtRisk
 from cpjax.likelihoods.intensities import Intensity
-from cpjax.likelihoods.point_process import Cut, PaddedEvents, Piecewise, SegmentTerms
+from cpjax.likelihoods.point_process import Cut, PaddedEvents, Piecewise, SegmentTerms, to_shape
 from cpjax.models.base import Target
 from cpjax.models.segments.prior import Prior
-from cpjax.numerics.random import log_gamma, subkey, uniform
+from cpjax.numerics.arrays import materialize
+from cpjax.numerics.random import log_gamma, subkey, uniform, uniform_array
 
 PROBES = (0.2, 0.5, 0.9)
 """Where in the window the intensity is monitored."""
@@ -37,16 +40,11 @@ class Params(NamedTuple):
 Position = Partition[Params]
 
 
-def as_process(position: Position) -> Piecewise:
-    """The intensity that a position describes."""
-    params = position.params
-    return Piecewise(position.boundaries, params.log_rate, params.log_shape_or_zero)
-
-
 class SegmentsTarget(Target):
     """Events and prior on the clock ``(t - start) / time_scale``.
 
     The density is ``prior.log_count_weights[k]`` plus a `segment_logdensity` for each segment.
+    For a fleet the events are pooled, and `at_risk` says how many systems they came from.
     """
 
     intensity: Intensity = dataclasses.field(metadata={"static": True})
@@ -54,6 +52,7 @@ class SegmentsTarget(Target):
     prior: Prior
     start: Array | float = 0.0
     time_scale: Array | float = 1.0
+    at_risk: AtRisk | None = None
 
     @property
     def end(self) -> Array:
@@ -65,6 +64,21 @@ class SegmentsTarget(Target):
         """The most changes that a position can hold."""
         return len(self.prior.log_p_changes) - 1
 
+    @property
+    def log_unit_jacobian(self) -> Array:
+        """What takes the log likelihood from the clock to the unit of the data."""
+        return -self.events.num_events * jnp.log(self.time_scale)
+
+    @property
+    def has_statistic(self) -> bool:
+        """Whether ``events.totals`` gives a segment's sum of log g, or `log_item_terms` must."""
+        return self.intensity.log_intensity_sum is not None
+
+    def process(self, position: Position) -> Piecewise:
+        """The intensity that a position describes."""
+        params = position.params
+        return Piecewise(position.boundaries, params.log_rate, params.log_shape_or_zero)
+
     def log_count_weight(self, num_changes: Array) -> Array:
         """The part of the log prior that belongs to no segment."""
         weights = jnp.asarray(self.prior.log_count_weights)
@@ -73,8 +87,8 @@ class SegmentsTarget(Target):
 
     def log_prior(self, position: Position) -> Array:
         is_segment, params = position.is_segment, position.params
-        lengths = jnp.where(is_segment, jnp.diff(position.boundaries), self.end)
-        each = self.log_length_prior(lengths) + self.log_params_prior(params)
+        starts = jnp.where(is_segment, position.boundaries[:-1], 0.0)
+        each = self.log_span_prior(starts, position.boundaries[1:]) + self.log_params_prior(params)
         return self.log_count_weight(position.num_changes) + jnp.sum(each, where=is_segment)
 
     def log_prior_parts(self, position: Position) -> dict[str, Array]:
@@ -86,11 +100,32 @@ class SegmentsTarget(Target):
         return {"log_prior of the spacing": jnp.where(segments > 1, total, 0.0)}
 
     def log_likelihood(self, position: Position) -> Array:
-        return point_process.log_likelihood(self.intensity, as_process(position), self.events)
+        if self.at_risk is not None:
+            return self.log_likelihood_by_segment(position)
+        return point_process.log_likelihood(self.intensity, self.process(position), self.events)
 
-    def log_length_prior(self, length: Array) -> Array:
+    def log_likelihood_by_segment(self, position: Position) -> Array:
+        """The log likelihood from `terms`, which serves any kind of data."""
+        terms = self.terms(position.boundaries, position.params.log_shape_or_zero)
+        return jnp.sum(terms.log_likelihood(position.params.log_rate), where=position.is_segment)
+
+    def log_span_prior(self, start: Array, stop: Array) -> Array:
         """A segment's factor in the prior of the change times."""
-        return jnp.log(jnp.maximum(length - self.prior.min_length, 0.0))
+        return jnp.log(jnp.maximum(stop - start - self.prior.min_length, 0.0))
+
+    def mean_spare_length(self, edges: Array) -> Array:
+        """The mean of that factor over each pair of a grid's sites.
+
+        The length is taken as triangular. That is exact for equal cells, and positive whenever the
+        pair holds any allowed segment.
+        """
+        starts, stops = sites(edges)
+        spare = stops.time[None, :] - starts.time[:, None] - self.prior.min_length
+        reach = (stops.width[None, :] + starts.width[:, None]) / 2
+        overlap = jnp.maximum(reach - jnp.abs(spare), 0.0)
+        share = overlap / jnp.where(reach > 0, reach, 1.0)
+        # Rounding must not let a segment run backwards.
+        return jnp.triu(jnp.maximum(spare, 0.0) + overlap * share**2 / 6, -1)
 
     def log_shape_prior(self, log_shape: Array) -> Array:
         """The prior of log beta, or 0 if the family has no shape."""
@@ -115,7 +150,23 @@ class SegmentsTarget(Target):
 
     def terms_between(self, start: Cut, stop: Cut, log_shape: Array) -> SegmentTerms:
         """The terms of segments whose ends have been found among the events."""
-        return point_process.terms_between(self.intensity, self.events, start, stop, log_shape)
+        terms = point_process.terms_between(self.intensity, self.events, start, stop, log_shape)
+        return terms._replace(log_exposure=materialize(self.log_exposure(start, stop, log_shape)))
+
+    def count_between(self, start: Cut, stop: Cut) -> Array:
+        """A segment's failures."""
+        return (stop.num_before - start.num_before).astype(float)
+
+    def log_exposure(self, start: Cut, stop: Cut, log_shape: Array) -> Array:
+        """The log of a segment's expected failures at a rate of 1."""
+        if self.at_risk is None:
+            return self.intensity.log_increment(start.time, stop.time, to_shape(log_shape))
+        return self.at_risk.log_exposure(self.intensity, start.time, stop.time, to_shape(log_shape))
+
+    def log_item_terms(self, log_shape: Array) -> Array:
+        """Each entry of ``events.times``'s share of the sum of log g, at one shape."""
+        times, is_event = self.events.finite_times()
+        return jnp.where(is_event, self.intensity.log_intensity(times, to_shape(log_shape)), 0.0)
 
     def weighted(self, terms: SegmentTerms) -> SegmentTerms:
         """The terms of the likelihood raised to `likelihood_weight`."""
@@ -126,9 +177,11 @@ class SegmentsTarget(Target):
             jnp.where(weight > 0, jnp.log(weight) + terms.log_exposure, -jnp.inf),
         )
 
-    def segment_logdensity(self, length: Array, params: Params, terms: SegmentTerms) -> Array:
+    def segment_logdensity(
+        self, start: Array, stop: Array, params: Params, terms: SegmentTerms
+    ) -> Array:
         """One segment's share of `logdensity`."""
-        log_prior = self.log_length_prior(length) + self.log_params_prior(params)
+        log_prior = self.log_span_prior(start, stop) + self.log_params_prior(params)
         return log_prior + self.weighted(terms).log_likelihood(params.log_rate)
 
     def rate_posterior(self, terms: SegmentTerms) -> tuple[Array, Array]:
@@ -159,7 +212,7 @@ class SegmentsTarget(Target):
         return position.with_params(params._replace(log_rate=log_rate))
 
     def sample_prior(self, rng_key: Array) -> Position:
-        position = self._sample_changes(subkey(rng_key, 0), jnp.exp(self.prior.log_p_changes))
+        position = self._sample_partition(subkey(rng_key, 0), jnp.exp(self.prior.log_p_changes))
         size = position.is_segment.shape
         log_rate = self.prior.rate.sample(subkey(rng_key, 1), size)
         log_shape = self._sample_shapes(subkey(rng_key, 2), size)
@@ -171,7 +224,9 @@ class SegmentsTarget(Target):
         Each shape is the best of a few prior draws and each rate suits its shape, because a vague
         prior alone would start a random walk thousands of steps from the data.
         """
-        position = self._sample_changes(subkey(rng_key, 0), jnp.isfinite(self.prior.log_p_changes))
+        position = self._sample_partition(
+            subkey(rng_key, 0), jnp.isfinite(self.prior.log_p_changes)
+        )
         shapes = self._sample_shapes(subkey(rng_key, 1), (_STARTING_SHAPES, self.max_changes + 1))
         terms = self.terms(position.boundaries, shapes)
         scores = self.log_collapsed_kernel(shapes, terms)
@@ -180,17 +235,22 @@ class SegmentsTarget(Target):
         position = position.with_params(self.params(jnp.zeros_like(log_shape), log_shape))
         return self.redraw_rates(subkey(rng_key, 2), position)
 
-    def _sample_changes(self, rng_key: Array, count_odds: Array) -> Position:
+    def _sample_partition(self, rng_key: Array, count_odds: Array) -> Position:
         """A count drawn with these odds and its change times, with parameters of 0."""
-        cdf = jnp.cumsum(count_odds)
+        cdf, slot = jnp.cumsum(count_odds), jnp.arange(self.max_changes + 1)
         num_changes = jnp.sum(cdf[:-1] <= uniform(rng_key) * cdf[-1])
+        stops = jnp.where(slot < num_changes, self.sample_changes(rng_key, num_changes), self.end)
+        return Partition(
+            num_changes, jnp.append(0.0, stops), self.params(*jnp.zeros((2, len(slot))))
+        )
+
+    def sample_changes(self, rng_key: Array, num_changes: Array) -> Array:
+        """Change times from their prior, followed by anything. The key's first uniform is spent."""
         slot = jnp.arange(self.max_changes + 1)
         shares = -jnp.log(uniform(rng_key, 2 * slot + 1) * uniform(rng_key, 2 * slot + 2))
         shares = jnp.where(slot <= num_changes, shares, 0.0)
         slack = self.end - (num_changes + 1) * self.prior.min_length
-        stops = jnp.cumsum(self.prior.min_length + slack * shares / jnp.sum(shares))
-        boundaries = jnp.append(0.0, jnp.where(slot < num_changes, stops, self.end))
-        return Partition(num_changes, boundaries, self.params(*jnp.zeros((2, len(slot)))))
+        return jnp.cumsum(self.prior.min_length + slack * shares / jnp.sum(shares))
 
     def _sample_shapes(self, rng_key: Array, size: tuple[int, ...]) -> Array:
         return (
@@ -198,20 +258,25 @@ class SegmentsTarget(Target):
         )
 
     def simulate(self, rng_key: Array, position: Position) -> tuple[Self, Array]:
-        capacity = len(self.events.times)
-        events, fits = point_process.simulate(
-            rng_key, self.intensity, as_process(position), capacity
-        )
+        process, capacity = self.process(position), len(self.events.times)
+        most = 1.0 if self.at_risk is None else jnp.max(self.at_risk.systems)
+        process = process._replace(log_rate=process.log_rate + jnp.log(most))
+        events, fits = point_process.simulate(rng_key, self.intensity, process, capacity)
+        if self.at_risk is not None:  # thinned, from the most systems down to those observed
+            chances = self.at_risk.at(events.times) / most
+            is_kept = uniform_array(subkey(rng_key, 0), (capacity,)) < chances
+            times = jnp.sort(jnp.where(is_kept, events.times, jnp.inf))
+            events = point_process.index_events(self.intensity, times, self.end)
         return self.replace(events=events), fits
 
     def observe(self, position: Position) -> dict[str, Array]:
         log_scale, is_segment = jnp.log(self.time_scale), position.is_segment
         probes = jnp.array(PROBES) * self.end
-        at_probes = point_process.log_intensity(self.intensity, as_process(position), probes)
-        change_times = self.start + self.time_scale * position.boundaries[1:-1]
+        at_probes = point_process.log_intensity(self.intensity, self.process(position), probes)
+        change_times = self.start + self.time_scale * self.process(position).boundaries[1:-1]
         observed = {
             "num_changes": position.num_changes,
-            "log_likelihood": self.log_likelihood(position) - self.events.num_events * log_scale,
+            "log_likelihood": self.log_likelihood(position) + self.log_unit_jacobian,
             "log_intensity": at_probes - log_scale,
             "change_times": jnp.where(is_segment[1:], change_times, jnp.nan),
             "log_rate": jnp.where(is_segment, position.params.log_rate, jnp.nan),

@@ -46,7 +46,11 @@ def plan_for(capacity: int, has_shape: bool) -> GridPlan:
 def make_table(target: SegmentsTarget, plan: GridPlan | None = None) -> PartitionTable:
     """The table that whole partitions are drawn from."""
     weights, times = jnp.asarray(target.prior.log_count_weights), target.events.times
+    if plan is None and target.at_risk is not None and len(times) > 65:  # each pair costs far more
+        plan = GridPlan(even=32, on_jumps=63, rounds=1 if len(times) <= 257 else 3, per_round=32)
     plan = plan or plan_for(len(times), target.intensity.has_shape)
+    if target.at_risk is not None:
+        target = target.replace(at_risk=target.at_risk.coarse())
     return build_table(partial(tabulate, target), weights, times, target.end, plan)
 
 
@@ -68,7 +72,7 @@ def partition_move(target: SegmentsTarget, table: PartitionTable) -> Kernel:
     def log_weight(start: Cut, stop: Cut, log_shape: Array, terms: SegmentTerms) -> Array:
         value = target.log_collapsed_kernel(log_shape, terms)
         value += log_gamma_envelope(target.rate_posterior(terms)[0])
-        value += target.log_length_prior(stop.time - start.time)
+        value += target.log_span_prior(start.time, stop.time)
         return jnp.where(stop.time > start.time, value, -jnp.inf)
 
     def draw(uniforms: list[Array], start: Cut, stop: Cut, sites: Sites) -> tuple[Params, Array]:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cpjax.data import Events
+from cpjax.data import Events, Fleet
 from cpjax.errors import InputError, unknown
 from cpjax.likelihoods.intensities import INTENSITIES, Intensity
 from cpjax.likelihoods.point_process import capacity_for
@@ -50,7 +50,7 @@ def _check_family(family: Intensity) -> None:
         raise InputError(f"{family.name}: its integral must be 0 at time 0.")
 
 
-def refuse_improper_ties(events: Events, target: SegmentsTarget) -> None:
+def refuse_improper_ties(events: Events | Fleet, target: SegmentsTarget) -> None:
     """Refuse ties around which a vanishing segment gains infinite posterior mass.
 
     Shrink a segment onto m tied events at t. Its two free ends and its length prior cancel three
@@ -80,7 +80,8 @@ def refuse_improper_ties(events: Events, target: SegmentsTarget) -> None:
             f"The {multiplicity[worst]} tied failures at {events.show(times[worst])} make the "
             "posterior improper: an ever shorter segment around them fits ever better. Set a "
             "minimum segment length, longer than the precision of the record; for example "
-            f"--set min_length={min(10 * resolution, events.duration / 20):.3g}."
+            f"--set min_length={min(10 * resolution, events.duration / 20):.3g}. If the times are "
+            "rounded, it is better to say to what, as in --set resolution=1."
         )
 
 

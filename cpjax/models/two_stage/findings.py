@@ -1,7 +1,6 @@
 """What the covariates do, and when new defects overtake early ones."""
 
 from dataclasses import replace
-from functools import partial
 
 import jax
 import numpy as np
@@ -12,7 +11,7 @@ from cpjax.data import Lifetimes
 from cpjax.data.times import Floats
 from cpjax.models import event_report, lifetime_report
 from cpjax.models.base import Draws
-from cpjax.models.future import evenly_chosen
+from cpjax.models.future import Chosen, Hazards, choose_draws
 from cpjax.models.report import (
     Panel,
     Report,
@@ -51,27 +50,31 @@ def _early_failures(target: TwoStageTarget, positions: Array) -> Array:
     return jax.lax.map(one, positions).mean()
 
 
-def _positions(target: TwoStageTarget, draws: Draws) -> Floats:
-    """An even selection of the draws, back on the clock."""
+def _positions(target: TwoStageTarget, chosen: Chosen) -> Floats:
+    """Draws, back on the clock."""
     factors = {"early_rate": float(target.time_scale), "delay_scale": 1 / float(target.time_scale)}
-    names = parameter_names(target.reading)
-    logs = [np.log(evenly_chosen(draws[name]) * factors.get(name, 1.0)) for name in names]
-    return np.column_stack(
-        [*logs, evenly_chosen(draws["coefficient"]) * np.asarray(target.spreads)]
-    )
+    logs = [np.log(chosen[n] * factors.get(n, 1.0)) for n in parameter_names(target.reading)]
+    return np.column_stack([*logs, chosen["coefficient"] * np.asarray(target.spreads)])
+
+
+def hazards_of(target: TwoStageTarget, chosen: Chosen, covariates: Floats) -> Hazards:
+    """The curves of some draws, at scaled covariates: one row of them, or one for each age."""
+    positions = _positions(target, chosen)
+
+    def hazards(ages: Floats) -> tuple[Floats, Floats]:
+        early, late, cumulative = map(np.asarray, _parts(target, positions, ages, covariates))
+        return np.exp(np.logaddexp(early, late)) / float(target.time_scale), cumulative
+
+    return hazards
 
 
 def make_report(
     data: Lifetimes, settings: Settings, target: TwoStageTarget, draws: Draws
 ) -> Report:
     """Summarise the draws."""
-    positions, covariates = _positions(target, draws), standardise(data, settings)
-
-    def hazards_at(x: Floats, ages: Floats) -> tuple[Floats, Floats]:
-        early, late, cumulative = map(np.asarray, _parts(target, positions, ages, x))
-        return np.exp(np.logaddexp(early, late)) / settings["time_scale"], cumulative
-
-    hazards, ages = partial(hazards_at, covariates.reference), lifetime_report.ages(data)
+    chosen, covariates = choose_draws(draws), standardise(data, settings)
+    positions, ages = _positions(target, chosen), lifetime_report.ages(data)
+    hazards = hazards_of(target, chosen, covariates.reference)
     at = dict(zip(data.covariates, settings["at"], strict=True))
     where = "".join(f", at {name} = {value:.4g}" for name, value in at.items())
     early, late, _ = map(np.asarray, _parts(target, positions, ages, covariates.reference))
@@ -85,7 +88,7 @@ def make_report(
     groups, owner = np.unique(covariates.rows, axis=0, return_inverse=True)
     if 1 < len(groups) <= _MOST_GROUPS:
         each = [
-            lifetime_report.survival_layers(data, partial(hazards_at, x), owner.ravel() == i)
+            lifetime_report.survival_layers(data, hazards_of(target, chosen, x), owner.ravel() == i)
             for i, x in enumerate(groups)
         ]
         layers = [replace(layer, label="") for own in each for layer in own]

@@ -14,11 +14,12 @@ from cpjax.errors import InputError
 from cpjax.likelihoods.risk_set import pad_rows
 from cpjax.models.base import Draws, Model
 from cpjax.models.clock import window_on_clock
+from cpjax.models.future import Chosen, Hazards
 from cpjax.models.lifetime_report import BURN_IN_CHECKS, burn_in_defaults
 from cpjax.models.report import Report
 from cpjax.models.settings import Settings, flag, fraction, gamma_pair, one_of, positive, reals
 from cpjax.models.two_stage.covariates import standardise
-from cpjax.models.two_stage.findings import make_report
+from cpjax.models.two_stage.findings import hazards_of, make_report
 from cpjax.models.two_stage.kernels import published, tuned
 from cpjax.models.two_stage.readings import READINGS
 from cpjax.models.two_stage.target import TwoStageTarget, parameter_names
@@ -140,3 +141,11 @@ class TwoStage(Model):
 
     def report(self, data: Lifetimes, settings: Settings, target: Any, draws: Draws) -> Report:
         return make_report(data, settings, target, draws)
+
+    def hazards(self, data: Lifetimes, settings: Settings, chosen: Chosen) -> Hazards:
+        return hazards_of(
+            self.target(data, settings), chosen, standardise(data, settings).reference
+        )
+
+    def row_hazards(self, data: Lifetimes, settings: Settings, chosen: Chosen) -> Hazards:
+        return hazards_of(self.target(data, settings), chosen, standardise(data, settings).rows)

@@ -1,0 +1,188 @@
+"""Which of several fits to the same data is best."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+from cpjax.analysis.result import Result, sampled_model
+from cpjax.data import Events, Lifetimes
+from cpjax.data.times import Floats
+from cpjax.errors import InputError
+from cpjax.models import Layer, Model, Panel
+from cpjax.models.future import choose_draws, draws_for
+from cpjax.models.report import show_probability, show_table
+from cpjax.models.settings import one_of, whole_number
+from cpjax.sampling.fit import Fit
+from cpjax.sampling.recipe import recipe_of
+from cpjax.sampling.runner import sample
+from cpjax.sampling.text import wrap
+
+_USUAL_STEPS = 15
+_REFIT_DRAWS = 2000
+_MOST_WEIGHT = 0.2
+
+
+class ModelComparison(Result):
+    """The result of `cpjax.compare`."""
+
+    @property
+    def best(self) -> str:
+        """The name of the fit with the highest score."""
+        return self.values["fits"][0]["name"]
+
+
+def compare(
+    fits: Sequence[Fit] | Mapping[str, Fit], *, method: str | None = None, last: int | None = None
+) -> ModelComparison:
+    """Rank fits to the same data.
+
+    Parameters
+    ----------
+    method
+        "evidence", or "predictive". By default the evidence, if every model can compute it.
+    last
+        How many of the last failures to predict, each by a new fit to those before it.
+    """
+    named = dict(fits) if isinstance(fits, Mapping) else _name(list(fits))
+    if len(named) < 2:
+        raise InputError("Give two or more fits to compare.")
+    if method is not None:
+        one_of("evidence", "predictive")("method", method)
+    with jax.enable_x64(True):
+        models = {name: sampled_model(fit) for name, fit in named.items()}
+        data, *others = (fit.data for fit in named.values())
+        if strangers := [each for each in others if each.fingerprint() != data.fingerprint()]:
+            raise InputError(
+                f"The fits must be to the same data, unlike {data} and {strangers[0]}."
+            )
+        warnings = [f"{name}: {fit.verdict}" for name, fit in named.items() if not fit.converged]
+        lacking = [n for n, (model, _) in models.items() if type(model).evidence is Model.evidence]
+        if method != "predictive" and last is None and not lacking:
+            found = {
+                name: model.evidence(data, settings) for name, (model, settings) in models.items()
+            }
+            if not (lacking := [name for name, evidence in found.items() if evidence is None]):
+                return _by_evidence(data, found, warnings)
+        if method == "evidence":
+            cause = f"{lacking[0]} cannot compute it" if lacking else "last is for predictions"
+            raise InputError(f"The evidence cannot be used: {cause}.")
+        if isinstance(data, Lifetimes):
+            scores = {name: _leave_one_out(name, fit, warnings) for name, fit in named.items()}
+            how = "each unit, given all the others"
+            return _by_score(data, "leave-one-out", how, scores, data.count, warnings)
+        if not isinstance(data, Events) or len(data) < 4:
+            raise InputError(
+                "Predictive scores need lifetimes, or one system with 4 failures or more."
+            )
+        usual = min(_USUAL_STEPS, len(data) // 2)
+        steps = whole_number(2, len(data) - 2)("last", usual if last is None else last)
+        scores = {name: _one_step_ahead(fit, steps) for name, fit in named.items()}
+    how = f"each of the last {steps} gaps, given the failures before it"
+    return _by_score(data, "one-step-ahead", how, scores, np.ones(steps), warnings)
+
+
+def _name(fits: list[Fit]) -> dict[str, Fit]:
+    models = [getattr(fit, "model", "") for fit in fits]
+    return {
+        model if models.count(model) == 1 else f"{model} ({number})": fit
+        for number, (model, fit) in enumerate(zip(models, fits, strict=True), 1)
+    }
+
+
+def _one_step_ahead(fit: Fit, steps: int) -> Floats:
+    """The log predictive density of each gap. The prior stays that of the whole fit."""
+    (model, data, settings, _, builder), scores = recipe_of(fit), []
+    plan = {name: fit.run[name] for name in ("seed", "chains", "warmup", "thin")}
+    for seen in range(len(data) - steps, len(data)):
+        end = float(data.times[seen - 1])
+        past, own = (
+            Events(data.times[:seen], start=data.start),
+            model.settings_until(data, settings, end),
+        )
+        draws = math.ceil(_REFIT_DRAWS / plan["chains"])
+        run = sample(model.target(past, own), builder, **plan, draws=draws, progress=False)
+        future = model.future(past, own, choose_draws(model.tidy(past, own, run.draws)))
+        intensity, integral = future.hazards(data.times[seen : seen + 1] - end)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            logs = np.nan_to_num(np.log(intensity) - integral, nan=-np.inf, neginf=-np.inf)
+            scores.append(logsumexp(logs, b=1 / len(logs)))
+    return np.array(scores)
+
+
+def _leave_one_out(name: str, fit: Fit, warnings: list[str]) -> Floats:
+    """By importance sampling, with Ionides' (2008) cap on the weights. Units have no order."""
+    (model, settings), data = sampled_model(fit), fit.data
+    hazards = model.row_hazards(data, settings, choose_draws(fit.posterior, draws_for(len(data))))
+    (hazard, cumulative), failed = hazards(data.times), data.event & (data.count > 0)
+    logs = np.log(np.where(failed, hazard, 1.0) + 1e-300) - cumulative + hazards(data.entry)[1]
+    weights = np.minimum(softmax(-logs, axis=0), len(logs) ** -0.5)
+    if np.max(softmax(-logs, axis=0)[:, data.count > 0]) > _MOST_WEIGHT:
+        warnings.append(f"{name}: one unit sways the fit so much that its score is too kind.")
+    return np.asarray(logsumexp(logs, axis=0, b=weights / weights.sum(axis=0)))
+
+
+def _by_evidence(data: Any, found: Mapping[str, Any], warnings: list[str]) -> ModelComparison:
+    chances = softmax([each.log_evidence for each in found.values()])
+    entries = [
+        {"name": name, "score": each.log_evidence, "error": each.error, "probability": chance}
+        for (name, each), chance in zip(found.items(), chances, strict=True)
+    ]
+    entries.sort(key=lambda entry: -entry["score"])
+    rows = [["", "log evidence", "numerical error", "probability"]] + [
+        [e["name"], f"{e['score']:.2f}", f"{e['error']:.2g}", show_probability(e["probability"])]
+        for e in entries
+    ]
+    verdict = (
+        f"By the evidence, {entries[0]['name']} is best, with probability "
+        f"{show_probability(entries[0]['probability'])} from even odds. The evidence depends on "
+        "the priors, however much data there is."
+    )
+    return _result(data, "evidence", verdict, entries, rows, warnings)
+
+
+def _by_score(
+    data: Any,
+    method: str,
+    how: str,
+    scores: Mapping[str, Floats],
+    units: Floats,
+    warnings: list[str],
+) -> ModelComparison:
+    best, *rest = order = sorted(scores, key=lambda name: -units @ scores[name])
+    entries = []
+    for name in order:
+        with np.errstate(invalid="ignore"):
+            gaps = scores[best] - scores[name]
+            error = np.sqrt(units @ (gaps - np.average(gaps, weights=units)) ** 2)
+        entries.append(
+            {"name": name, "score": units @ scores[name], "behind": units @ gaps, "error": error}
+        )
+    rows = [["", "log score", "behind by", "standard error"]] + [
+        [entry["name"], *(f"{entry[key]:.2f}" for key in ("score", "behind", "error"))]
+        for entry in entries
+    ]
+    close = [
+        name for name, e in zip(rest, entries[1:], strict=True) if e["behind"] < 2 * e["error"]
+    ]
+    doubt = f" The data cannot tell it from {', '.join(close)}." * bool(close)
+    verdict = f"By the {method} predictive score ({how}), {best} is best.{doubt}"
+    return _result(data, method, verdict, entries, rows, warnings)
+
+
+def _result(
+    data: Any, method: str, verdict: str, entries: list[Any], rows: Any, warnings: list[str]
+) -> ModelComparison:
+    behind = [min(entries[0]["score"] - entry["score"], 1e3) for entry in entries]
+    layers = [Layer("bars", list(range(1, len(entries) + 1)), behind)]
+    names = "; ".join(f"{place}: {entry['name']}" for place, entry in enumerate(entries, 1))
+    return ModelComparison(
+        f"Comparison on {data}",
+        [wrap(verdict), "", *show_table(rows)],
+        {"method": method, "verdict": verdict, "fits": entries},
+        warnings,
+        [Panel(f"By {method}", names, "log score behind the best", layers, "count")],
+    )

@@ -1,0 +1,174 @@
+"""What happens next, with intervals."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from cpjax.analysis.result import Result, sampled_model
+from cpjax.data import Data, Fleet, Lifetimes
+from cpjax.data.times import Floats, Time, parse_time
+from cpjax.errors import InputError
+from cpjax.models import Layer, Panel
+from cpjax.models.event_report import rate_unit
+from cpjax.models.future import (
+    Future,
+    Hazards,
+    choose_draws,
+    most_failures,
+    wait_for_next,
+    wait_quantiles,
+)
+from cpjax.models.report import show_number, show_probability, show_table
+from cpjax.models.settings import apply_settings, fraction, positive, reals, whole_number
+from cpjax.sampling.fit import Fit
+
+_NUM_POINTS = 40
+_REPEATS = 2
+
+
+class Forecast(Result):
+    """The result of `Fit.forecast`. Each quantity has a ``low``, a ``median`` and a ``high``."""
+
+
+def forecast(
+    fit: Fit, horizon: Time | None, age: Any, at: Any, level: float, seed: int
+) -> Forecast:
+    """`Fit.forecast`."""
+    level, seed = fraction("level", level), whole_number(0)("seed", seed)
+    levels, data = np.array([1 - level, 1, 1 + level]) / 2, fit.data
+    with jax.enable_x64(True):
+        model, settings = sampled_model(fit)
+        if at is not None and "at" not in model.checks:
+            raise InputError(f"The model {fit.model!r} has no covariates, so it takes no at.")
+        settings |= apply_settings(model.checks, {} if at is None else {"at": at})
+        chosen = choose_draws(fit.posterior)
+        if isinstance(data, Lifetimes):
+            if horizon is not None:
+                raise InputError("For lifetimes, give an age (--age) and no horizon.")
+            parts = _survival(data, model.hazards(data, settings, chosen), age, levels)
+            if named := dict(zip(data.covariates, settings.get("at", ()), strict=False)):
+                parts[0].insert(0, f"At {', '.join(f'{n} = {x:g}' for n, x in named.items())}:")
+                parts[1]["at"] = named
+        else:
+            if age is not None:
+                raise InputError("An age is for lifetimes. Give a horizon (--horizon).")
+            future = model.future(data, settings, chosen)
+            parts = _failures(data, future, _length(data, horizon), levels, seed)
+    lines, values, warnings, panels = parts
+    return Forecast(
+        f"Forecast from {fit.model}: {data}",
+        [f"Medians, with {100 * level:g}% intervals.", *lines],
+        {"model": fit.model, "level": level} | values,
+        fit.warnings + warnings,
+        panels,
+    )
+
+
+Parts = tuple[list[str], dict[str, Any], list[str], list[Panel]]
+
+
+def _length(data: Data, horizon: Time | None) -> float:
+    if horizon is None:
+        return float(f"{data.duration / 10:.2g}")
+    if not isinstance(value := parse_time(horizon, "horizon"), np.datetime64):
+        return positive("horizon", value)
+    if (length := data.to_number(horizon, "horizon") - data.end) <= 0:
+        raise InputError(f"The horizon, {horizon}, is not after the end, {data.show(data.end)}.")
+    return length
+
+
+def _points(values: Floats, levels: Floats) -> Floats:
+    return np.quantile(
+        np.nan_to_num(values, nan=np.inf, posinf=np.inf), levels, axis=0, method="inverted_cdf"
+    )
+
+
+def _named(points: Floats) -> dict[str, float]:
+    return dict(zip(("low", "median", "high"), points.tolist(), strict=True))
+
+
+def _shown(points: Floats, endless: str = "no limit") -> str:
+    low, middle, high = (show_number(x) if np.isfinite(x) else endless for x in points)
+    return f"{middle} ({low} to {high})"
+
+
+def _band(x: Floats, points: Floats, levels: Floats) -> list[Layer]:
+    low, middle, high = np.where(np.isfinite(points), points, np.nan).tolist()
+    label = f"{100 * (levels[2] - levels[0]):g}% interval"
+    return [
+        Layer("band", x.tolist(), low, high, label),
+        Layer("line", x.tolist(), middle, label="median"),
+    ]
+
+
+def _failures(data: Data, future: Future, horizon: float, levels: Floats, seed: int) -> Parts:
+    waits, generator = np.linspace(0, horizon, _NUM_POINTS + 1), np.random.default_rng(seed)
+    most = most_failures(data.num_failures, data.duration, horizon)
+    runs = np.concatenate([future.counts(generator, waits[1:], most) for _ in range(_REPEATS)])
+    counts, (intensity, integrals) = _points(runs, levels), future.hazards(waits)
+    with np.errstate(divide="ignore", over="ignore"):
+        now, mtbf = _points(intensity[:, 0], levels), _points(1 / intensity[:, 0], levels)
+    survival = np.exp(-integrals).mean(axis=0)
+    next_wait = wait_quantiles(
+        *wait_for_next(future, data.duration / (data.num_failures + 1))[:2], levels
+    )
+    (scale, unit), days = rate_unit(data), " days" * (data.origin is not None)
+    until = f", to {data.show(data.end + horizon)}" * (data.origin is not None)
+    rows = [
+        [f"Intensity now, {unit}", _shown(scale * now)],
+        [f"MTBF now{days and ', in days'}", _shown(mtbf)],
+        [f"Failures in the next {horizon:g}{days}{until}", _shown(counts[:, -1])],
+        ["Probability of none in that time", show_probability(survival[-1])],
+        [f"Time to the next failure{days and ', in days'}", _shown(next_wait, "never")],
+    ]
+    whole = ["These are for the whole fleet, with each system going on from its own age."]
+    values = {
+        "horizon": horizon,
+        "intensity": _named(now),
+        "mtbf": _named(mtbf),
+        "failures": _named(counts[:, -1]) | {"mean": runs[:, -1].mean(), "p_none": survival[-1]},
+        "time_to_next": _named(next_wait),
+    }
+    warnings = ["The horizon is longer than the record, so this rests on the model's form."]
+    warnings *= horizon > data.duration
+    if runaway := np.mean(np.isinf(runs[:, -1])):
+        warnings.append(f"In {runaway:.2%} of simulations the failures multiply without bound.")
+    time, chance = f"time after the end{days and ', in days'}", (1 - survival).tolist()
+    panels = [
+        Panel(
+            "Failures to come",
+            time,
+            "failures",
+            _band(waits, np.pad(counts, ((0, 0), (1, 0))), levels),
+            "number",
+        ),
+        Panel(
+            "A failure by then",
+            time,
+            "probability",
+            [Layer("line", waits.tolist(), chance)],
+            "number",
+        ),
+    ]
+    return show_table(rows) + whole * isinstance(data, Fleet), values, warnings, panels
+
+
+def _survival(data: Lifetimes, hazards: Hazards, age: Any, levels: Floats) -> Parts:
+    usual = [float(f"{share * data.end:.2g}") for share in (0.1, 0.5, 0.9)]
+    ages = np.array([positive("age", x) for x in reals("age", usual if age is None else age)])
+    if not len(ages):
+        raise InputError("Give at least one age.")
+    grid = np.linspace(0, max(ages.max(), data.end), 201)[1:]
+    hazard, cumulative = hazards(np.append(ages, grid))
+    points, rates = _points(np.exp(-cumulative), levels), _points(hazard, levels)
+    rows, entries = [["age", "reliability", "failures per unit time"]], []
+    for i, each in enumerate(ages.tolist()):
+        shown = "{1:.5g} ({0:.5g} to {2:.5g})".format(*points[:, i])
+        rows.append([f"{each:g}", shown, _shown(rates[:, i])])
+        reliability = _named(points[:, i]) | {"mean": np.exp(-cumulative[:, i]).mean()}
+        entries.append({"age": each, "reliability": reliability, "hazard": _named(rates[:, i])})
+    beyond = [f"No unit was observed past age {data.end:g}, so this extrapolates."]
+    layers = [*_band(grid, points[:, len(ages) :], levels), Layer("marks", ages.tolist())]
+    panel = Panel("Reliability", "age", "share still working", layers, "number", from_zero=False)
+    return show_table(rows), {"ages": entries}, beyond * bool(ages.max() > data.end), [panel]

@@ -1,0 +1,44 @@
+"""What columns and their values are commonly called."""
+
+import re
+
+
+def key(name: str) -> str:
+    """A name without its letter case, its punctuation or a unit in brackets."""
+    bare = re.sub(r"[(\[].*?[)\]]", " ", name.casefold())
+    return " ".join(re.findall(r"[^\W_]+", bare))
+
+
+def _set(names: str) -> frozenset[str]:
+    return frozenset(name.strip() for name in names.split(","))
+
+
+CALENDAR = _set("date, dates, datetime, date time, timestamp, failure date, year, decimal year")
+TIMES = CALENDAR | _set("time, times, failure time, failure times, cumulative time, ft, t")
+AGES = _set(
+    "age, life, lifetime, lifetimes, duration, ttf, time to failure, hours, days, weeks, months, "
+    "years, cycles, miles, km"
+)
+PERIODS = _set("period, day, week, month, test, end")
+GAPS = _set(
+    "gap, gaps, interval, intervals, if, tbf, time between failures, interfailure time, "
+    "inter failure time, interarrival time"
+)
+COUNTS = _set("count, counts, fc, failures, failure count, number of failures")
+TOTALS = _set("cfc, cumulative failures, cumulative count, cumulative failure count")
+QUANTITIES = _set("count, counts, quantity, qty, n, number in state")
+UNITS = _set("unit, system, unit id, system id")
+LIKELY_UNITS = _set("asset, asset id, machine, engine, vehicle, equipment, serial, serial number")
+
+EVENTS = _set("event, failed, failure")
+"""In these, 1 means a failure."""
+STATUSES = _set("status, state, cens, censor, censored, censoring, c, events, delta, type")
+"""Tools disagree on what 1 means in these."""
+
+FAILURE_WORDS = _set("f, fail, failed, failure, dead, death, died, event, broken, exact")
+CENSORED_WORDS = _set(
+    "s, c, susp, suspended, suspension, cens, censored, right censored, running, survived, "
+    "survivor, alive, working, ok, end"
+)
+
+ALL = TIMES | AGES | PERIODS | GAPS | COUNTS | TOTALS | UNITS | EVENTS | STATUSES

@@ -1,0 +1,232 @@
+"""Decide what kind of data a table holds, and read it."""
+
+from collections.abc import Generator, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cpjax.data.columns import RowError
+from cpjax.data.counts import Counts
+from cpjax.data.lifetimes import Lifetimes
+from cpjax.data.reading import names, status
+from cpjax.data.reading.series import add_up, choose_column, read_events, read_fleet
+from cpjax.data.reading.table import Table, read_table
+from cpjax.data.reading.values import is_value
+from cpjax.data.times import Floats, Time
+from cpjax.errors import InputError, unknown
+from cpjax.files import PathLike
+
+_MOST_LEVELS = 20
+_OPTIONS_OF = {
+    "events": ("time", "gaps", "event", "failed", "start", "end"),
+    "fleet": ("time", "gaps", "event", "failed", "start", "end", "unit", "entry"),
+    "counts": ("time", "gaps", "count", "start"),
+    "lifetimes": ("time", "event", "failed", "count", "entry", "covariate"),
+}
+
+
+class _Options(NamedTuple):
+    time: str | None
+    gaps: str | None
+    event: str | None
+    failed: str | int | None
+    start: Time | None
+    end: Time | None
+    count: str | None
+    unit: str | None
+    entry: str | None
+    covariate: Sequence[str] | None
+
+
+def read(
+    source: Any,
+    *,
+    kind: str | None = None,
+    time: str | None = None,
+    gaps: str | None = None,
+    event: str | None = None,
+    failed: str | int | None = None,
+    start: Time | None = None,
+    end: Time | None = None,
+    count: str | None = None,
+    unit: str | None = None,
+    entry: str | None = None,
+    covariates: Sequence[str] | str | None = None,
+    day_first: bool | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
+) -> Any:
+    """Read a text file, an xlsx workbook, a pandas object or an array. See docs/data.md.
+
+    Parameters
+    ----------
+    kind
+        "events", "fleet", "counts" or "lifetimes". By default events, unless there is a column of
+        units or of counts.
+    time, gaps
+        The column of times or dates, or that of the gaps between them.
+    event, failed
+        The column that tells failures from censoring or the end, and its value for a failure.
+    start, end
+        The window, as for `Events`.
+    count, unit, entry, covariates
+        Columns: the failures in a period or the units in a row; the system; its start; numbers or
+        labels for `two-stage`.
+    day_first, decimal, sheet, encoding
+        What settles a doubt about the file: True or False; "point" or "comma"; and two names.
+
+    Examples
+    --------
+    >>> read({"weeks": ["6", "9+", "13"]}, kind="lifetimes")
+    Lifetimes(2 failures and 1 censored, up to age 13)
+    """
+    if kind is not None and kind not in _OPTIONS_OF:
+        raise unknown("kind of data", kind, _OPTIONS_OF)
+    wanted = [covariates] if isinstance(covariates, str) else covariates or None
+    options = _Options(time, gaps, event, failed, start, end, count, unit, entry, wanted)
+    table = read_table(source, sheet=sheet, encoding=encoding, decimal=decimal, day_first=day_first)
+    kind = _settle_kind(table, kind, options)
+    for name, value in options._asdict().items():
+        if value is not None and name not in _OPTIONS_OF[kind]:
+            homes = " or ".join(other for other, own in _OPTIONS_OF.items() if name in own)
+            raise InputError(f"--{name} is for {homes}, and the file is read as {kind}.")
+    readers = {
+        "events": read_events,
+        "fleet": read_fleet,
+        "counts": _counts,
+        "lifetimes": _lifetimes,
+    }
+    data = readers[kind](table, options)
+    if unused := table.unused():
+        used = ", ".join(map(repr, table.used))
+        table.notes.append(f"Read {used}, and not {', '.join(map(repr, unused))}.")
+    data.notes += tuple(dict.fromkeys(table.notes))
+    return data
+
+
+def _settle_kind(table: Table, kind: str | None, options: _Options) -> str:
+    if kind not in (None, "events"):
+        return kind
+    if options.unit is not None:
+        return "fleet"
+    taken = {table.find(name) for name in (options.time, options.gaps, options.event) if name}
+
+    def is_tally(name: str) -> bool:
+        """Not a column of ones, nor one that only numbers the rows."""
+        cells = table.cells(name)
+        is_index = cells == [str(number + 1) for number in range(len(cells))]
+        return name not in taken and len(table.names) > 1 and not is_index and set(cells) != {"1"}
+
+    tallies = [options.count] if options.count else table.named(names.COUNTS | names.TOTALS)
+    if tallies := [name for name in tallies if options.count or is_tally(name)]:
+        if options.event or table.named(names.EVENTS | names.STATUSES):
+            raise InputError(
+                f"{table.source} has {tallies[0]!r} and a status. If it counts the units in each "
+                "row, give --data-kind lifetimes. If it counts failures, give --data-kind counts."
+            )
+        if kind is None:
+            return "counts"
+        raise InputError(
+            f"{table.source} counts failures by period, in {tallies[0]!r}, so it is not a list of "
+            "events. The model segments fits it, with --data-kind counts."
+        )
+    for name in table.named(names.UNITS | names.LIKELY_UNITS) if kind is None else ():
+        if len(set(map(str.casefold, table.cells(name)))) > 1:
+            if names.key(name) in names.UNITS:
+                return "fleet"
+            raise InputError(
+                f"The column {name!r} of {table.source} names several systems. Give --unit {name} "
+                "to fit them as a fleet, by age, or --data-kind events to pool them in one log."
+            )
+    return "events"
+
+
+@contextmanager
+def _in_lines(table: Table, columns: dict[str, str]) -> Generator[None]:
+    """Turn a complaint about a row into one about a line of the file."""
+    try:
+        yield
+    except RowError as error:
+        place = table.place(columns[error.column], error.row)
+        raise InputError(f"{place} (row {error.row + 1}) {error.complaint}") from None
+
+
+def _counts(table: Table, options: _Options) -> Counts:
+    if options.time is not None and options.gaps is not None:
+        raise InputError("Give the periods' ends (--time) or their lengths (--gaps), not both.")
+    clock = table.take(options.time or options.gaps)
+    column = table.take(options.count) or choose_column(
+        table,
+        table.named(names.COUNTS) or table.named(names.TOTALS) or table.unused(),
+        "the counts",
+        "--count",
+    )
+    counts = table.values(column)
+    if names.key(column) in names.TOTALS:
+        counts = np.diff(counts, prepend=0)
+    elif options.count is None and len(set(counts)) > 7 and np.all(np.diff(counts) >= 0):
+        raise InputError(
+            f"{column!r} never falls, so it may be a running total. If so, call it 'cumulative "
+            f"failures'. If it counts each period's own, confirm that with --count {column}."
+        )
+    if clock is None and (
+        others := [n for n in table.unused() if names.key(n) not in names.TOTALS]
+    ):
+        choices = table.named(names.TIMES) or table.named(names.PERIODS | names.AGES) or others
+        clock = choose_column(table, choices, "the ends of the periods", "--time")
+    ends, start = None if clock is None else table.values(clock), table.time(options.start, "start")
+    if options.gaps is not None and ends is not None:
+        ends = add_up(ends, start)
+    with _in_lines(table, {"count": column}):
+        return Counts(counts, ends, start=start)
+
+
+def _lifetimes(table: Table, options: _Options) -> Lifetimes:
+    clock, wanted = table.take(options.time), [table.take(n) or n for n in options.covariate or ()]
+    columns = {
+        "count": table.take(options.count, names.QUANTITIES),
+        "entry": table.take(options.entry, {"entry"}),
+    }
+    event = status.find_column(table, options.event, is_expected=True)
+    choices = table.named((names.TIMES - names.CALENDAR) | names.AGES) or table.unused()
+    clock = clock or choose_column(table, choices, "the lifetimes", "--time")
+    columns = {role: name for role, name in columns.items() if name is not None}
+    ages, is_marked = table.marked_values(clock)
+    if event is None and not is_marked.any():
+        table.notes.append("No column tells failures from censored units, so every unit failed.")
+    with _in_lines(table, columns | {"times": clock}):
+        return Lifetimes(
+            ages,
+            status.read_failures(table, event, options.failed, is_marked),
+            covariates={k: x for name in wanted for k, x in _covariate(table, name).items()},
+            **{role: table.values(name) for role, name in columns.items()},
+        )
+
+
+def _covariate(table: Table, column: str) -> dict[str, Floats]:
+    """Numbers as they are. Labels become indicators, against the first in alphabetical order."""
+    cells = table.cells(column)
+    if 2 * sum(map(is_value, cells)) >= len(cells) or not all(cells):
+        return {column: table.values(column)}
+    spelled = {text.casefold(): text for text in reversed(cells)}
+    base, *levels = sorted(spelled)
+    if not 0 < len(levels) < _MOST_LEVELS:
+        raise InputError(f"The covariate {column!r} needs from 2 to {_MOST_LEVELS} labels.")
+    shown = " or ".join(repr(spelled[level]) for level in levels)
+    table.notes.append(f"The covariate {column!r} compares {shown} with {spelled[base]!r}.")
+    folded = np.array(list(map(str.casefold, cells)))
+    return {
+        column if len(levels) == 1 else f"{column}={spelled[level]}": 1.0 * (folded == level)
+        for level in levels
+    }
+
+
+def read_times(path: PathLike) -> Any:
+    """The numbers or dates in a file's only column, or in the one that is named as a time."""
+    table = read_table(path)
+    columns = table.named(names.TIMES) or table.unused()
+    if len(columns) != 1 or names.key(columns[0]) in names.GAPS:
+        raise InputError(f"{table.source} needs one column called time or date.")
+    return table.values(columns[0])

@@ -1,0 +1,208 @@
+"""Text files, workbooks and pandas objects as rows of text."""
+
+import codecs
+import csv
+import datetime as dt
+import io
+import re
+import warnings
+import zipfile
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cpjax.errors import InputError, unknown
+
+MOST_BYTES = 200 * 2**20
+MOST_ROWS = 5_000_000
+MOST_CELLS = 25_000_000
+
+_SAMPLED_LINES = 200
+_MARKS = {  # the longer come first, since they begin with the shorter
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+_QUOTED = re.compile(r'"[^"]*"')
+_SPACED_NUMBERS = re.compile(
+    r"[-+]?[\d.,]+([eE][-+]?\d+)?[+*]?( +[-+\w.,*]+)+|\d{4}-\d\d-\d\d( +[-+\w.,*]+)+"
+)
+
+
+class Sheet(NamedTuple):
+    """The rows that are not blank, trimmed, with the line that each came from.
+
+    `names` are the columns' own, if the source has any apart from its rows.
+    """
+
+    source: str
+    rows: list[list[str]]
+    lines: list[int]
+    delimiter: str | None = None
+    names: list[str] | None = None
+    notes: tuple[str, ...] = ()
+
+
+def _sheet(source: str, numbered: Iterable[tuple[int, list[str]]], **fields: Any) -> Sheet:
+    rows, lines, cells = [], [], 0
+    for line, row in numbered:
+        cells += len(row)
+        _require_room(source, line, cells)
+        while row and not row[-1]:
+            row.pop()
+        if row:
+            rows.append(row)
+            lines.append(line)
+    return Sheet(source, rows, lines, **fields)
+
+
+def _require_room(source: str, rows: int, cells: int) -> None:
+    if rows > MOST_ROWS or cells > MOST_CELLS:
+        raise InputError(
+            f"{source} is past the limit of {MOST_ROWS:,} rows and {MOST_CELLS:,} cells. Count the "
+            "failures by period, or leave out the columns that are not needed."
+        )
+
+
+def _require_size(source: str, size: int) -> None:
+    if size > MOST_BYTES:
+        raise InputError(f"{source} holds {size >> 20:,} MiB, and the limit is {MOST_BYTES >> 20}.")
+
+
+def from_file(path: Path, sheet: str | None, encoding: str | None) -> Sheet:
+    """The kind of file follows from its content."""
+    try:
+        _require_size(path.name, path.stat().st_size)
+        with path.open("rb") as file:
+            raw = file.read(MOST_BYTES + 1)  # a pipe has no size
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+    _require_size(path.name, len(raw))
+    if raw.startswith(b"PK\x03\x04"):
+        return _from_workbook(path.name, raw, sheet)
+    if raw.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{path.name} is an old or a locked workbook. Save it as xlsx or CSV.")
+    if sheet is not None:
+        raise InputError(f"--sheet is for workbooks, and {path.name} is not one.")
+    return _from_text(path.name, *_decode(path.name, raw, encoding))
+
+
+def _decode(source: str, raw: bytes, encoding: str | None) -> tuple[str, tuple[str, ...]]:
+    """Digits are the same in every code page, so a wrong one can only garble names."""
+    marked = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
+    zeros = [raw[parity:400:2].count(0) > len(raw[:400]) / 4 for parity in (0, 1)]
+    unmarked = "utf-16-be" if zeros[0] else "utf-16-le" if zeros[1] else None
+    certain = marked or encoding or unmarked
+    for name in [certain] if certain else ["utf-8", "cp1252", "latin-1"]:
+        try:
+            text = raw.decode(name).rstrip("\x1a\0")
+        except UnicodeError:
+            continue
+        except LookupError:
+            raise InputError(f"There is no encoding called {name!r}.") from None
+        if "\0" not in text:
+            note = f"The file was read as {name}. If its names look wrong, set --encoding."
+            return text, (note,) * (not certain and name != "utf-8")
+    raise InputError(f"{source} is not text that can be read. Save it as 'CSV UTF-8' or xlsx.")
+
+
+def _from_text(source: str, text: str, notes: tuple[str, ...]) -> Sheet:
+    lines = max(text.count("\n"), text.count("\r"))
+    _require_room(source, lines, lines + max(map(text.count, ",;\t|")))
+    if hint := re.match(r'"?sep=(.)"?[\r\n]', text):  # as Excel has it
+        text, delimiter = text[hint.end() - 1 :], hint[1]
+    else:
+        delimiter = _delimiter(text)
+    stream = io.StringIO(text, newline=None)
+    reader = csv.reader(
+        map(str.strip, stream) if delimiter == " " else stream,
+        delimiter=delimiter,
+        skipinitialspace=True,
+        strict=False,
+    )
+
+    def numbered() -> Iterable[tuple[int, list[str]]]:
+        for row in reader:
+            yield reader.line_num, [cell.strip() for cell in row]
+
+    try:
+        if text.count('"') % 2 and re.search(rf'(^|{re.escape(delimiter)})"[^"]*\Z', text, re.M):
+            raise InputError(f"{source} has a quotation mark that is never closed.")
+        return _sheet(source, numbered(), delimiter=delimiter, notes=notes)
+    except csv.Error as error:
+        raise InputError(f"{source}, line {reader.line_num}: {error}.") from None
+
+
+def _delimiter(text: str) -> str:
+    """The first mark that most lines have. A comma comes late, since it may be a decimal mark."""
+    lines = [line.strip(" ") for line in _QUOTED.sub("x", text[:200_000]).splitlines()]
+    lines = [line for line in lines if line.strip()][:_SAMPLED_LINES]
+    lines = [line for line in lines if re.search(r"\d", line)] or lines
+    for mark in "\t;|":
+        if 2 * sum(mark in line for line in lines) > len(lines):
+            return mark
+    # Spaces part columns only where they cannot be a date's own, or group a number's digits.
+    spaced = [
+        line for line in lines if _SPACED_NUMBERS.fullmatch(line) and not re.search(", | ,", line)
+    ]
+    inner = re.compile(
+        r"\d{1,3}( \d{3})+([.,]\d+)?[+*]?|\d+ [A-Za-z]{3,9}\.?,? \d+|[^ ]*,[^ ]*[A-Za-z].*"
+    )
+    return " " if 2 * sum(not inner.fullmatch(line) for line in spaced) > len(lines) else ","
+
+
+def _text(value: Any) -> str:
+    if value is None:
+        return ""
+    return value.isoformat() if isinstance(value, dt.date) else str(value).strip()
+
+
+def _from_workbook(source: str, raw: bytes, wanted: str | None) -> Sheet:
+    import openpyxl  # slow to import
+
+    try:
+        _require_size(source, sum(x.file_size for x in zipfile.ZipFile(io.BytesIO(raw)).infolist()))
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # about styles and extensions, which hold no data
+            book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
+            sheets = {}
+            for page in book.worksheets:
+                if wanted is None or page.title.casefold() == wanted.casefold():
+                    page.reset_dimensions()  # pyright: ignore  # a file may misstate them
+                    rows = (list(map(_text, row)) for row in page.iter_rows(values_only=True))
+                    sheets[page.title] = _sheet(source, enumerate(rows, 1))
+    except InputError:
+        raise
+    except Exception as error:  # openpyxl lets the errors of its parsers through
+        raise InputError(f"{source} is damaged, or is not an xlsx workbook ({error}).") from None
+    if not sheets:
+        raise unknown(f"sheet in {source}:", wanted, book.sheetnames)
+    filled = [title for title, sheet in sheets.items() if sheet.rows] or [next(iter(sheets))]
+    if len(filled) > 1:
+        raise InputError(f"{source} has several sheets. Choose with --sheet: {', '.join(filled)}.")
+    return sheets[filled[0]]
+
+
+def from_object(values: Any) -> Sheet:
+    """A pandas object, an array, a list, or a dict of columns. A named index is a column."""
+    import pandas as pd  # slow to import
+
+    try:
+        frame = pd.DataFrame(values)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"Cannot read a {type(values).__name__} as a table: {error}") from None
+    _require_room("the table", len(frame), frame.size)
+    if any(frame.index.names) or isinstance(frame.index, pd.DatetimeIndex):
+        frame = frame.reset_index(allow_duplicates=True)
+    names = [n.strip() if isinstance(n, str) else f"column {i + 1}" for i, n in enumerate(frame)]
+    columns = [
+        list(map(_text, np.where(column.isna(), None, column.astype(object))))  # pyright: ignore
+        for _, column in frame.items()
+    ]
+    # A row of missing values is not blank: it must be refused, and not passed over.
+    rows = [list(row) for row in zip(*columns, strict=True)]
+    return Sheet("the table", rows, list(range(1, len(rows) + 1)), names=names)

@@ -1,0 +1,197 @@
+"""Rows of text as named columns: where the header is, and what a column holds."""
+
+import os
+import re
+from collections.abc import Collection
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cpjax.data.reading import names, sheets, values
+from cpjax.data.reading.sheets import Sheet
+from cpjax.data.reading.values import Spelling, is_date, is_value
+from cpjax.data.times import Time
+from cpjax.errors import InputError, unknown
+
+_SAMPLED_ROWS = 200
+_CENSORING_MARK = re.compile(r"> ?(.*\d)|(.*\d) ?[+*]")
+
+
+@dataclass
+class Table:
+    """Columns of text. It keeps track of which were used, and of what was assumed."""
+
+    source: str
+    names: list[str]
+    rows: list[list[str]]
+    lines: list[int]
+    spelling: Spelling
+    notes: list[str]
+
+    def __post_init__(self) -> None:
+        self.used: dict[str, None] = {}
+
+    def find(self, name: str) -> str:
+        """The column that `name` refers to, ignoring letter case and outer spaces."""
+        name = str(name).strip()
+        matches = [own for own in self.names if own.casefold() == name.casefold()]
+        matches = matches or [
+            own for own in self.names if own and names.key(own) == names.key(name)
+        ]
+        if not matches and name.isdecimal() and 0 < int(name) <= len(self.names):
+            matches = [self.names[int(name) - 1]]
+        if not matches:
+            raise unknown(f"column in {self.source}:", name, self.names)
+        if len(matches) > 1:
+            raise InputError(f"{self.source} has {len(matches)} columns named {name!r}.")
+        return matches[0]
+
+    def take(self, name: str | None, usual: Collection[str] = ()) -> str | None:
+        """The named column, or else the one with a usual name, if any. It then counts as used."""
+        found = self.named(usual) if name is None else [self.find(name)]
+        if len(found) > 1:
+            raise InputError(
+                f"In {self.source}, {found[0]!r} and {found[1]!r} seem to say the same."
+            )
+        self.used |= dict.fromkeys(found)
+        return next(iter(found), None)
+
+    def unused(self) -> list[str]:
+        """The columns that hold something and have no role yet."""
+        return [
+            name
+            for i, name in enumerate(self.names)
+            if name not in self.used
+            and (not self.rows or any(any(r[i : i + 1]) for r in self.rows))
+        ]
+
+    def named(self, usual: Collection[str]) -> list[str]:
+        """The columns with one of these names that have no role yet."""
+        return [name for name in self.names if names.key(name) in usual and name not in self.used]
+
+    def cells(self, name: str) -> list[str]:
+        """The text of a column."""
+        index = self.names.index(self.find(name))
+        return [row[index] if index < len(row) else "" for row in self.rows]
+
+    def place(self, name: str, row: int) -> str:
+        """Where a cell is, for a message."""
+        return f"{self.source}, line {self.lines[row]}: {name!r}"
+
+    def holds_dates(self, name: str) -> bool:
+        """Whether a column begins with a date."""
+        return any(map(is_date, self.cells(name)[:1]))
+
+    def values(self, name: str) -> NDArray[Any]:
+        """A column as numbers or dates."""
+        return self._parse(name, self.cells(name))
+
+    def marked_values(self, name: str) -> tuple[NDArray[Any], NDArray[np.bool_]]:
+        """`values`, and which are marked as censored, like 6+, 6* or >6."""
+        cells = self.cells(name)
+        if not re.search(r"[+*>]", "".join(cells)):
+            return self._parse(name, cells), np.zeros(len(cells), bool)
+        marks = list(map(_CENSORING_MARK.fullmatch, cells))
+        bare = [m[1] or m[2] if m else text for m, text in zip(marks, cells, strict=True)]
+        return self._parse(name, bare), np.array(list(map(bool, marks)))
+
+    def _parse(self, name: str, cells: list[str]) -> NDArray[Any]:
+        place = partial(self.place, name)
+        if names.key(name) in names.CALENDAR and all(re.fullmatch(r"[12]\d{7}", x) for x in cells):
+            cells = [f"{text[:4]}-{text[4:6]}-{text[6:]}" for text in cells]
+        if cells and is_date(cells[0]):
+            if self.spelling.day_first is None:
+                found = values.find_day_first(cells, place)
+                self.spelling = self.spelling._replace(day_first=found)
+            if not re.search(r"\d{4}", cells[0]):
+                self.notes.append("Years of two digits are taken to be in the last hundred years.")
+        return values.parse(cells, place, self.spelling)
+
+    def time(self, given: Time | None, what: str) -> Any:
+        """A start or an end, which may be spelled as the file's dates are."""
+        if isinstance(given, str) and is_date(given.strip()):
+            return values.parse_dates([given.strip()], lambda _: what, self.spelling.day_first)[0]
+        return given
+
+
+def read_table(
+    source: Any,
+    *,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    day_first: bool | None = None,
+) -> Table:
+    """From a path, or from anything that pandas makes a table of."""
+    marks = {None: None, ".": ".", "point": ".", ",": ",", "comma": ","}
+    if decimal not in marks:
+        raise unknown("decimal mark", decimal, ("point", "comma"))
+    is_file = isinstance(source, str | os.PathLike)
+    found = (
+        sheets.from_file(Path(source), sheet, encoding) if is_file else sheets.from_object(source)
+    )
+    spelling = Spelling(marks[decimal], day_first, found.delimiter == ";")
+    if found.names is not None:
+        return Table(found.source, found.names, found.rows, found.lines, spelling, [])
+    if not found.rows:
+        raise InputError(f"{found.source} is empty.")
+
+    place = _find_header(found)
+    first = 0 if place is None else place + 1
+    header, rows, lines = (
+        [] if place is None else found.rows[place],
+        *(x[first:] for x in found[1:3]),
+    )
+    notes = [
+        *found.notes,
+        *[f"Passed over what comes before line {found.lines[first - 1]}."] * (first > 1),
+    ]
+    if _is_one_column(found.delimiter, header, rows, spelling):
+        rows, header = [[",".join(row)] for row in rows], [",".join(header)] * bool(header)
+    elif not header and len(rows) == 1:
+        rows, lines = [[cell] for cell in rows[0]], lines * len(rows[0])
+    width = len(header) or max(map(len, rows))
+    for line, row in zip(lines, rows, strict=True):
+        if len(row) > width:
+            raise InputError(
+                f"{found.source}, line {line}: there are {len(row)} fields, but the header on line "
+                f"{found.lines[first - 1]} has {width}. Name every column. If this is one number "
+                "with a decimal comma, say so: --decimal comma."
+            )
+    header = [name or f"column {i + 1}" for i, name in enumerate(header or [""] * width)]
+    return Table(found.source, header, rows, lines, spelling, notes)
+
+
+def _find_header(sheet: Sheet) -> int | None:
+    """The row of names. Only what comes before it is passed over, so no bad row can be."""
+    sample = sheet.rows[:_SAMPLED_ROWS]
+    kinds = [[is_value(cell) + is_date(cell) for cell in row] for row in sample]
+    typical = max(later := [row for row in kinds if any(row)] or [[]], key=later[::-1].count)
+    numeric = [(i, kind) for i, kind in enumerate(typical) if kind]
+    candidates = []
+    for place, row in enumerate(kinds):
+        if numeric and 2 * sum(row[i : i + 1] == [kind] for i, kind in numeric) > len(numeric):
+            break
+        # A cell like 12x is bad data, and not a name.
+        if not any(row) and not re.fullmatch(r"\d\S*", " ".join(sample[place])):
+            known = sum(names.key(cell) in names.ALL for cell in sample[place])
+            candidates.append((known > 0, sum(map(bool, sample[place])) >= len(numeric), place))
+    return max(candidates)[-1] if candidates else None
+
+
+def _is_one_column(
+    delimiter: str | None, header: list[str], rows: list[list[str]], spelling: Spelling
+) -> bool:
+    """Whether the commas of a file lie within its values: decimal ones, or those of May 4, 2024."""
+    if delimiter != "," or len(header) > 1 or all(len(row) == 1 for row in rows):
+        return False
+    joined = [",".join(row) for row in rows[:_SAMPLED_ROWS]]
+    if all(map(is_date, joined)) and not any(is_date(row[0]) for row in rows[:_SAMPLED_ROWS]):
+        return True
+    is_vouched = spelling.decimal is not None or any(names.key(n) in names.ALL for n in header)
+    is_ragged = bool(header) and any(len(row) == 1 for row in rows)
+    return (is_vouched or is_ragged) and all(map(is_value, joined))

@@ -1,0 +1,76 @@
+"""Trace and rank plots."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from numpy.typing import NDArray
+
+from cpjax.errors import InputError, unknown
+from cpjax.files import PathLike
+from cpjax.plots.style import finish, label_axes, new_figure
+from cpjax.sampling.fit import Fit
+
+_MOST_QUANTITIES, _MOST_TRACES, _MOST_RANKED_CHAINS = 6, 4, 32
+_MOST_POINTS, _NUM_BINS = 1000, 10
+
+
+def _choose(fit: Fit, names: Sequence[str] | str | None) -> dict[str, NDArray[Any]]:
+    """The draws of the named scalars, or else of those with the lowest ESS."""
+    if not fit.summary:
+        raise InputError(f"This fit of {fit.model!r} has no chains to plot.")
+    if not names:
+        worst = sorted(fit.summary, key=lambda name: np.nan_to_num(fit.summary[name]["ess"]))
+        names = [name for name in fit.summary if name in worst[:_MOST_QUANTITIES]]
+    chosen = {}
+    for name in [names] if isinstance(names, str) else names:
+        if name not in fit.summary:
+            raise unknown("quantity", name, fit.summary)
+        stem = name.partition("[")[0]
+        index = [own for own in fit.summary if own.partition("[")[0] == stem].index(name)
+        chosen[name] = fit.posterior[stem].reshape(*fit.posterior[stem].shape[:2], -1)[..., index]
+    return chosen
+
+
+def _panels(fit: Fit, count: int, title: str, path: PathLike | None) -> tuple[Figure, list[Any]]:
+    columns = min(count, 2)
+    rows = -(-count // columns)
+    figure = new_figure(max(5.5 * columns, 8), 2.3 * rows + 0.5, in_pyplot=path is None)
+    figure.suptitle(f"{fit.model}: {title}", parse_math=False)
+    return figure, [figure.add_subplot(rows, columns, number + 1) for number in range(count)]
+
+
+def _title(fit: Fit, name: str) -> str:
+    return f"{name}: R-hat {fit.summary[name]['r_hat']:.3f}, ESS {fit.summary[name]['ess']:,.0f}"
+
+
+def plot_trace(fit: Fit, names: Sequence[str] | str | None, path: PathLike | None) -> Figure:
+    """The chains whose means lie furthest apart, and some between."""
+    chosen, shown = _choose(fit, names), min(fit.run["chains"], _MOST_TRACES)
+    title = f"{shown} of {fit.run['chains']} chains, from the lowest mean to the highest"
+    figure, panels = _panels(fit, len(chosen), title, path)
+    for axes, (name, values) in zip(panels, chosen.items(), strict=True):
+        chains = np.argsort(values.mean(axis=1))[np.linspace(0, len(values) - 1, shown).astype(int)]
+        draws = np.arange(values.shape[1])[:: -(-values.shape[1] // _MOST_POINTS)]
+        axes.plot(draws, values[chains][:, draws].T, linewidth=0.5, alpha=0.7)
+        label_axes(axes, _title(fit, name), "draw", "")
+    return finish(figure, path)
+
+
+def plot_ranks(fit: Fit, names: Sequence[str] | str | None, path: PathLike | None) -> Figure:
+    """A row for each chain: how its draws fall among everyone's (Vehtari et al. 2021)."""
+    chosen, generator = _choose(fit, names), np.random.default_rng(0)
+    figure, panels = _panels(fit, len(chosen), "ranks by chain; well-mixed chains are pale", path)
+    image = None
+    for axes, (name, values) in zip(panels, chosen.items(), strict=True):
+        # Ties, which a count has many of, break at random.
+        ranks = np.argsort(np.lexsort((generator.random(values.size), values.ravel())))
+        bins = (ranks * _NUM_BINS // values.size).reshape(values.shape)[:_MOST_RANKED_CHAINS]
+        shares = [np.bincount(row, minlength=_NUM_BINS) * _NUM_BINS / len(row) for row in bins]
+        extent = (0, 1, len(bins) - 0.5, -0.5)
+        image = axes.imshow(shares, cmap="RdBu_r", vmin=0, vmax=2, aspect="auto", extent=extent)
+        label_axes(axes, _title(fit, name), "share of all draws below", "chain")
+    if image is not None:
+        figure.colorbar(image, ax=panels, label="draws, over an even share", shrink=0.6)
+    return finish(figure, path)

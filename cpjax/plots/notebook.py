@@ -1,0 +1,25 @@
+"""A fit as a notebook shows it."""
+
+import base64
+import html
+import io
+
+from cpjax.plots.panels import draw_panels, fit_title
+from cpjax.sampling.fit import Fit
+from cpjax.sampling.text import sections
+
+
+def to_html(fit: Fit) -> str:
+    """The answer and the figure, with the detail folded away. All text is escaped."""
+    title, answer, cautions, *detail = (html.escape("\n".join(lines)) for lines in sections(fit))
+    picture = ""
+    if fit.report.panels:
+        figure = draw_panels(fit_title(fit), fit.report.panels, fit.data.origin, in_pyplot=False)
+        figure.savefig(stream := io.BytesIO(), format="png", dpi=80)
+        source = f"data:image/png;base64,{base64.b64encode(stream.getvalue()).decode()}"
+        picture = f'<img src="{source}" alt="The figure of the fit" style="max-width:100%">'
+    folded = "".join(f"<pre>{text}</pre>" for text in detail)
+    return (
+        f"<div><strong>{title}</strong><pre>{answer}</pre><pre>{cautions}</pre>{picture}"
+        f"<details><summary>Diagnostics, prior and run</summary>{folded}</details></div>"
+    )
