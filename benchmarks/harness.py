@@ -13,9 +13,9 @@ Result = TypeVar("Result")
 Row = dict[str, Any]
 
 
-def _call(cores: int | None, function: Callable[..., Result], *arguments: Any) -> Result:
+def _call(cores: Sequence[int] | None, function: Callable[..., Result], *arguments: Any) -> Result:
     if cores is not None:
-        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
+        os.sched_setaffinity(0, [sorted(os.sched_getaffinity(0))[core] for core in cores])
     import jax
 
     jax.config.update("jax_enable_x64", True)
@@ -23,7 +23,7 @@ def _call(cores: int | None, function: Callable[..., Result], *arguments: Any) -
 
 
 def in_new_process(
-    function: Callable[..., Result], *arguments: Any, cores: int | None = None
+    function: Callable[..., Result], *arguments: Any, cores: Sequence[int] | None = None
 ) -> Result:
     """So that its compile time and peak memory are its own."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from benchmarks.contests import CONTESTS
 from benchmarks.harness import Row, in_new_process, peak_gigabytes
 from cpjax.bench.measure import Measurement, disagreement, measure
+from cpjax.sampling.runner import Run
 
 COLD_START_ESS = 10_000
 
@@ -27,7 +28,7 @@ def enter(contest: str, name: str, cpu_seconds: float, launched: float) -> Entry
     target = CONTESTS[contest].target()
     ready, peaks, sampler = time.time() - launched, [], entrant.make(target)
 
-    def watched(**plan: int):  # noqa: ANN202
+    def watched(**plan: int) -> Run:
         run = sampler(**plan)
         peaks.append(peak_gigabytes())  # before the diagnostics add their own
         return run

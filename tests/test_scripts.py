@@ -1,9 +1,11 @@
 import csv
+import json
 import shutil
 
 import pandas as pd
 import pytest
 
+from benchmarks.__main__ import main as run_benchmarks
 from benchmarks.baselines.c_sampler import CSampler
 from benchmarks.problems import reference_target
 from experiments import (
@@ -12,6 +14,7 @@ from experiments import (
     check_false_alarms,
     detection_study,
     early_failure_study,
+    forecast_study,
     insulation_example,
     per_failure_examples,
     prior_sweep,
@@ -130,3 +133,25 @@ def test_the_calibration_study(tmp_path):
     calibration.main(["--quick", "--out", str(tmp_path)])
     assert pd.read_csv(tmp_path / "results.csv")["p_value"].item() > 0.01
     assert len(list(tmp_path.glob("*.png"))) == 2
+
+
+@pytest.mark.slow
+def test_forecasts_cover_and_the_check_seldom_flags_simulated_data(tmp_path):
+    forecast_study.main(["--quick", "--out", str(tmp_path)])
+    shares = pd.read_csv(tmp_path / "results.csv").set_index("quantity")["share"]
+    # With 64 series, the standard error at 90% is 0.0375.
+    assert shares[["covers.failures", "covers.time_to_next"]].min() > 0.9 - 4 * 0.0375
+    assert shares["flagged"] < 0.1
+    assert set(pd.read_csv(tmp_path / "cells" / "results.csv")["status"]) == {"ok"}
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("jags"), reason="needs JAGS")
+def test_a_benchmark_checks_that_its_peer_agrees_before_it_gives_a_ratio(tmp_path):
+    run_benchmarks(["peers", "--only", "hazard", "--cpu-seconds", "1", "--out", str(tmp_path)])
+    rows = json.loads((tmp_path / "results.json").read_text())["peers"]
+    assert [(row["sampler"], type(row["ratio"])) for row in rows] == [
+        ("JAGS", float),
+        ("tuned", float),
+    ]
+    assert (tmp_path / "benchmarks.png").exists()

@@ -16,14 +16,13 @@ from numpy.typing import NDArray
 from scipy.stats import norm, rankdata
 
 from cpjax.checks.replicates import run_replicates
+from cpjax.data.times import Floats
 from cpjax.kernels.base import Info, Kernel, KernelBuilder, take_steps
 from cpjax.models.base import Target
 from cpjax.numerics.arrays import PyTree
 from cpjax.numerics.compiler import Compiler
 from cpjax.numerics.random import subkey
 from cpjax.sampling.diagnostics import acceptance, scalars
-
-
 
 DENSITIES = ("log_likelihood", "log_prior")
 

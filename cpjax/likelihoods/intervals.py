@@ -75,7 +75,10 @@ def capacity_for(num_intervals: int) -> int:
 
 
 def cut_events(
-    times: NDArray[np.floating], knots: NDArray[np.floating], end: float, capacity: int | None = None
+    times: NDArray[np.floating],
+    knots: NDArray[np.floating],
+    end: float,
+    capacity: int | None = None,
 ) -> Intervals:
     """Sorted events on (0, end], cut at distinct sorted `knots`, which may include the end."""
     stops = np.append(knots, end)

@@ -32,7 +32,9 @@ def test_a_constant_rate_has_the_forecast_of_its_closed_form():
 @pytest.mark.slow
 def test_a_fleets_forecast_adds_up_its_systems_and_a_hazards_matches_its_closed_form():
     fleet = cpjax.fit("segments", Fleet([Events([1, 2], 5), Events([], 3)]), **STEADY)
-    assert fleet.forecast(1).to_dict()["failures"]["p_none"] == pytest.approx((11 / 13) ** 4, abs=0.02)
+    assert fleet.forecast(1).to_dict()["failures"]["p_none"] == pytest.approx(
+        (11 / 13) ** 4, abs=0.02
+    )
     lives = cpjax.fit("segments", Lifetimes([1, 2, 5], [1, 1, 0]), **STEADY)
     reliability = lives.forecast(age=2).to_dict()["ages"][0]["reliability"]
     assert reliability["mean"] == pytest.approx((11 / 13) ** 4, abs=0.02)
@@ -113,7 +115,10 @@ def test_leave_one_out_scores_equal_their_closed_form():
     result = cpjax.compare(fits).to_dict()
     exact = stats.lomax.logpdf(lives.times, 13, scale=3 + lives.exposure - lives.times).sum()
     scores = {entry["name"]: entry["score"] for entry in result["fits"]}
-    assert (result["method"], scores["segments"]) == ("leave-one-out", pytest.approx(exact, abs=0.1))
+    assert (result["method"], scores["segments"]) == (
+        "leave-one-out",
+        pytest.approx(exact, abs=0.1),
+    )
 
 
 @pytest.mark.slow

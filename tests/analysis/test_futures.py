@@ -36,7 +36,11 @@ observe = jax.jit(lambda target, truth: target.observe(truth))
 @pytest.mark.parametrize("case", CASES)
 @pytest.mark.usefixtures("float64")
 def test_given_the_truth_forecasts_are_calibrated_and_residuals_are_fair(case):
-    model, window, generator = MODELS[CASES[case][0]], Events([], end=LATER), np.random.default_rng(0)
+    model, window, generator = (
+        MODELS[CASES[case][0]],
+        Events([], end=LATER),
+        np.random.default_rng(0),
+    )
     settings = model.settings(window, time_scale=1.3, **CASES[case][1])
     blank, ranks, waits, excess = model.blank(window, settings, CAPACITY), [], [], []
     for number in range(REPLICATES):

@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from cpjax.data import Events
 from cpjax.data.times import Floats
@@ -22,8 +21,6 @@ from cpjax.models.report import (
     show_table,
 )
 from cpjax.models.settings import Settings
-
-
 
 _NUM_DRAWS, _NUM_TIMES = 2000, 300
 _MOST_LISTED = 5

@@ -9,7 +9,6 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 import numpy as np
 from numpy.random import Generator
-from numpy.typing import NDArray
 
 from cpjax.data import Events
 from cpjax.data.times import Floats
@@ -22,8 +21,6 @@ from cpjax.models.per_failure.outlook import ShapeFuture, along
 from cpjax.models.per_failure.target import Schedule, ShapeTarget
 from cpjax.models.priors import GammaPrior
 from cpjax.models.settings import Check, Settings, gamma_pair, inverse_gamma_pair, positive
-
-
 
 MOST_INTERVALS = 20_000  # each has a shape in every stored draw
 SHARED_CHECKS: dict[str, Check] = {

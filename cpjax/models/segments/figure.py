@@ -1,7 +1,6 @@
 """What the figure of a segments fit shows."""
 
 import numpy as np
-from numpy.typing import NDArray
 
 from cpjax.data import Counts, Data, Events, Fleet, Lifetimes
 from cpjax.data.times import Floats
@@ -9,8 +8,6 @@ from cpjax.models import event_report, lifetime_report
 from cpjax.models.event_report import Curves
 from cpjax.models.future import Hazards
 from cpjax.models.report import Layer, Panel
-
-
 
 _NUM_BINS = 120
 

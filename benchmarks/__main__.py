@@ -1,0 +1,49 @@
+"""Run the benchmarks, and write their tables and figure: python -m benchmarks"""
+
+import argparse
+import json
+import platform
+from functools import partial
+from pathlib import Path
+
+import jax
+
+from benchmarks import figures, peers, scaling, startup, sweep
+from benchmarks.harness import markdown
+from cpjax.files import write_text
+from cpjax.sampling.blocks import available_cores
+
+SECTIONS = ("peers", "chains", "cores", "events", "steps", "lifetimes", "startup", "sweep")
+
+
+def main(argv: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", metavar="SECTION", help=", ".join(SECTIONS))
+    parser.add_argument("--only", default="", help="the peers and steps with this in their name")
+    parser.add_argument("--cpu-seconds", type=float, default=10, help="for each timed run")
+    parser.add_argument("--out", type=Path, default=Path("out/benchmarks"), metavar="DIR")
+    arguments = parser.parse_args(argv)
+    if strangers := set(arguments.sections) - set(SECTIONS):
+        parser.error(f"there is no section {min(strangers)}")
+    runs = {
+        "peers": partial(peers.run, arguments.cpu_seconds, arguments.only),
+        "steps": partial(scaling.steps, arguments.only),
+        "startup": startup.run,
+        "sweep": sweep.run,
+    }
+    versions = f"Python {platform.python_version()}, JAX {jax.__version__}"
+    parts, results = [f"{available_cores()} cores, {platform.machine()}, {versions}."], {}
+    for section in arguments.sections or SECTIONS:
+        results[section] = []
+        for row in (runs.get(section) or getattr(scaling, section))():
+            results[section].append(row)
+            print(section, markdown([row]).splitlines()[-1], flush=True)
+        parts += [f"### {section}", markdown(results[section])]
+        write_text(arguments.out / "results.md", "\n\n".join(parts) + "\n")
+        write_text(arguments.out / "results.json", json.dumps(results, indent=1))
+    figures.plot(results, arguments.out / "benchmarks.png")
+    print(*parts, f"The tables and the figure are in {arguments.out}", sep="\n\n")
+
+
+if __name__ == "__main__":
+    main()

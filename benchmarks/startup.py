@@ -1,0 +1,42 @@
+"""The wait for a first answer, beside the time that importing JAX takes."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+
+from benchmarks.harness import Row
+
+_FIT = ("-m", "cpjax", "fit", "segments", "coal")
+
+
+def run() -> Iterator[Row]:
+    """The median of three runs, each in a new process."""
+    with tempfile.TemporaryDirectory() as folder:
+
+        def seconds(cache: str, *command: str) -> float:
+            environment = {name: x for name, x in os.environ.items() if not name.startswith("JAX_")}
+            environment["XDG_CACHE_HOME"], began = f"{folder}/{cache}", time.perf_counter()
+            subprocess.run(
+                [sys.executable, *command], env=environment, check=True, capture_output=True
+            )
+            return time.perf_counter() - began
+
+        cases = {
+            'python -c "import jax"': (None, "aaa", ("-c", "import jax")),
+            "cpjax --help": (0.25, "aaa", ("-m", "cpjax", "--help")),
+            "cpjax fit segments coal, empty cache": (8.0, "abc", _FIT),
+            "The same, warm cache": (3.0, "aaa", _FIT),
+        }
+        unit = None
+        for name, (wanted, caches, command) in cases.items():
+            median = sorted(seconds(cache, *command) for cache in caches)[1]
+            unit = unit or median
+            yield {
+                "command": name,
+                "seconds": median,
+                "ratio": median / unit,
+                "wanted at most": wanted,
+            }
