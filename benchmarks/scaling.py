@@ -31,7 +31,7 @@ _TUNING = {"local_every": 128, "sweeps": 1}
 
 
 def _chains_per_second(chains: int, steps: int, at: float = 0.0) -> float:
-    """The tuned kernel on coal, after its table, at fixed tuning. Sampling waits for a time `at`."""
+    """The tuned kernel on coal, after its table, at fixed tuning, and no sooner than `at`."""
     target, tuned = make_target("segments", "coal"), MODELS["segments"].kernels["tuned"]
     plan: dict[str, Any] = {"chains": chains, "warmup": 0, "draws": 1, "tuning": _TUNING}
     sample(target, tuned, **plan)

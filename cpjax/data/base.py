@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from cpjax.data.times import Time, dates_at, parse_time, show_rounded, show_time
+from cpjax.data.times import Floats, Time, dates_at, parse_time, show_rounded, show_time
 from cpjax.errors import InputError
 
 
@@ -111,3 +111,28 @@ class Data(ABC):
             for time in (self.start, self.end)
         )
         return f"from {start} to {end}"
+
+
+class TimedData(Data):
+    """Data with a time for each failure."""
+
+    times: Floats
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    @property
+    def num_failures(self) -> int:
+        return len(self)
+
+    @property
+    def num_ties(self) -> int:
+        """How many failures fall at the same time as the one before."""
+        return int(np.sum(np.diff(self.times) == 0))
+
+    def describe(self) -> dict[str, Any]:
+        return super().describe() | {"ties": self.num_ties}
+
+    def _show_counts(self) -> tuple[str, str]:
+        ties = f", {self.num_ties} tied with the one before" * (self.num_ties > 0)
+        return f"{len(self)} failure{'s' * (len(self) != 1)}", ties

@@ -5,10 +5,9 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from cpjax.data.base import Data
+from cpjax.data.base import TimedData
 from cpjax.data.times import (
     DAY,
-    Floats,
     Time,
     parse_time,
     parse_times,
@@ -18,7 +17,7 @@ from cpjax.data.times import (
 from cpjax.errors import InputError
 
 
-class Events(Data):
+class Events(TimedData):
     """Failure times of one system, observed over the window (start, end].
 
     Parameters
@@ -44,8 +43,6 @@ class Events(Data):
 
     kind = "events"
 
-    times: Floats
-
     def __init__(self, times: Any, end: Time | None = None, *, start: Time | None = None) -> None:
         given = parse_times(times, "times")
         first, last = _window(given, start, end)
@@ -58,21 +55,9 @@ class Events(Data):
             self.origin, self.start, self.end = None, float(first), float(last)
             self.times = read_only(counted)
 
-    def __len__(self) -> int:
-        return len(self.times)
-
     def __str__(self) -> str:
-        ties = f", {self.num_ties} tied with the one before" if self.num_ties else ""
-        return f"{len(self)} failure{'s' * (len(self) != 1)} {self.show_window()}{ties}"
-
-    @property
-    def num_failures(self) -> int:
-        return len(self)
-
-    @property
-    def num_ties(self) -> int:
-        """How many failures fall at the same time as the one before."""
-        return int(np.sum(np.diff(self.times) == 0))
+        failures, ties = self._show_counts()
+        return f"{failures} {self.show_window()}{ties}"
 
     @property
     def is_daily(self) -> bool:
@@ -84,9 +69,6 @@ class Events(Data):
         part = type(self)(self.times[(self.times > start) & (self.times <= end)], end, start=start)
         part.origin, part.notes = self.origin, ()
         return part
-
-    def describe(self) -> dict[str, Any]:
-        return super().describe() | {"ties": self.num_ties}
 
     def arrays(self) -> dict[str, NDArray[Any]]:
         return {"times": self.times}

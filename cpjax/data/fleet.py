@@ -6,13 +6,13 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from cpjax.data.base import Data
+from cpjax.data.base import TimedData
 from cpjax.data.events import Events
 from cpjax.data.times import Floats, read_only, show_time
 from cpjax.errors import InputError
 
 
-class Fleet(Data):
+class Fleet(TimedData):
     """Like systems, each observed over its own window of age. Some may have no failure.
 
     Parameters
@@ -53,24 +53,11 @@ class Fleet(Data):
         self.notes = tuple(f"System {name}: {note}" for name, note in noted[:3])
         self.notes += (f"There are {len(noted) - 3} more such notes.",) * (len(noted) > 3)
 
-    def __len__(self) -> int:
-        return len(self.times)
-
     def __str__(self) -> str:
-        failures = f"{len(self)} failure{'s' * (len(self) != 1)}"
+        failures, ties = self._show_counts()
         systems = f"{len(self.systems)} system{'s' * (len(self.systems) != 1)}"
         unit = " days" * (next(iter(self.systems.values())).origin is not None)
-        ties = f", {self.num_ties} tied with the one before" * (self.num_ties > 0)
         return f"{failures} in {systems}, at ages {self.show_window()}{unit}{ties}"
-
-    @property
-    def num_failures(self) -> int:
-        return len(self)
-
-    @property
-    def num_ties(self) -> int:
-        """How many failures fall at the same age as the one before, in any system."""
-        return int(np.sum(np.diff(self.times) == 0))
 
     @property
     def exposure(self) -> float:
@@ -88,7 +75,6 @@ class Fleet(Data):
     def describe(self) -> dict[str, Any]:
         origins = [each.origin for each in self.systems.values()]
         return super().describe() | {
-            "ties": self.num_ties,
             "systems": len(self.systems),
             "names": list(self.systems),
             "origins": None if origins[0] is None else list(map(show_time, np.array(origins))),

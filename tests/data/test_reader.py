@@ -43,6 +43,7 @@ def read_text(tmp_path_factory):
         ("FN,IF,FT\n1,1,1\n2,2,3\n3,4,7\n", {}, 7),
         ("FN  IF\n1   1\n2   2\n3   4\n", {}, 7),
         ("1 3 7\n", {}, 7),
+        ("on,by\n2 Jan 2020,A\n4 Jan 2020,A\n8 Jan 2020,B\n", {"start": "2020-01-01"}, 7),
         ("time\n1\n3\n7\n9+\n", {}, 9),
         ("time,outcome\n1,Failed\n3,failed\n7,F\n9,Running\n", {}, 9),
         ("date\n13/01/2020\n15/01/2020\n19/01/2020\n", {"start": "12/01/2020"}, 7),
@@ -179,6 +180,10 @@ def test_every_way_of_saving_gives_the_same_lifetimes(
 )
 def test_grouped_digits(read_text, cell, options):
     assert read_text(f"time\tnote\n{cell}\ta\n", **options).end == 1234.5
+
+
+def test_another_column_can_show_the_decimal_mark(read_text):
+    assert read_text('time,cost\n"4,128",0.5\n').end == 4128
 
 
 def test_a_calendar_year_is_not_an_age(read_text):

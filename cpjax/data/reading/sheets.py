@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cpjax.data.reading.values import is_date, is_value
 from cpjax.errors import InputError, unknown
 
 MOST_BYTES = 200 * 2**20
@@ -28,9 +29,6 @@ _MARKS = {  # the longer come first, since they begin with the shorter
     codecs.BOM_UTF8: "utf-8-sig",
 }
 _QUOTED = re.compile(r'"[^"]*"')
-_SPACED_NUMBERS = re.compile(
-    r"[-+]?[\d.,]+([eE][-+]?\d+)?[+*]?( +[-+\w.,*]+)+|\d{4}-\d\d-\d\d( +[-+\w.,*]+)+"
-)
 
 
 class Sheet(NamedTuple):
@@ -145,14 +143,17 @@ def _delimiter(text: str) -> str:
     for mark in "\t;|":
         if 2 * sum(mark in line for line in lines) > len(lines):
             return mark
-    # Spaces part columns only where they cannot be a date's own, or group a number's digits.
-    spaced = [
-        line for line in lines if _SPACED_NUMBERS.fullmatch(line) and not re.search(", | ,", line)
-    ]
-    inner = re.compile(
-        r"\d{1,3}( \d{3})+([.,]\d+)?[+*]?|\d+ [A-Za-z]{3,9}\.?,? \d+|[^ ]*,[^ ]*[A-Za-z].*"
-    )
-    return " " if 2 * sum(not inner.fullmatch(line) for line in spaced) > len(lines) else ","
+    return " " if 2 * sum(map(_has_spaced_columns, lines)) > len(lines) else ","
+
+
+def _has_spaced_columns(line: str) -> bool:
+    """Whether spaces part its values, and are not a date's own, nor group a number's digits."""
+    first, *rest = line.split()
+    if not rest or is_date(line) or re.fullmatch(r"\d{1,3}( \d{3})+([.,]\d+)?[+*]?", line):
+        return False
+    if "," in line:  # which must then be decimal marks
+        return all(re.fullmatch(r"\d+(,\d+)?[+*]?", word) for word in line.split())
+    return any(map(is_value, (first, *rest)))
 
 
 def _text(value: Any) -> str:

@@ -163,6 +163,9 @@ def read_table(
                 "with a decimal comma, say so: --decimal comma."
             )
     header = [name or f"column {i + 1}" for i, name in enumerate(header or [""] * width)]
+    mark = values.shown_mark(cell for row in rows[:_SAMPLED_ROWS] for cell in row)
+    if found.delimiter is not None:  # a workbook's numbers have points, whatever its text has
+        spelling = spelling._replace(mark_elsewhere=mark)
     return Table(found.source, header, rows, lines, spelling, notes)
 
 

@@ -3,7 +3,7 @@
 import datetime as dt
 import re
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,15 +25,18 @@ _WORDY_DATE = re.compile(
     r",?[-/ ]?\d+([ ,]+\d.*)?",
     re.I,
 )
+_EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_PLAIN_SIGNS = str.maketrans("\u2212\uff0e", "-.")
 _SPACES = re.compile(r"(?<=\d)['\u2019 \xa0\u202f](?=\d{3}(?!\d))")
 
 
 class Spelling(NamedTuple):
-    """What the user has settled, and whether the file's delimiter suggests decimal commas."""
+    """What the user has settled, and what the rest of the file says of its decimal mark."""
 
     decimal: str | None = None
     day_first: bool | None = None
     has_semicolons: bool = False
+    mark_elsewhere: str | None = None
 
 
 def is_date(text: str) -> bool:
@@ -71,31 +74,35 @@ def _grouped(mark: str) -> str:
     return rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+"
 
 
+def shown_mark(cells: Iterable[str]) -> str | None:
+    """The decimal mark, from the first number that shows it. One like 1,234 does not."""
+    for text in cells:
+        marks = [mark for mark in text if mark in ".,"]
+        if marks and _NUMBER.fullmatch(text) and not is_date(text) and not _EITHER.fullmatch(text):
+            is_grouping = len(marks) > 1 and marks[0] == marks[-1]
+            return {".": ",", ",": "."}[marks[0]] if is_grouping else marks[-1]
+    return None
+
+
 def _decimal_mark(cells: Sequence[str], place: Place, spelling: Spelling) -> str:
-    """From the first cell that shows it. One like 1,234 may not."""
-    doubtful, either = None, re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
-    for row, text in enumerate(cells):
-        if marks := [mark for mark in text if mark in ".,"]:
-            if len(marks) > 1 and marks[0] == marks[-1]:
-                return "." if marks[0] == "," else ","
-            if not either.fullmatch(text):
-                return marks[-1]
-            doubtful = row if doubtful is None else doubtful
     usual = "," if spelling.has_semicolons else "."
-    if doubtful is not None and usual not in cells[doubtful]:
-        raise InputError(
-            f"{place(doubtful)} is {cells[doubtful]}, which may be thousands or decimals. Say "
-            "which mark is the decimal one: --decimal point or --decimal comma."
-        )
+    if shown := shown_mark(cells) or spelling.mark_elsewhere:
+        return shown
+    for row, text in enumerate(cells):
+        if _EITHER.fullmatch(text) and usual not in text:
+            raise InputError(
+                f"{place(row)} is {text}, which may be thousands or decimals. Say which mark is "
+                "the decimal one: --decimal point or --decimal comma."
+            )
     return usual
 
 
 def parse_numbers(cells: Sequence[str], place: Place, spelling: Spelling) -> Floats:
     """With either decimal mark, and any grouping of digits."""
     joined, plain = "".join(cells), cells
-    may_differ = spelling.decimal == "," or spelling.has_semicolons
+    may_differ = "," in (spelling.decimal, spelling.mark_elsewhere) or spelling.has_semicolons
     if re.search(r"[^-+\d.eE]", joined) or ("." in joined and may_differ):
-        plain = [_SPACES.sub("", text).replace("\u2212", "-") for text in cells]
+        plain = [_SPACES.sub("", text).translate(_PLAIN_SIGNS) for text in cells]
         decimal = spelling.decimal or _decimal_mark(plain, place, spelling)
         other = "." if decimal == "," else ","
         grouped = re.compile(rf"{_grouped(other)}(\{decimal}\d*)?")

@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from scipy.optimize import brentq
 
 from cpjax.data.times import Floats
 
@@ -19,6 +18,8 @@ def shows_growth(lengths: Floats) -> bool:
 
 def maximum_likelihood(lengths: Floats) -> dict[str, Any] | None:
     """The estimates with a real number of faults and with a whole one, or None if infinite."""
+    from scipy.optimize import brentq  # slow to import
+
     if not shows_growth(lengths):
         return None
     failures, duration = len(lengths) - 1, lengths.sum()

@@ -27,7 +27,14 @@ from cpjax.models.future import Chosen
 from cpjax.models.per_failure import findings
 from cpjax.models.per_failure.linear import LinearTarget, linear_moves
 from cpjax.models.per_failure.model import SHARED_CHECKS, ShapeModel
-from cpjax.models.per_failure.moves import conjugate_draws, glide, leap, shape_walk, sweeps_per_step
+from cpjax.models.per_failure.moves import (
+    conjugate_draws,
+    glide,
+    leap,
+    one_at_a_time,
+    shape_walk,
+    sweeps_per_step,
+)
 from cpjax.models.per_failure.target import Links, Position, ShapeTarget, log_normal
 from cpjax.models.priors import BetaPrior, GammaPrior
 from cpjax.models.report import Report
@@ -134,14 +141,7 @@ def _tuned(target: WalkTarget | LinearTarget, _prepared: None, tuning: Tuning) -
     return repeat(leaping, max(size // 2, 1))
 
 
-published = KernelBuilder(
-    _published,
-    tuning={"shape": 2.0},
-    adapt=adapt_step_sizes({"shape": 0.44}),
-    chains=16,
-    warmup=10_000,
-    thin=50,
-)
+published = one_at_a_time(_published)
 tuned = KernelBuilder(
     _tuned,
     tuning={"shape": 2.0, "glide": 0.2},

@@ -17,7 +17,7 @@ from cpjax.models.base import Draws
 from cpjax.models.future import Chosen
 from cpjax.models.per_failure import findings
 from cpjax.models.per_failure.model import SHARED_CHECKS, ShapeModel
-from cpjax.models.per_failure.moves import conjugate_draws, glide, shape_walk
+from cpjax.models.per_failure.moves import conjugate_draws, glide, one_at_a_time, shape_walk
 from cpjax.models.per_failure.target import Links, Position, ShapeTarget, log_normal
 from cpjax.models.report import Report
 from cpjax.models.settings import Settings, normal_pair
@@ -84,14 +84,7 @@ def _tuned(target: HierarchicalTarget, _prepared: None, tuning: Tuning) -> Kerne
     return sequence(glide(target, tuning["glide"], 6), sweep, _fresh_shapes(target))
 
 
-published = KernelBuilder(
-    _published,
-    tuning={"shape": 2.0},
-    adapt=adapt_step_sizes({"shape": 0.44}),
-    chains=16,
-    warmup=10_000,
-    thin=50,
-)
+published = one_at_a_time(_published)
 tuned = KernelBuilder(
     _tuned,
     tuning={"shape": 2.0, "glide": 0.3},

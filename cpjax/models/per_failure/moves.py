@@ -6,7 +6,7 @@ from itertools import accumulate
 import jax.numpy as jnp
 from jax import Array
 
-from cpjax.kernels import Kernel, from_blackjax, gibbs, sequence
+from cpjax.kernels import Kernel, KernelBuilder, adapt_step_sizes, from_blackjax, gibbs, sequence
 from cpjax.kernels.base import Info, stateless
 from cpjax.kernels.chain import LATTICE_POINTS, Chain, redraw_on_lattice, site_walk
 from cpjax.kernels.compose import visit
@@ -37,6 +37,16 @@ def shape_walk(target: ShapeTarget, step_size: Array) -> Kernel:
         return step_size / jnp.sqrt(precision + from_next + information(target))
 
     return site_walk("path", target.chain, step_sizes, "shape")
+
+
+def one_at_a_time(
+    build: Callable[..., Kernel], warmup: int = 10_000, thin: int = 50
+) -> KernelBuilder:
+    """The builder of a published kernel, whose only tuning is the step of its `shape_walk`."""
+    adapt = adapt_step_sizes({"shape": 0.44})
+    return KernelBuilder(
+        build, tuning={"shape": 2.0}, adapt=adapt, chains=16, warmup=warmup, thin=thin
+    )
 
 
 def conjugate_draws(target: ShapeTarget) -> Kernel:

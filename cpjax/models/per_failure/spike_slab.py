@@ -17,7 +17,13 @@ from cpjax.models.per_failure import findings
 from cpjax.models.per_failure.indicator_moves import block_move, bridge_sites, mirror_move
 from cpjax.models.per_failure.indicators import SpikeSlabTarget
 from cpjax.models.per_failure.model import SHARED_CHECKS, ShapeModel
-from cpjax.models.per_failure.moves import conjugate_draws, glide, shape_walk, sweeps_per_step
+from cpjax.models.per_failure.moves import (
+    conjugate_draws,
+    glide,
+    one_at_a_time,
+    shape_walk,
+    sweeps_per_step,
+)
 from cpjax.models.per_failure.target import ShapeTarget
 from cpjax.models.priors import BetaPrior
 from cpjax.models.report import Report
@@ -48,14 +54,7 @@ def _tuned(target: SpikeSlabTarget, _prepared: None, tuning: Tuning) -> Kernel:
     return repeat(sequence(*collapsed, *others), sweeps_per_step(target))
 
 
-published = KernelBuilder(
-    _published,
-    tuning={"shape": 2.0},
-    adapt=adapt_step_sizes({"shape": 0.44}),
-    chains=16,
-    warmup=30_000,
-    thin=200,
-)
+published = one_at_a_time(_published, warmup=30_000, thin=200)
 tuned = KernelBuilder(
     _tuned,
     tuning={"glide": 0.2},

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.random import Generator
-from scipy import stats
+from scipy.special import gammaln, pdtrc, xlogy
 
 from cpjax.data import Counts, Events, Fleet
 from cpjax.data.times import Floats
@@ -66,5 +66,6 @@ def count_residuals(
     systems = data.at_risk(edges[1:]) if isinstance(data, Fleet) else np.ones(len(counts))
     means = (np.maximum(np.diff(trajectories(edges)[1]), 0.0) * systems)[:, systems > 0]
     counts, shares = counts[systems > 0], np.random.default_rng(0).random(means.shape)
-    beyond = stats.poisson.sf(counts, means) + shares * stats.poisson.pmf(counts, means)
+    exactly = np.exp(xlogy(counts, means) - means - gammaln(counts + 1))
+    beyond = pdtrc(counts, means) + shares * exactly
     return np.pad(-np.log(np.clip(beyond, 1e-300, 1.0)), ((0, 0), (0, 1)))
