@@ -7,6 +7,13 @@ from pathlib import Path
 from cpjax.errors import InputError
 from cpjax.files import require_writable
 
+_is_in_use = False
+
+
+def is_in_use() -> bool:
+    """Whether this process has asked for the cache."""
+    return _is_in_use
+
 
 def _user_folder() -> Path:
     if own := os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA"):
@@ -20,6 +27,8 @@ def use_compilation_cache() -> None:
     JAX's own settings take precedence: ``JAX_COMPILATION_CACHE_DIR`` moves the folder, and
     ``JAX_ENABLE_COMPILATION_CACHE=false`` turns it off. So does a folder that cannot be written.
     """
+    global _is_in_use
+    _is_in_use = True
     options = {"jax_persistent_cache_min_compile_time_secs": 0.0}
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         try:

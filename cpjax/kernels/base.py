@@ -118,7 +118,7 @@ def take_steps(kernel: Kernel, rng_key: Array, state: Any, times: ArrayLike) -> 
 def add_info(first: Info, second: Info) -> Info:
     """The moves of both, with the counts of a shared name added."""
     shared = {
-        name: jax.tree.map(jnp.add, first[name], second[name]) for name in first.keys() & second
+        name: jax.tree.map(jnp.add, first[name], second[name]) for name in first if name in second
     }
     return first | second | shared
 

@@ -3,19 +3,25 @@
 import threading
 import time
 from collections.abc import Callable, Generator, Hashable
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.sharding import SingleDeviceSharding
 
+from cpjax.numerics import shelf
+
 _MOST_PROGRAMS = 128
 
 # The cores are busy with other chains, and handing out slivers of a step costs more than the step.
 _OPTIONS: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+
+# XLA's older code generator takes a third less time, and its code is slower only in a sampler.
+_FOR_SET_UP: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 
 
 class Pending(NamedTuple):
@@ -32,7 +38,9 @@ _lock = threading.RLock()
 class Compiler:
     """Hands out compiled programs, and adds up the wall and CPU time spent compiling them."""
 
-    def __init__(self) -> None:
+    def __init__(self, name: str | None = None) -> None:
+        """With a `name` that fixes the code of the first static argument, programs go on disk."""
+        self.name = name
         self.seconds = 0.0
         self.cpu_seconds = 0.0
 
@@ -47,19 +55,24 @@ class Compiler:
     def together(self) -> Generator[Callable[..., Pending]]:
         """Yield a function like `__call__` that does not wait, so that tracing overlaps compiling.
 
-        Its arguments may be shapes. All its programs are ready when the block ends.
+        Its arguments may be shapes, and ``set_up=True`` marks a program that runs only once. All
+         its programs are ready when the block ends.
         """
         wall, cpu, begun = time.perf_counter(), time.process_time(), []
 
         def begin(
-            function: Callable[..., Any], static: tuple[Any, ...], *arguments: Any
+            function: Callable[..., Any],
+            static: tuple[Any, ...],
+            *arguments: Any,
+            set_up: bool = False,
         ) -> Pending:
             leaves, structure = jax.tree.flatten(arguments)
             key = (function, static, structure, tuple(map(_signature, leaves)))
             with _lock:
                 if (pending := _programs.pop(key, None)) is None:
-                    lowered = jax.jit(partial(function, *static)).lower(*arguments)
-                    pending = Pending(pool.submit(_compile, lowered), lowered.out_info)
+                    identity = (self.name, function.__name__, static[1:], *key[2:])
+                    path = shelf.path_for(*identity) if self.name else None
+                    pending = _begin(pool, partial(function, *static), arguments, set_up, path)
                     begun.append(key)
                 _programs[key] = pending  # the most recently used come last
                 if len(_programs) > _MOST_PROGRAMS:
@@ -78,9 +91,25 @@ def _signature(leaf: Any) -> Hashable:
     return kind.shape, kind.dtype, kind.weak_type, getattr(leaf, "sharding", None)
 
 
-def _compile(lowered: Any) -> Any:
+def _compile(lowered: Any, set_up: bool) -> Any:
     with jax.enable_x64(True):  # the setting belongs to the thread
+        if set_up:
+            with suppress(jax.errors.JaxRuntimeError):  # a later XLA may not have that option
+                return lowered.compile(_OPTIONS | _FOR_SET_UP)
         return lowered.compile(_OPTIONS)
+
+
+def _begin(
+    pool: Executor, function: Any, arguments: tuple[Any, ...], set_up: bool, path: Path | None
+) -> Pending:
+    if path and (found := shelf.load(path, arguments)):
+        return Pending(pool.submit(lambda: found[0]), found[1])
+    if path:  # an earlier edition's entry in JAX's cache would keep this one off the shelf
+        function.__name__ = f"{function.func.__name__}_{shelf.edition()}"
+    lowered = jax.jit(function).lower(*arguments)
+    work = partial(_compile, lowered, set_up)
+    work = partial(shelf.compile_and_store, path, lowered, work) if path else work
+    return Pending(pool.submit(work), lowered.out_info)
 
 
 def put(tree: Any, device: Any) -> Any:

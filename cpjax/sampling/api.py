@@ -11,7 +11,7 @@ from cpjax.models.base import Analysis, DirectModel
 from cpjax.sampling.fit import Fit
 from cpjax.sampling.recipe import KernelChoice, Recipe, get_kernel, solve
 from cpjax.sampling.resume import run_with_checkpoints
-from cpjax.sampling.runner import make_plan, sample
+from cpjax.sampling.runner import make_plan
 
 
 def fit(
@@ -73,7 +73,7 @@ def fit(
         if checkpoint is not None:
             return run_with_checkpoints(recipe, plan, checkpoint, progress)
         target = model.target(data, resolved)
-        return recipe.assemble(sample(target, recipe.builder, **plan, progress=progress), target)
+        return recipe.assemble(recipe.sample(target, **plan, progress=progress), target)
 
 
 def quadrature(model: str | Model, data: Any, *, prior: str = "default", **settings: Any) -> Any:

@@ -21,7 +21,7 @@ from cpjax.numerics.compiler import Compiler
 from cpjax.prototypes import is_reference, load_reference
 from cpjax.sampling import diagnostics
 from cpjax.sampling.fit import Fit
-from cpjax.sampling.runner import Run
+from cpjax.sampling.runner import Run, sample
 
 KernelChoice = str | Callable[..., Any] | None
 """A name, ``file.py:name``, a builder, or None for the default."""
@@ -35,6 +35,23 @@ class Recipe(NamedTuple):
     settings: Settings
     kernel: str
     builder: KernelBuilder
+
+    @property
+    def own_code(self) -> dict[str, Any]:
+        """Whichever of the model, the kernel and the families are the user's own."""
+        model, _, settings, kernel, builder = self
+        own: dict[str, Any] = {"model": model} if ANALYSES.get(model.name) is not model else {}
+        own |= {"kernel": builder} if model.kernels.get(kernel) is not builder else {}
+        return own | {
+            name: family
+            for name, family in settings.items()
+            if isinstance(family, Intensity) and family not in INTENSITIES.values()
+        }
+
+    def sample(self, target: Target, **options: Any) -> Run:
+        """`runner.sample` with this kernel."""
+        name = None if self.own_code else f"{self.model.name}, {self.kernel}"
+        return sample(target, self.builder, name=name, **options)
 
     def assemble(
         self,
@@ -67,19 +84,12 @@ class Recipe(NamedTuple):
         return Fit(**fields, summary={}, converged=False, verdict=verdict, report=Report([]))
 
     def _record(self, run: Run, earlier: Fit | None) -> dict[str, Any]:
-        model, data, settings, kernel, builder = self
+        model, data, settings, kernel, _ = self
         draws = {n: np.asarray(x) for n, x in model.tidy(data, settings, run.draws).items()}
         seconds = run.seconds
         if earlier is not None:
             draws = {n: np.concatenate([earlier.posterior[n], x], axis=1) for n, x in draws.items()}
             seconds = {name: spent + earlier.seconds[name] for name, spent in seconds.items()}
-        own = {"model": model} if ANALYSES.get(model.name) is not model else {}
-        own |= {"kernel": builder} if model.kernels.get(kernel) is not builder else {}
-        own |= {
-            name: family
-            for name, family in settings.items()
-            if isinstance(family, Intensity) and family not in INTENSITIES.values()
-        }
         return {
             "model": model.name,
             "kernel": kernel,
@@ -95,7 +105,7 @@ class Recipe(NamedTuple):
             "seconds": seconds,
             "versions": dict(versions()),
             "snapshot": run.snapshot,
-            "own_code": own,
+            "own_code": self.own_code,
         }
 
 

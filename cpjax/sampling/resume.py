@@ -11,7 +11,7 @@ from cpjax.files import PathLike, require_writable
 from cpjax.models.settings import whole_number
 from cpjax.sampling.fit import Fit
 from cpjax.sampling.recipe import Recipe, plain, recipe_of
-from cpjax.sampling.runner import Run, sample
+from cpjax.sampling.runner import Run
 
 _SECONDS_BETWEEN_CHECKPOINTS = 20.0
 _TIMES_THE_WRITING = 10  # so that writing a large file stays a small share of the time
@@ -36,9 +36,7 @@ def run_with_checkpoints(
             )
 
     resume = earlier.snapshot if earlier else None
-    run = sample(
-        target, recipe.builder, **plan, progress=progress, resume=resume, watch=save_if_due
-    )
+    run = recipe.sample(target, **plan, progress=progress, resume=resume, watch=save_if_due)
     fit = recipe.assemble(run, target, earlier)
     fit.save(path)
     return fit
@@ -69,4 +67,4 @@ def extend(fit: Fit, draws: int, progress: bool | None) -> Fit:
         plan = {name: fit.run[name] for name in ("seed", "chains", "warmup", "thin")}
         plan |= {"draws": fit.num_draws + more, "progress": progress, "resume": fit.snapshot}
         target = recipe.model.target(recipe.data, recipe.settings)
-        return recipe.assemble(sample(target, recipe.builder, **plan), target, fit)
+        return recipe.assemble(recipe.sample(target, **plan), target, fit)

@@ -80,6 +80,7 @@ def sample(
     progress: bool | None = None,
     resume: Snapshot | None = None,
     watch: Callable[[Run], object] | None = None,
+    name: str | None = None,
 ) -> Run:
     """Start dispersed chains, warm them up, freeze their tuning, and draw.
 
@@ -97,9 +98,11 @@ def sample(
         Where the same run stood earlier. Only the draws and moves after that are returned.
     watch
         Is given the run so far, many times along the way.
+    name
+        That of a built-in model and kernel, whose programs can then be found on disk.
     """
     plan = make_plan(builder, seed=seed, chains=chains, warmup=warmup, draws=draws, thin=thin)
-    wall, cpu, compiler = time.perf_counter(), time.process_time(), Compiler()
+    wall, cpu, compiler = time.perf_counter(), time.process_time(), Compiler(name)
     step, thin = resume.step if resume else 0, plan["thin"]
     steps = plan["warmup"] + plan["draws"] * thin - step
     wanted, done, moves, drawing = min(plan["draws"], steps // thin), 0, {}, 0.0
@@ -148,15 +151,15 @@ def sample(
 
 
 @jax.jit
-def _observe_start(target: Target) -> dict[str, Any]:
-    return target.observe(target.initial_position(jax.random.key(0)))
+def _observe_any(target: Target) -> dict[str, Any]:
+    return target.observe(target.sample_prior(jax.random.key(0)))
 
 
 def stored_shapes(
     target: Target, keep: tuple[str, ...] | None, chains: int, draws: int
 ) -> dict[str, Any]:
     """The form of one draw. The draws are all the memory that grows with the length of a run."""
-    observed = _observe_start.eval_shape(target)
+    observed = _observe_any.eval_shape(target)
     shapes = {name: observed[name] for name in keep or observed}
     size = chains * draws * sum(like.size * like.dtype.itemsize for like in shapes.values())
     if size > MOST_STORED_BYTES:
@@ -180,10 +183,10 @@ def _start_blocks(
     size, problem = block_size(num_chains, devices), put(problem, devices[0])
     devices = devices[: math.ceil(num_chains / size)]
     with compiler.together() as begin:
-        prepare, pending = begin(programs.prepare, (builder,), problem.target), []
+        prepare, pending = begin(programs.prepare, (builder,), problem.target, set_up=True), []
         for device in devices:
             like = put((problem._replace(prepared=prepare.results), np.arange(size)), device)
-            start = begin(programs.start, (builder,), *like)
+            start = begin(programs.start, (builder,), *like, set_up=True)
             states = put(start.results, device)
             advance = begin(programs.advance, (builder, keep), *like, states, Stretch(0, 0, 0))
             pending.append((start, advance))
@@ -205,6 +208,7 @@ def _start_blocks(
         blocks.append(
             Block(rows, device, on_device[0], copies[place], on_device[1], advance.program.result())
         )
+    jax.block_until_ready([(b.problem, b.states) for b in blocks])  # or this would count as drawing
     return blocks
 
 

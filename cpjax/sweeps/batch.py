@@ -65,7 +65,7 @@ def sample_batch(
     with compiler.together() as begin:
         prepare = begin(_prepare, (builder,), problems.target)
         like = problems._replace(prepared=put(prepare.results, device))
-        start = begin(_start, (builder,), like, chains)
+        start = begin(_start, (builder,), like, chains, set_up=True)
         advance = begin(
             _advance, (builder,), like, chains, put(start.results, device), Stretch(0, 0, 0)
         )

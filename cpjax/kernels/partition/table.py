@@ -64,7 +64,7 @@ def map_pairs(function: Callable[[Array, Array], PyTree], edges: Array) -> PyTre
     is_used = jnp.diff(edges) > 0
     can_start, can_stop = jnp.append(True, is_used), jnp.append(is_used, True)
     offsets = jnp.arange(per_turn, dtype=jnp.int32)
-    compute = jax.vmap(function, in_axes=(None, 0))
+    compute = jax.jit(jax.vmap(function, in_axes=(None, 0)))  # so that it is traced once
     zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(compute, offsets[0], offsets))
 
     def turn(first_pair: Array) -> PyTree:
@@ -127,8 +127,8 @@ def build_table(
     max_changes = len(log_count_weights) - 1
     edges = first_edges(plan, jumps, end)
 
-    def refine(_: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        edges = carry[0]
+    @jax.jit
+    def refine(edges: Array) -> tuple[Any, ...]:
         log_segment, extras = tabulate(edges)
         ahead = log_mass_ahead(edges, log_segment, max_changes)
         p_changes = jax.nn.softmax(log_count_weights + ahead[:, 0])
@@ -137,9 +137,9 @@ def build_table(
         return finer, edges, log_segment, extras, ahead, p_changes
 
     # Starting from blanks puts one copy of `tabulate` in the program, not two.
-    blanks = jax.tree.map(jnp.zeros_like, jax.eval_shape(refine, 0, (edges,)))
+    blanks = jax.tree.map(jnp.zeros_like, refine.eval_shape(edges))
     _, edges, log_segment, extras, ahead, p_changes = lax.fori_loop(
-        0, plan.rounds + 1, refine, (edges, *blanks[1:])
+        0, plan.rounds + 1, lambda _, carry: refine(carry[0]), (edges, *blanks[1:])
     )
 
     def stop_cdf(remainder: Array) -> Array:

@@ -5,6 +5,8 @@ move for exact times serves here too. The prior weighs a boundary by the times t
 it, and a segment by its length, which tends to the prior for exact times as the periods shrink.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -16,6 +18,7 @@ from jax.scipy.special import gammaln
 from cpjax.data.times import Floats
 from cpjax.kernels.partition.table import sites
 from cpjax.likelihoods.fleet import AtRisk
+from cpjax.likelihoods.intensities import CONSTANT
 from cpjax.likelihoods.point_process import (
     Cut,
     PaddedEvents,
@@ -42,6 +45,8 @@ class Periods(NamedTuple):
         The periods that have failures, and how many of them come before each edge.
     constants
         Up to each edge, the sum of the terms that no parameter affects.
+    statistics
+        Up to each edge, the family's statistic summed over failures at the middles of periods.
     ways
         ``ways[r, i]`` is in proportion to the prior weight of a change at edge i, times that of all
         the ways on to the end with r more changes.
@@ -52,6 +57,7 @@ class Periods(NamedTuple):
     busy: Array
     busy_before: Array
     constants: Array
+    statistics: Array | None
     ways: Array
 
 
@@ -80,9 +86,15 @@ def most_changes(edges: Floats, min_length: float, cap: int) -> int:
 
 
 def counts_target(
-    edges: Floats, counts: Floats, prior: Prior, capacity: int | None, **fields: Any
+    edges: Floats, counts: Floats, prior: Prior, capacity: int | None, rounded: bool, **fields: Any
 ) -> "CountsTarget":
-    """From the edges on the clock. `fields` are the rest of a `SegmentsTarget`'s."""
+    """From the edges on the clock. `fields` are the rest of a `SegmentsTarget`'s.
+
+    Times that are `rounded` stand at the middles of their periods, where the family allows. A
+    segment then costs the same however many periods it has. For a constant, that changes nothing.
+    """
+    family = fields["intensity"]
+    statistic = family.statistic if rounded or family is CONSTANT else None
     size = capacity or capacity_for(len(counts))
     ways, log_totals = _count_ways(edges, float(prior.min_length), len(prior.log_p_changes) - 1)
     is_allowed = np.isfinite(prior.log_p_changes)
@@ -92,7 +104,12 @@ def counts_target(
     padded, spare = np.pad(edges, (0, size - len(counts)), "edge"), (0, size - len(counts))
     middles = np.pad((edges[:-1] + edges[1:]) / 2, spare, constant_values=np.inf)
     events, periods = _index(
-        middles, padded, np.pad(counts, spare), np.pad(ways, ((0, 0), spare)), fields["at_risk"]
+        statistic,
+        middles,
+        padded,
+        np.pad(counts, spare),
+        np.pad(ways, ((0, 0), spare)),
+        fields["at_risk"],
     )
     prior = prior._replace(log_count_weights=weights)
     return CountsTarget(events=events, periods=periods, prior=prior, **fields)
@@ -106,9 +123,14 @@ def _systems(at_risk: AtRisk | None, edges: Array) -> Array | float:
     return jnp.nan_to_num(jnp.diff(jnp.interp(edges, at_risk.edges, totals)) / jnp.diff(edges))
 
 
-@jax.jit
+@partial(jax.jit, static_argnums=0)
 def _index(
-    middles: Array, edges: Array, counts: Array, ways: Array, at_risk: AtRisk | None
+    statistic: Callable[[Array], Array] | None,
+    middles: Array,
+    edges: Array,
+    counts: Array,
+    ways: Array,
+    at_risk: AtRisk | None,
 ) -> tuple[PaddedEvents, Periods]:
     """The middles stand for events, so that a count of those before a time is its nearest edge."""
 
@@ -117,12 +139,17 @@ def _index(
 
     is_busy = counts > 0
     constants = jnp.where(is_busy, counts * jnp.log(_systems(at_risk, edges)), 0.0)
+    statistics = None
+    if statistic is not None:
+        constants += jnp.where(is_busy, counts * jnp.log(jnp.diff(edges)), 0.0)
+        statistics = running(jnp.where(is_busy, counts * statistic(middles), 0.0))
     periods = Periods(
         edges,
         counts,
         jnp.nonzero(is_busy, size=len(counts))[0].astype(jnp.int32),
         running(is_busy).astype(jnp.int32),
         running(constants - gammaln(counts + 1)),
+        statistics,
         ways,
     )
     return PaddedEvents(middles, running(counts), jnp.sum(counts), edges[-1]), periods
@@ -139,7 +166,7 @@ class CountsTarget(SegmentsTarget):
 
     @property
     def has_statistic(self) -> bool:
-        return False
+        return self.periods.statistics is not None
 
     def _edge(self, time: Array) -> Array:
         return take(self.periods.edges, self.events.count_until(time))
@@ -183,11 +210,15 @@ class CountsTarget(SegmentsTarget):
     def terms_between(self, start: Cut, stop: Cut, log_shape: Array) -> SegmentTerms:
         periods, ends = self.periods, (start.num_before, stop.num_before)
         total = take(periods.constants, ends[1]) - take(periods.constants, ends[0])
-        total += sum_over_range(
-            lambda index, shape: self._log_terms(take(periods.busy, index), shape),
-            *(take(periods.busy_before, end) for end in ends),
-            to_shape(log_shape),
-        )
+        if periods.statistics is not None and (from_statistic := self.intensity.log_intensity_sum):
+            statistic = take(periods.statistics, ends[1]) - take(periods.statistics, ends[0])
+            total += from_statistic(self.count_between(start, stop), statistic, to_shape(log_shape))
+        else:
+            total += sum_over_range(
+                lambda index, shape: self._log_terms(take(periods.busy, index), shape),
+                *(take(periods.busy_before, end) for end in ends),
+                to_shape(log_shape),
+            )
         log_exposure = self.log_exposure(start, stop, log_shape)
         return SegmentTerms(
             self.count_between(start, stop), materialize(total), materialize(log_exposure)
@@ -227,7 +258,8 @@ class CountsTarget(SegmentsTarget):
         )
         means = jnp.exp(process.log_rate[own] + log_means) * _systems(self.at_risk, edges)
         counts = jax.random.poisson(rng_key, jnp.where(jnp.diff(edges) > 0, means, 0.0))
+        statistic = self.intensity.statistic if self.has_statistic else None
         events, periods = _index(
-            self.events.times, edges, 1.0 * counts, self.periods.ways, self.at_risk
+            statistic, self.events.times, edges, 1.0 * counts, self.periods.ways, self.at_risk
         )
         return self.replace(events=events, periods=periods), jnp.sum(means) < 1e9

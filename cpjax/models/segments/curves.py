@@ -89,7 +89,7 @@ def trajectories(data: Data, settings: Settings, chosen: Chosen) -> Hazards:
 def curves(data: Data, settings: Settings, draws: Draws) -> Curves:
     """The posterior of the intensity and of its integral, over all counts."""
     times = data.start + data.duration * np.append((np.arange(_NUM_TIMES) + 0.5) / _NUM_TIMES, 1.0)
-    return Curves(times, *trajectories(data, settings, choose_draws(draws, _NUM_DRAWS))(times))
+    return Curves(times, *trajectories(data, settings, choose_draws(draws))(times))
 
 
 def levels(data: Data, settings: Settings, draws: Draws, count: int) -> Levels:

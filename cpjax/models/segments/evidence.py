@@ -10,7 +10,7 @@ from jax.scipy.special import gammaln
 
 from cpjax.kernels import transport
 from cpjax.kernels.partition.table import map_pairs, sites
-from cpjax.likelihoods.point_process import Cut, SegmentTerms, to_shape
+from cpjax.likelihoods.point_process import Cut, SegmentTerms
 from cpjax.models.segments.target import SegmentsTarget
 from cpjax.numerics.arrays import take
 
@@ -36,35 +36,29 @@ def tabulate(
         start = Cut(take(starts.time, i), take(first, i))
         return start, Cut(*map(jnp.maximum, (take(stops.time, j), take(last, j)), start))
 
-    if not target.intensity.has_shape:
-        zero = jnp.zeros(())
-        sums = None if target.has_statistic else _running_sum(target, last, zero)
+    axis, has_shape = _ShapeAxis(target), target.intensity.has_shape
+    sums = None if target.has_statistic else _tabulated_sums(target, axis, last, num_nodes)
 
-        def closed_form(i: Array, j: Array) -> Array:
-            if sums is None:
-                return target.log_collapsed(zero, target.terms_between(*cuts(i, j), zero))
-            total = take(sums, jnp.maximum(j + 1, i)) - take(sums, i)
-            count, log_exposure = (
-                target.count_between(*cuts(i, j)),
-                target.log_exposure(*cuts(i, j), zero),
-            )
-            return target.log_collapsed(zero, SegmentTerms(count, total, log_exposure))
+    def terms(i: Array, j: Array, log_shape: Array) -> SegmentTerms:
+        start, stop = cuts(i, j)
+        if sums is None:
+            return target.terms_between(start, stop, log_shape)
+        count = target.count_between(start, stop)
+        total = jnp.where(count > 0, sums(i, j, log_shape), 0.0)
+        return SegmentTerms(count, total, target.log_exposure(start, stop, log_shape))
 
+    def closed_form(i: Array, j: Array) -> Array:
+        return target.log_collapsed(jnp.zeros(()), terms(i, j, jnp.zeros(())))
+
+    if not has_shape:
         return map_pairs(closed_form, edges) + log_lengths, None
-
-    shape_axis = _ShapeAxis(target)
-    sum_over_events = _event_sums(target, shape_axis, first, last, _SUMS_PER_NODE * num_nodes)
-    coarse = shape_axis.points(_COARSE_NODES)
+    coarse = axis.points(_COARSE_NODES)
 
     def one_pair(i: Array, j: Array) -> tuple[Array, Array]:
-        start, stop = cuts(i, j)
-        count = target.count_between(start, stop)
-
         def logdensity(log_shape: Array) -> Array:
-            log_exposure = target.log_exposure(start, stop, log_shape)
-            sums = jnp.where(count > 0, sum_over_events(i, j, log_shape), 0.0)
-            return target.log_collapsed_kernel(log_shape, SegmentTerms(count, sums, log_exposure))
+            return target.log_collapsed_kernel(log_shape, terms(i, j, log_shape))
 
+        count = target.count_between(*cuts(i, j))
         log_gamma = gammaln(target.prior.rate.shape + target.likelihood_weight * count)
         nodes = transport.place_nodes(logdensity, coarse, num_nodes)
         # Another segment between these sites may hold no event, and has the prior's tail.
@@ -105,20 +99,14 @@ class _ShapeAxis:
         return share * (count - 1)
 
 
-def _event_sums(
-    target: SegmentsTarget, axis: _ShapeAxis, first: Array, last: Array, count: int
+def _tabulated_sums(
+    target: SegmentsTarget, axis: _ShapeAxis, last: Array, num_nodes: int
 ) -> SumOverEvents:
-    """Constant-time sums of log g: exact given a statistic, and otherwise interpolated in beta."""
-    intensity, events = target.intensity, target.events
-    if target.has_statistic and (from_statistic := intensity.log_intensity_sum):
-
-        def exact(i: Array, j: Array, log_shape: Array) -> Array:
-            low, high = take(first, i), take(last, j)
-            total = take(events.totals, high) - take(events.totals, low)
-            return from_statistic((high - low).astype(float), total, to_shape(log_shape))
-
-        return exact
-
+    """Constant-time sums of log g for a family with no statistic, interpolated in beta."""
+    if not target.intensity.has_shape:
+        exact = _running_sum(target, last, jnp.zeros(()))
+        return lambda i, j, _: take(exact, j + 1) - take(exact, i)
+    count = _SUMS_PER_NODE * num_nodes
     sums = lax.map(partial(_running_sum, target, last), axis.points(count)).T
 
     def interpolated(i: Array, j: Array, log_shape: Array) -> Array:

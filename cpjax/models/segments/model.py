@@ -63,7 +63,9 @@ def _grouped(
         edges, settings["min_length"] / scale, settings["num_changes"] or settings["max_changes"]
     )
     prior = make_prior(settings, data.duration, room)
-    return counts_target(edges, counts, prior, capacity, **_fields(data, settings))
+    return counts_target(
+        edges, counts, prior, capacity, not isinstance(data, Counts), **_fields(data, settings)
+    )
 
 
 def _fewer(chosen: Chosen, size: int) -> Chosen:
