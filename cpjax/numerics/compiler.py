@@ -18,7 +18,10 @@ from cpjax.numerics import shelf
 _MOST_PROGRAMS = 128
 
 # The cores are busy with other chains, and handing out slivers of a step costs more than the step.
-_OPTIONS: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+_OPTIONS: dict[str, Any] = {
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_prefer_vector_width": 512,
+}
 
 # XLA's older code generator takes a third less time, and its code is slower only in a sampler.
 _FOR_SET_UP: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}

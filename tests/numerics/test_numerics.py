@@ -9,7 +9,7 @@ from scipy import special, stats
 
 import cpjax
 from cpjax import InputError
-from cpjax.numerics import arrays, random
+from cpjax.numerics import arrays, elementary, random
 from cpjax.numerics.arrays import unbatched
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -80,3 +80,15 @@ def test_no_factorisation_is_batched_since_that_can_deadlock():
     assert not any("7x3x3" in call for call in calls)
     for path in Path(cpjax.__file__).parent.rglob("*.py"):
         assert not re.search(r"jnp\.linalg\.\w+\(", path.read_text()), path
+
+
+@pytest.mark.usefixtures("float64")
+def test_the_quick_log_equals_numpys():
+    generator = np.random.default_rng(0)
+    x = np.append(np.exp(generator.uniform(-708, 709, 10**5)), 1 + generator.normal(0, 0.1, 10**5))
+    np.testing.assert_array_max_ulp(np.asarray(elementary.log(x)), np.log(x), 4)
+    edges = np.array([0.0, -0.0, 1.0, np.inf, -1.0, -np.inf, np.nan, 1e-320])
+    np.testing.assert_array_equal(elementary.log(edges), jnp.log(edges))
+    rewritten = elementary.with_quick_logs(lambda at: {"y": jax.scipy.special.logit(at[0]) + at[1]})
+    assert rewritten((jnp.array(0.75), 1.0)) == {"y": pytest.approx(np.log(3) + 1)}
+    assert "stablehlo.log" not in jax.jit(rewritten).lower((0.75, 1.0)).as_text()

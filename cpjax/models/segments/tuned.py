@@ -17,6 +17,7 @@ from cpjax.likelihoods.point_process import Cut, SegmentTerms
 from cpjax.models.segments.evidence import tabulate
 from cpjax.models.segments.local import local_moves
 from cpjax.models.segments.target import Params, SegmentsTarget
+from cpjax.numerics.elementary import with_quick_logs
 from cpjax.numerics.random import log_gamma_envelope, try_log_gamma
 
 _LOCAL_MOVES_PER_TURN = 8
@@ -75,6 +76,7 @@ def partition_move(target: SegmentsTarget, table: PartitionTable) -> Kernel:
         value += target.log_span_prior(start.time, stop.time)
         return jnp.where(stop.time > start.time, value, -jnp.inf)
 
+    @with_quick_logs
     def draw(uniforms: list[Array], start: Cut, stop: Cut, sites: Sites) -> tuple[Params, Array]:
         for_shape, for_normal, for_accept = uniforms
         log_shape, log_proposal = jnp.zeros(()), 0.0
