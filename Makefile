@@ -3,9 +3,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-slow test-all lint bench
+.PHONY: demo test test-slow test-all lint wheel bench experiments
 
 demo: $(VENV)/.has-cpjax
 	$(BIN)/cpjax fit segments coal --out out/demo
@@ -23,10 +23,20 @@ lint: $(VENV)/.has-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright --pythonpath $(BIN)/python
 
-bench: $(VENV)/.has-cpjax
-	$(BIN)/python -m benchmarks.segments
-	$(BIN)/python -m benchmarks.per_failure
-	$(BIN)/python -m benchmarks.hazard
+# The wheel alone, away from the source: no file may be missing, and no extra may be needed.
+wheel: | $(BIN)/python
+	rm -rf build/wheel
+	$(BIN)/python -m pip wheel --quiet --no-deps --wheel-dir build/wheel .
+	$(PYTHON) -m venv build/wheel/venv
+	build/wheel/venv/bin/python -m pip install --quiet build/wheel/*.whl
+	cd build/wheel && export XDG_CACHE_HOME="$$PWD/cache" && \
+		venv/bin/cpjax fit segments coal --out fit && venv/bin/cpjax forecast fit
+
+bench: $(VENV)/.has-bench
+	$(BIN)/python -m benchmarks
+
+experiments: $(VENV)/.has-experiments
+	$(BIN)/python -m experiments
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "cpjax needs Python 3.11 or later: make PYTHON=python3.11")'

@@ -5,7 +5,9 @@ import importlib
 import re
 import shlex
 import shutil
+from collections import defaultdict
 
+import matplotlib.pyplot as plt
 import pytest
 
 from cpjax.checks import check
@@ -14,9 +16,15 @@ from tests.support import ROOT
 
 TUTORIALS = {"new-move.md": "split_merge.py", "new-model.md": "drift.py"}
 
+PAGES = ["README.md", *sorted(path.name for path in (ROOT / "docs").glob("*.md"))]
+
 
 def blocks(page, language):
-    found = re.findall(r"^```(\w*)\n(.*?)^```", (ROOT / "docs" / page).read_text(), re.S | re.M)
+    found = re.findall(
+        r"^```(\w*)\n(.*?)^```",
+        (ROOT / ("" if page == "README.md" else "docs") / page).read_text(),
+        re.S | re.M,
+    )
     return [code for marked, code in found if marked == language]
 
 
@@ -74,3 +82,39 @@ def test_the_examples_of_the_kernels_page():
     for builder in ("with_nuts", "tempered"):
         result = check("segments", names[builder], replicates=1000)
         assert result.passed, result
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("workspace")
+@pytest.mark.parametrize("page", [page for page in PAGES if page not in (*TUTORIALS, "kernels.md")])
+def test_a_pages_examples_run(page, capsys):
+    """Blocks marked sh or py need a cluster, or install something."""
+    exec("\n".join(blocks(page, "python")), {})
+    plt.close("all")
+    for line in "".join(blocks(page, "")).splitlines():
+        program, *arguments = shlex.split(line, comments=True)
+        if program == "make":
+            assert f"\n{arguments[0]}:" in (ROOT / "Makefile").read_text()
+        else:
+            assert (program, main(arguments)) == ("cpjax", 0), line
+    assert "Not converged" not in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_a_pages_links_lead_somewhere(page):
+    path = ROOT / ("" if page == "README.md" else "docs") / page
+    for file, anchor in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", path.read_text()):
+        linked = path.parent / file if file else path
+        assert linked.exists(), file
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", linked.read_text().lower(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", title).replace(" ", "-") for title in titles]
+
+
+def test_the_reference_lists_exactly_the_public_names():
+    listed, page = defaultdict(set), (ROOT / "docs" / "reference.md").read_text()
+    for module, names in re.findall(r"^\| `(cpjax[\w.]*)` \| (.*?) \|", page, re.M):
+        listed[module] |= set(re.findall(r"`(\w+)`", names))
+    assert len(listed) > 10
+    for module, names in listed.items():
+        assert names == set(importlib.import_module(module).__all__)

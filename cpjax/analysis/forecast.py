@@ -113,7 +113,7 @@ def _failures(data: Data, future: Future, horizon: float, levels: Floats, seed: 
     next_wait = wait_quantiles(
         *wait_for_next(future, data.duration / (data.num_failures + 1))[:2], levels
     )
-    (scale, unit), days = rate_unit(data), " days" * (data.origin is not None)
+    (scale, unit), days = rate_unit(data), " days" * data.is_dated
     until = f", to {data.show(data.end + horizon)}" * (data.origin is not None)
     rows = [
         [f"Intensity now, {unit}", _shown(scale * now)],

@@ -46,6 +46,11 @@ class Data(ABC):
         """The number of failures."""
 
     @property
+    def is_dated(self) -> bool:
+        """Whether the times came as dates, and so count in days."""
+        return self.origin is not None
+
+    @property
     def exposure(self) -> float:
         """The total time under observation."""
         return self.duration

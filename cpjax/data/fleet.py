@@ -56,12 +56,16 @@ class Fleet(TimedData):
     def __str__(self) -> str:
         failures, ties = self._show_counts()
         systems = f"{len(self.systems)} system{'s' * (len(self.systems) != 1)}"
-        unit = " days" * (next(iter(self.systems.values())).origin is not None)
+        unit = " days" * self.is_dated
         return f"{failures} in {systems}, at ages {self.show_window()}{unit}{ties}"
 
     @property
     def exposure(self) -> float:
         return float(np.sum(self.ends - self.starts))
+
+    @property
+    def is_dated(self) -> bool:
+        return next(iter(self.systems.values())).is_dated
 
     @property
     def is_daily(self) -> bool:

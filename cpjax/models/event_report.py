@@ -33,7 +33,7 @@ class Curves(NamedTuple):
 
 def rate_unit(events: Data) -> tuple[float, str]:
     """The factor from an intensity in the data's unit to one that reads well, and its name."""
-    if events.origin is None:
+    if not events.is_dated:
         return 1.0, "per unit time"
     return (365.25, "per year") if events.duration > 3 * 365.25 else (1.0, "per day")
 

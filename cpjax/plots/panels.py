@@ -63,7 +63,7 @@ def _draw_panel(axes: Axes, panel: Panel, origin: np.datetime64 | None) -> None:
     ):
         axes.set_ylim(bottom=0)
     if origin is not None:
-        locator = dates.AutoDateLocator(minticks=4, maxticks=8)
+        locator = dates.AutoDateLocator(minticks=3, maxticks=8)
         axes.xaxis.set_major_locator(locator)
         axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
     if panel.x_kind == "count":

@@ -3,13 +3,22 @@
 from collections.abc import Iterator
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from numpy.random import Generator
 
 from cpjax.data import Events
 from cpjax.data.times import Floats
 from cpjax.errors import InputError
-from cpjax.kernels import Kernel, KernelBuilder, adapt_step_sizes, gibbs, repeat, sequence
+from cpjax.kernels import (
+    Kernel,
+    KernelBuilder,
+    adapt_step_sizes,
+    gibbs,
+    interleave,
+    repeat,
+    sequence,
+)
 from cpjax.kernels.base import Tuning
 from cpjax.models.base import Draws
 from cpjax.models.future import Chosen
@@ -30,6 +39,7 @@ from cpjax.models.report import Report
 from cpjax.models.settings import Settings, beta_pair, fraction, real
 
 _BLOCK_MOVES = 16
+_RARELY = 32
 
 
 def _indicator_draws(target: SpikeSlabTarget) -> Kernel:
@@ -45,13 +55,13 @@ def _published(target: SpikeSlabTarget, _prepared: None, tuning: Tuning) -> Kern
 
 
 def _tuned(target: SpikeSlabTarget, _prepared: None, tuning: Tuning) -> Kernel:
-    collapsed = (
-        glide(target, tuning["glide"], 8),
-        repeat(block_move(target), _BLOCK_MOVES),
-        mirror_move(target),
-    )
+    is_short = sweeps_per_step(target) == 1
     others = conjugate_draws(target), _indicator_draws(target), bridge_sites(target)
-    return repeat(sequence(*collapsed, *others), sweeps_per_step(target))
+    sweep = sequence(glide(target, tuning["glide"], 6 if is_short else 8), *others)
+    far = sequence(repeat(block_move(target), _BLOCK_MOVES), mirror_move(target))
+    # A short series has no long blocks, and modes lie far apart only where the clock is below 1.
+    every = jnp.where(is_short & (target.end >= 2), _RARELY, 1)
+    return repeat(interleave(sweep, far, every), sweeps_per_step(target))
 
 
 published = one_at_a_time(_published, warmup=30_000, thin=200)

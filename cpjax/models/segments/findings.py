@@ -46,7 +46,7 @@ def make_report(events: Data, settings: Settings, target: SegmentsTarget, draws:
 
     answer = _count_lines(p_changes, p_prior)
     if settings["resolution"]:
-        answer.insert(0, f"Times are taken as rounded, to {settings['resolution']:g} (resolution).")
+        answer.insert(0, f"Times are taken as rounded (resolution={settings['resolution']:g}).")
     if likeliest > 0:
         answer += _change_lines(events, results, "Given")
     elif results["p_change"] >= 0.3:
