@@ -93,7 +93,7 @@ def summarise(table: Any, sources: Mapping[str, Any]) -> list[dict[str, Any]]:
 def plot(results: Any, path: Any) -> None:
     panels = [
         *((design, "alarms", "share with an alarm") for design in DESIGNS),
-        ("4-fold drop", "location_error", "median error, as a share of the window"),
+        ("4-fold drop", "location_error", "median error in the location"),
         ("4-fold drop", "coverage", "coverage of the 95% interval"),
     ]
     figure = new_figure(11, 6.4)

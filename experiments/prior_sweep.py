@@ -50,17 +50,18 @@ def plot(table: Any, names: list[str], path: Any) -> None:
         scaled = table[table["data"].str.startswith(f"{name} /")]
         meanings = {
             "p_change": "P(a change)",
-            "location": "a single change, as a share of the window",
+            "location": "place of a single change",
         }
         for axes, (column, meaning) in zip(row, meanings.items(), strict=False):
             for prior, cells in scaled.groupby("prior"):
                 axes.semilogx(UNITS, cells[column], "o-", label=f"{prior} prior", clip_on=False)
             axes.set_ylim(0, 1)
-            label_axes(axes, f"{name}: {meaning}", "time unit, in the data's own", "")
+            y_label = "share of the window" if column == "location" else "probability"
+            label_axes(axes, f"{name}: {meaning}", "time unit, in the data's own", y_label)
         row[2].plot(CHANCES, table["p_change"][table["data"] == name], "o-", clip_on=False)
         row[2].plot([0, 1], [0, 1], ":", color="grey")
         row[2].set(xlim=(0, 1), ylim=(0, 1))
-        label_axes(row[2], f"{name}: P(a change), default prior", "its prior probability", "")
+        label_axes(row[2], f"{name}: under the default prior", "prior P(a change)", "posterior")
     finish(figure, path)
 
 

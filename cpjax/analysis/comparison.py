@@ -55,7 +55,8 @@ def compare(
     with jax.enable_x64(True):
         models = {name: sampled_model(fit) for name, fit in named.items()}
         data, *others = (fit.data for fit in named.values())
-        if strangers := [each for each in others if each.fingerprint() != data.fingerprint()]:
+        same = data.fingerprint(with_covariates=False)
+        if strangers := [x for x in others if x.fingerprint(with_covariates=False) != same]:
             raise InputError(
                 f"The fits must be to the same data, unlike {data} and {strangers[0]}."
             )

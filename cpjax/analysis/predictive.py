@@ -110,7 +110,7 @@ def _gap_panels(gaps: Floats, replicates: Floats) -> list[Panel]:
         ),
         Panel(
             "Along the record",
-            "gap",
+            "number of the gap",
             "seen less expected",
             layers(numbers, lead),
             "number",

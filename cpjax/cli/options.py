@@ -138,7 +138,7 @@ def load_data(arguments: argparse.Namespace) -> Any:
     from cpjax.models import get_analysis
 
     kinds = get_analysis(arguments.model).data_kinds
-    kind = arguments.data_kind or (kinds[0] if len(kinds) == 1 else None)
+    kind = arguments.data_kind or (None if "events" in kinds else kinds[0])
     return read(source, kind=kind, **columns, **window)
 
 

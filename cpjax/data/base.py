@@ -86,11 +86,12 @@ class Data(ABC):
         data.notes = tuple(description["notes"])
         return data
 
-    def fingerprint(self) -> str:
+    def fingerprint(self, *, with_covariates: bool = True) -> str:
         """A digest that is equal for equal observations."""
         digest = hashlib.sha256(json.dumps([self.kind, self.start, self.end]).encode())
-        for values in self.arrays().values():
-            digest.update(np.append(len(values), values).astype("<f8").tobytes())
+        for name, values in self.arrays().items():
+            if with_covariates or not name.startswith("covariate"):
+                digest.update(np.append(len(values), values).astype("<f8").tobytes())
         return digest.hexdigest()[:16]
 
     def to_number(self, time: Time, what: str = "time") -> float:

@@ -50,8 +50,13 @@ class Fleet(TimedData):
         self.starts, self.ends = map(read_only, np.array([(e.start, e.end) for e in members]).T)
         self.start, self.end = float(self.starts.min()), float(self.ends.max())
         noted = [(name, note) for name, each in self.systems.items() for note in each.notes]
-        self.notes = tuple(f"System {name}: {note}" for name, note in noted[:3])
+        self.notes = self.own_notes() + tuple(f"System {name}: {note}" for name, note in noted[:3])
         self.notes += (f"There are {len(noted) - 3} more such notes.",) * (len(noted) > 3)
+
+    def own_notes(self) -> tuple[str, ...]:
+        """The notes that are not those of one system."""
+        note = f"The clock of the intensity starts at the earliest entry, age {self.start:g}."
+        return (note,) * (self.start != 0)
 
     def __str__(self) -> str:
         failures, ties = self._show_counts()

@@ -133,9 +133,13 @@ class Analysis(ABC):
         kind = getattr(data, "kind", None)
         if kind not in self.data_kinds:
             found = f"these data are of the kind {kind!r}" if kind else f"got {type(data).__name__}"
+            remedy = "Use cpjax.Events, cpjax.read or cpjax.load."
+            if kind:
+                remedy = "The model segments fits every kind."
+                remedy += " To pool a file's systems, give --data-kind events." * (kind == "fleet")
             raise InputError(
                 f"The model {self.name!r} fits {' or '.join(self.data_kinds)}, but {found}. "
-                "Use cpjax.Events, cpjax.read or cpjax.load."
+                + remedy
             )
         if prior not in PRIORS:
             raise unknown("prior", prior, PRIORS)

@@ -50,7 +50,7 @@ class Fit:
     snapshot
         Where the chains stopped, so that they can go on.
     own_code
-        Any model, kernel or family that is the user's own. A file never holds these.
+        Any model, kernel or family that is the user's own. A file holds only which they were.
     """
 
     model: str
@@ -216,7 +216,8 @@ class Fit:
 
         To extend or forecast from a ``model``, ``kernel`` or ``intensity`` of your own, give it.
         """
-        return replace(storage.load(cls, path), own_code=own_code)
+        stored = storage.load(cls, path)
+        return replace(stored, own_code=stored.own_code | own_code)
 
     def extend(self, draws: int, *, progress: bool | None = None) -> "Fit":
         """A new fit with this many more draws per chain, as if the run had never stopped."""

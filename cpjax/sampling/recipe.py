@@ -2,7 +2,7 @@
 
 import platform
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import cache
 from importlib.metadata import version
 from typing import Any, NamedTuple
@@ -129,16 +129,25 @@ def solve(model: DirectModel, data: Any, settings: Settings) -> Fit:
     )
 
 
+def _code(fit: Fit, role: str, name: Any, built_in: Collection[str]) -> Any:
+    """The user's own object for a role, or else the name of the built-in one that the fit used."""
+    if (own := fit.own_code.get(role)) is not None:
+        return own
+    if role in fit.own_code or name not in built_in:
+        flag = f"--{role} or " * (role in ("model", "kernel"))
+        raise InputError(
+            f"This fit's {name!r} is not a built-in {role}. Name it again, with "
+            f"{flag}Fit.load(path, {role}=...)."
+        )
+    return name
+
+
 def model_of(fit: Fit) -> tuple[Model, Settings]:
     """The model behind a fit, with its settings. A name in a file never leads to a user's code."""
-    if "model" not in fit.own_code and fit.model not in ANALYSES:
-        raise InputError(f"{fit.model!r} is not a built-in model: Fit.load(path, model=...).")
-    model = get_model(fit.own_code.get("model", fit.model))
-    given = {name: fit.own_code.get(name, fit.settings.get(name)) for name in model.checks}
-    for name, value in given.items():
-        is_family = name.endswith(("intensity", "family")) and isinstance(value, str)
-        if is_family and value not in INTENSITIES:
-            raise InputError(f"{value!r} is not a built-in family: Fit.load(path, {name}=...).")
+    model = get_model(_code(fit, "model", fit.model, ANALYSES))
+    given = {name: fit.settings.get(name) for name in model.checks}
+    for name in given.keys() & fit.own_code:
+        given[name] = _code(fit, name, given[name], ())
     # A setting that is newer than the fit takes its default.
     defaults = model.defaults(fit.data, fit.settings["prior"], {})
     return model, {**defaults, **fit.settings, **apply_settings(model.checks, given)}
@@ -147,12 +156,7 @@ def model_of(fit: Fit) -> tuple[Model, Settings]:
 def recipe_of(fit: Fit) -> Recipe:
     """`model_of`, with the kernel."""
     model, settings = model_of(fit)
-    if "kernel" not in fit.own_code and fit.kernel not in model.kernels:
-        raise InputError(
-            f"{fit.kernel!r} is not a built-in kernel. Name it again, with --kernel or "
-            "Fit.load(path, kernel=...)."
-        )
-    builder = get_kernel(model, fit.own_code.get("kernel", fit.kernel))[1]
+    builder = get_kernel(model, _code(fit, "kernel", fit.kernel, model.kernels))[1]
     return Recipe(model, fit.data, settings, fit.kernel, builder)
 
 

@@ -42,6 +42,7 @@ def to_datatree(fit: "Fit") -> "DataTree":
         {name: (f"{name}_row", values) for name, values in fit.data.arrays().items()}
     )
     as_json = {name: getattr(fit, name) for name in _JSON_FIELDS}
+    as_json["own_code"] = list(fit.own_code)
     as_json |= {"data": fit.data.describe(), "report": dataclasses.asdict(fit.report)}
     attributes = (
         {"cpjax_format_version": FORMAT_VERSION}
@@ -116,6 +117,7 @@ def _read_fields(tree: "DataTree", path: PathLike) -> dict[str, Any]:
         | {
             "data": KINDS[description["kind"]].restore(arrays, description),
             "report": Report.from_dict(json.loads(tree.attrs["report"])),
+            "own_code": dict.fromkeys(json.loads(tree.attrs["own_code"])),
             "snapshot": _read_snapshot(tree["snapshot"]) if "snapshot" in tree else None,
             "posterior": {name: array.values for name, array in posterior.items()},
             "dims": {name: list(array.dims[2:]) for name, array in posterior.items()},

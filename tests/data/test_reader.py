@@ -43,6 +43,12 @@ def read_text(tmp_path_factory):
         ("FN,IF,FT\n1,1,1\n2,2,3\n3,4,7\n", {}, 7),
         ("FN  IF\n1   1\n2   2\n3   4\n", {}, 7),
         ("1 3 7\n", {}, 7),
+        ("Days since last failure\n1\n2\n4\n", {}, 7),
+        ("time,note\n1,a; b\n3,c; d\n7,e\n", {}, 7),
+        ('time,note\n1,"two\nlines"\n3,c\n7,e\n', {}, 7),
+        ("Total hours,500\nPart,Hours\nseal,1\nseal,3\nseal,7\n", {}, 7),
+        ("time,event\n1,Failure\n2,PM\n3,failed\n7,F\n8,PM\n", {"failed": "Failure"}, 7),
+        ("On\n20200102\n20200104\n20200108\n", {"start": "20200101"}, 7),
         ("on,by\n2 Jan 2020,A\n4 Jan 2020,A\n8 Jan 2020,B\n", {"start": "2020-01-01"}, 7),
         ("time\n1\n3\n7\n9+\n", {}, 9),
         ("time,outcome\n1,Failed\n3,failed\n7,F\n9,Running\n", {}, 9),
@@ -82,6 +88,16 @@ def test_layouts_of_the_same_failures(read_text, text, options, end):
         ("date\n13/01/2024\n", {"day_first": False}, "line 2"),
         ("date\n2024-02-30\n", {}, "line 2"),
         ("time\nsoon\n1\n2\n", {}, "line 2.*'soon'"),
+        ('time,note\n10,seal\n20,"\n30,"\n40,valve\n', {}, "line 3.*quotation mark"),
+        ("~10\n20\n30\n", {}, "line 1"),
+        ("Op hours\n10 h\n20\n30\n", {}, "line 2"),
+        ("date\nNov-23\nDec-23\n", {}, "line 2"),
+        ("hours,failures\n10,5\n20,3\n15,4\n", {}, "--gaps.*--time"),
+        ("date,bugs\n2024-01-31,12\n2024-02-29,0\n2024-03-31,30\n", {}, "--count 'bugs'"),
+        ("Date failed,Time (h)\n2024-01-05,3\n", {}, "Which column"),
+        ("time;version\n1.200;1.2\n", {}, "--decimal"),
+        ("hours,status\n10,F\n30,S\n", {"kind": "lifetimes", "failed": 1}, "No row"),
+        ("hours,fate\n10,Failed\n30,Removed\n", {"kind": "lifetimes"}, "line 3.*'Removed'"),
         ("12x\n13\n", {}, "line 1.*'12x'"),
         ("time\n1\n2\nTotal\n", {}, "line 4"),
         ('time,note\n1,"a\n2,b\n', {}, "never closed"),
@@ -186,6 +202,22 @@ def test_another_column_can_show_the_decimal_mark(read_text):
     assert read_text('time,cost\n"4,128",0.5\n').end == 4128
 
 
+def test_spaced_columns_are_not_grouped_digits(read_text):
+    assert read_text("FN FT\n1 120\n2 340\n").times.tolist() == [120, 340]
+    assert read_text("time\n1 120\n1 340\n").times.tolist() == [1120, 1340]
+
+
+@pytest.mark.parametrize("months", ["Dec-23 Jan-24 Feb-24", "2023-12 2024-01 2024-02"])
+def test_counts_by_whole_month(read_text, months):
+    data = read_text("month,failures\n" + "".join(f"{month},4\n" for month in months.split()))
+    assert (str(data.origin)[:10], data.edges.tolist()) == ("2023-12-01", [0, 31, 62, 91])
+
+
+def test_a_number_that_is_not_text_is_never_respelled():
+    with pytest.raises(InputError, match="decimal mark differs"):
+        read({"time": [1.125, 2.375]}, decimal="comma")
+
+
 def test_a_calendar_year_is_not_an_age(read_text):
     events = read_text("year\n1851.25\n1852.5\n1860\n")
     assert (events.start, len(events)) == (1851.25, 2)
@@ -201,6 +233,8 @@ def test_censoring_marks_and_a_covariate_of_labels(read_text):
     ("text", "options"),
     [
         ("T,FC,CFC\n1,5,5\n3,0,5\n4,2,7\n", {}),
+        ("week,Failures (cumulative)\n1,5\n3,5\n4,7\n", {}),
+        ("interval,failures\n1,5\n2,0\n1,2\n", {}),
         ("T,CFC\n1,5\n3,5\n4,7\n", {}),
         ("day,failures\n3,0\n1,5\n4,2\n", {}),
         ("hours,n\n1,5\n2,0\n1,2\n", {"gaps": "hours", "count": "n"}),

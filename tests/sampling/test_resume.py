@@ -56,5 +56,8 @@ def test_a_name_in_a_file_never_leads_to_code(coal_fit, tmp_path):
         dataclasses.replace(coal_fit, **{field: f"{tmp_path}/trap.py:x"}).save(tmp_path / "fit.nc")
         with pytest.raises(InputError, match=f"not a built-in {field}"):
             Fit.load(tmp_path / "fit.nc").extend(1)
+    dataclasses.replace(coal_fit, own_code={"kernel": print}).save(tmp_path / "fit.nc")
+    with pytest.raises(InputError, match="'tuned' is not a built-in kernel"):
+        Fit.load(tmp_path / "fit.nc").extend(1)
     named = Fit.load(tmp_path / "fit.nc", kernel=MODELS["segments"].kernels["tuned"])
     assert named.extend(1).num_draws == coal_fit.num_draws + 1

@@ -5,6 +5,10 @@ import re
 
 def key(name: str) -> str:
     """A name without its letter case, its punctuation or a unit in brackets."""
+    if re.search(r"since (the )?(last|previous)|between fail", name, re.I):
+        return "gap"
+    if re.search(r"\bcum|\btotal", name, re.I) and re.search(r"failures|count\b", name, re.I):
+        return "cumulative failures"
     bare = re.sub(r"[(\[].*?[)\]]", " ", name.casefold())
     return " ".join(re.findall(r"[^\W_]+", bare))
 
@@ -32,13 +36,22 @@ LIKELY_UNITS = _set("asset, asset id, machine, engine, vehicle, equipment, seria
 
 EVENTS = _set("event, failed, failure")
 """In these, 1 means a failure."""
-STATUSES = _set("status, state, cens, censor, censored, censoring, c, events, delta, type")
+STATUSES = _set(
+    "status, state, cens, censor, censored, censoring, c, events, delta, type, "
+    "suspended, outcome, result"
+)
 """Tools disagree on what 1 means in these."""
 
 FAILURE_WORDS = _set("f, fail, failed, failure, dead, death, died, event, broken, exact")
 CENSORED_WORDS = _set(
     "s, c, susp, suspended, suspension, cens, censored, right censored, running, survived, "
-    "survivor, alive, working, ok, end"
+    "survivor, alive, working, ok, end, pass, passed, in service"
 )
 
 ALL = TIMES | AGES | PERIODS | GAPS | COUNTS | TOTALS | UNITS | EVENTS | STATUSES
+
+
+def are_several(line: str) -> bool:
+    """Whether a line is several usual names with spaces between them, and not a single one."""
+    words = [key(word) in ALL | {"fn"} for word in line.split()]
+    return len(words) > 1 and all(words) and key(line) not in ALL

@@ -8,11 +8,12 @@ import numpy as np
 
 from cpjax.data.columns import RowError
 from cpjax.data.counts import Counts
+from cpjax.data.events import Events
 from cpjax.data.lifetimes import Lifetimes
 from cpjax.data.reading import names, status
 from cpjax.data.reading.series import add_up, choose_column, read_events, read_fleet
 from cpjax.data.reading.table import Table, read_table
-from cpjax.data.reading.values import is_value
+from cpjax.data.reading.values import is_value, parse_months
 from cpjax.data.times import Floats, Time
 from cpjax.errors import InputError, unknown
 from cpjax.files import PathLike
@@ -87,7 +88,7 @@ def read(
     wanted = [covariates] if isinstance(covariates, str) else covariates or None
     options = _Options(time, gaps, event, failed, start, end, count, unit, entry, wanted)
     table = read_table(source, sheet=sheet, encoding=encoding, decimal=decimal, day_first=day_first)
-    kind = _settle_kind(table, kind, options)
+    is_assumed, kind = kind is None, _settle_kind(table, kind, options)
     for name, value in options._asdict().items():
         if value is not None and name not in _OPTIONS_OF[kind]:
             homes = " or ".join(other for other, own in _OPTIONS_OF.items() if name in own)
@@ -99,6 +100,8 @@ def read(
         "lifetimes": _lifetimes,
     }
     data = readers[kind](table, options)
+    if is_assumed and isinstance(data, Events):
+        _refuse_hidden_counts(table, data)
     if unused := table.unused():
         used = ", ".join(map(repr, table.used))
         table.notes.append(f"Read {used}, and not {', '.join(map(repr, unused))}.")
@@ -143,6 +146,20 @@ def _settle_kind(table: Table, kind: str | None, options: _Options) -> str:
     return "events"
 
 
+def _refuse_hidden_counts(table: Table, events: Events) -> None:
+    """Failures do not come on a calendar, so evenly spaced dates are the ends of periods."""
+    gaps = np.diff(events.times, prepend=0.0)
+    if not events.is_dated or len(gaps) < 2 or np.ptp(gaps) > (3 if gaps.min() >= 28 else 0):
+        return
+    for name in table.unused():
+        if all(map(str.isdecimal, table.cells(name))):
+            raise InputError(
+                f"The dates of {table.source} are evenly spaced. If {name!r} counts the failures "
+                f"of each period, give --count {name!r}. If each row is one failure, give "
+                "--data-kind events."
+            )
+
+
 @contextmanager
 def _in_lines(table: Table, columns: dict[str, str]) -> Generator[None]:
     """Turn a complaint about a row into one about a line of the file."""
@@ -176,11 +193,31 @@ def _counts(table: Table, options: _Options) -> Counts:
     ):
         choices = table.named(names.TIMES) or table.named(names.PERIODS | names.AGES) or others
         clock = choose_column(table, choices, "the ends of the periods", "--time")
-    ends, start = None if clock is None else table.values(clock), table.time(options.start, "start")
-    if options.gaps is not None and ends is not None:
-        ends = add_up(ends, start)
+    ends, start = (None, options.start) if clock is None else _period_ends(table, clock, options)
     with _in_lines(table, {"count": column}):
         return Counts(counts, ends, start=start)
+
+
+def _period_ends(table: Table, column: str, options: _Options) -> tuple[Any, Any]:
+    """When each period ends, and when the first begins."""
+    if (months := parse_months(table.cells(column))) is not None and len(months):
+        if len(months) != np.ptp(months).astype(int) + 1:
+            raise InputError(f"{column!r} must list each month once, with 0 if it had no failure.")
+        table.notes.append(f"Each row is a whole month, from {months.min()} to {months.max()}.")
+        return months + 1, table.time(options.start, "start") or months.min()
+    ends, start, key = table.values(column), table.time(options.start, "start"), names.key(column)
+    is_named = options.time is not None or ends.dtype.kind == "M"
+    is_index = not is_named and np.array_equal(ends, np.arange(len(ends)) + 1)
+    if options.gaps is not None or (key in names.GAPS and not is_named and not is_index):
+        if ends.dtype.kind == "M" or np.any(ends <= 0):
+            raise InputError(f"The lengths of periods in {column!r} must be positive numbers.")
+        return add_up(ends, start), start
+    if not is_named and key not in names.TIMES | names.PERIODS and np.any(np.diff(ends) <= 0):
+        raise InputError(
+            f"The numbers in {column!r} of {table.source} are not in order. Name the column with "
+            "--gaps if they are the lengths of the periods, or with --time if they are their ends."
+        )
+    return ends, start
 
 
 def _lifetimes(table: Table, options: _Options) -> Lifetimes:

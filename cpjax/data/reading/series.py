@@ -18,12 +18,13 @@ _FIRST_CALENDAR_YEAR = 1000
 
 
 class _Log(NamedTuple):
-    """The column of times or gaps, and which rows are failures."""
+    """The column of times or gaps, and which rows are failures or end the observation."""
 
     column: str
     values: NDArray[Any]
     holds_gaps: bool
     is_failure: NDArray[np.bool_]
+    is_end: NDArray[np.bool_]
 
 
 def choose_column(table: Table, choices: list[str], meaning: str, flags: str) -> str:
@@ -43,23 +44,23 @@ def _read_log(table: Table, options: Any, groups: list[NDArray[np.intp]]) -> _Lo
         raise InputError("Give the column of times (--time) or of gaps (--gaps), not both.")
     named = table.take(options.time or options.gaps)
     event = status.find_column(table, options.event, is_expected=False)
+    usual = table.named(names.TIMES) or table.named(names.GAPS)
+    if not any(map(table.holds_dates, usual)):  # numbers beside dates may be repair times
+        usual += filter(table.holds_dates, table.unused())
     column = named or choose_column(
         table,
-        table.named(names.TIMES)
-        or table.named(names.GAPS)
-        or list(filter(table.holds_dates, table.unused()))
-        or table.named(names.AGES)
-        or table.unused(),
+        usual or table.named(names.AGES) or table.unused(),
         "the failures",
         "--time or --gaps",
     )
     (values, is_marked), key = table.marked_values(column), names.key(column)
     is_failure = status.read_failures(table, event, options.failed, is_marked)
+    is_end = status.read_ends(table, event, is_failure) | is_marked
     holds_gaps = options.gaps is not None or (named is None and key in names.GAPS)
     if values.dtype.kind == "M":
         if holds_gaps:
             raise InputError(f"{table.place(column, 0)} is a date, but a gap must be a number.")
-        return _Log(column, values, False, is_failure)
+        return _Log(column, values, False, is_failure, is_end)
     if (below := np.flatnonzero(values < 0)).size and (holds_gaps or options.start is None):
         raise InputError(
             f"{table.place(column, below[0])} is {values[below[0]]:g}: a "
@@ -72,7 +73,7 @@ def _read_log(table: Table, options: Any, groups: list[NDArray[np.intp]]) -> _Lo
             "with --gaps if they are gaps between failures, or with --time if they are times. "
             "If each is the life of a unit, give --data-kind lifetimes."
         )
-    return _Log(column, values, holds_gaps, is_failure)
+    return _Log(column, values, holds_gaps, is_failure, is_end)
 
 
 def add_up(gaps: NDArray[Any], start: Any) -> NDArray[Any]:
@@ -86,7 +87,7 @@ def add_up(gaps: NDArray[Any], start: Any) -> NDArray[Any]:
 
 def _system(table: Table, log: _Log, rows: Any, start: Any, end: Any) -> Events:
     times = add_up(log.values[rows], start) if log.holds_gaps else log.values[rows]
-    stops, is_calendar = times[~log.is_failure[rows]], names.key(log.column) in names.CALENDAR
+    stops, is_calendar = times[log.is_end[rows]], names.key(log.column) in names.CALENDAR
     if len(stops) > 1:
         raise InputError(
             f"{table.source} has {len(stops)} rows that are no failure, but one system has one end "
@@ -105,7 +106,7 @@ def read_events(table: Table, options: Any) -> Events:
     log = _read_log(table, options, [np.arange(len(table.rows))])
     start, end = table.time(options.start, "start"), table.time(options.end, "end")
     events = _system(table, log, slice(None), start, end)
-    if end is not None and not log.is_failure.all():
+    if end is not None and log.is_end.any():
         own = _system(table, log, slice(None), start, None)
         if own.end != events.end:
             table.notes.append(f"The given end replaces the file's, {own.show(own.end)}.")
@@ -128,7 +129,7 @@ def read_fleet(table: Table, options: Any) -> Fleet:
     start, end = table.time(options.start, "start"), table.time(options.end, "end")
     systems, open_ended = {}, 0
     for name, rows in members.items():
-        has_end = not log.is_failure[rows].all()
+        has_end = log.is_end[rows].any()
         open_ended += not has_end and end is None
         try:
             if entries is not None and len(own := np.unique(entries[rows])) > 1:
@@ -138,7 +139,7 @@ def read_fleet(table: Table, options: Any) -> Fleet:
         except InputError as error:
             raise InputError(f"{table.source}, system {name!r}: {error}") from None
     fleet = Fleet(systems)
-    fleet.notes = ()
+    fleet.notes = fleet.own_notes()
     if uncounted := int(log.is_failure.sum()) - len(fleet):
         table.notes.append(
             f"{uncounted} failures fall at the start of their system, so they mark its origin and "

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cpjax.data.reading import names
 from cpjax.data.reading.values import is_date, is_value
 from cpjax.errors import InputError, unknown
 
@@ -124,7 +125,14 @@ def _from_text(source: str, text: str, notes: tuple[str, ...]) -> Sheet:
     )
 
     def numbered() -> Iterable[tuple[int, list[str]]]:
+        last = 0
         for row in reader:
+            if reader.line_num > last + 1 and any(_swallows_rows(x, delimiter) for x in row):
+                raise InputError(
+                    f"{source}, line {last + 1}: a quotation mark takes in the rows up to line "
+                    f"{reader.line_num}. Remove it, or double it within a quoted field."
+                )
+            last = reader.line_num
             yield reader.line_num, [cell.strip() for cell in row]
 
     try:
@@ -135,14 +143,34 @@ def _from_text(source: str, text: str, notes: tuple[str, ...]) -> Sheet:
         raise InputError(f"{source}, line {reader.line_num}: {error}.") from None
 
 
+def _swallows_rows(cell: str, delimiter: str) -> bool:
+    """Whether the later lines of a cell look like rows of data, and not like a long remark."""
+    lines = [line.split(delimiter) for line in cell.splitlines()[1:]]
+    return any(len(line) > 1 and any(is_value(x.strip()) for x in line[:3]) for line in lines)
+
+
 def _delimiter(text: str) -> str:
     """The first mark that most lines have. A comma comes late, since it may be a decimal mark."""
     lines = [line.strip(" ") for line in _QUOTED.sub("x", text[:200_000]).splitlines()]
     lines = [line for line in lines if line.strip()][:_SAMPLED_LINES]
+    titles = [line for line in lines if not re.search(r"\d", line)]
     lines = [line for line in lines if re.search(r"\d", line)] or lines
+    has_commas = any("," in line for line in titles) and all("," in line for line in lines)
     for mark in "\t;|":
-        if 2 * sum(mark in line for line in lines) > len(lines):
+        is_in_remarks = has_commas and not any(mark in line for line in titles)
+        if 2 * sum(mark in line for line in lines) > len(lines) and not is_in_remarks:
             return mark
+    # 2 340 is two numbers under two names, or where the first numbers the rows.
+    firsts = [line.split()[0] for line in lines if " " in line]
+    if (
+        len(firsts) == len(lines)
+        and not has_commas
+        and (
+            any(map(names.are_several, titles))
+            or firsts == [str(i + 1) for i in range(max(len(lines), 2))]
+        )
+    ):
+        return " "
     return " " if 2 * sum(map(_has_spaced_columns, lines)) > len(lines) else ","
 
 
@@ -159,6 +187,8 @@ def _has_spaced_columns(line: str) -> bool:
 def _text(value: Any) -> str:
     if value is None:
         return ""
+    if isinstance(value, float) and re.search(r"\.\d{3}$", text := str(value)):
+        return f"{text}0"  # which can never pass for thousands
     return value.isoformat() if isinstance(value, dt.date) else str(value).strip()
 
 
@@ -197,13 +227,15 @@ def from_object(values: Any) -> Sheet:
     except (TypeError, ValueError) as error:
         raise InputError(f"Cannot read a {type(values).__name__} as a table: {error}") from None
     _require_room("the table", len(frame), frame.size)
-    if any(frame.index.names) or isinstance(frame.index, pd.DatetimeIndex):
+    is_tally = frame.shape[1] == 1 and names.key(str(frame.columns[0])) in names.COUNTS
+    has_periods = is_tally and not isinstance(frame.index, pd.RangeIndex)
+    if has_periods or any(frame.index.names) or isinstance(frame.index, pd.DatetimeIndex):
         frame = frame.reset_index(allow_duplicates=True)
-    names = [n.strip() if isinstance(n, str) else f"column {i + 1}" for i, n in enumerate(frame)]
+    header = [n.strip() if isinstance(n, str) else f"column {i + 1}" for i, n in enumerate(frame)]
     columns = [
         list(map(_text, np.where(column.isna(), None, column.astype(object))))  # pyright: ignore
         for _, column in frame.items()
     ]
     # A row of missing values is not blank: it must be refused, and not passed over.
     rows = [list(row) for row in zip(*columns, strict=True)]
-    return Sheet("the table", rows, list(range(1, len(rows) + 1)), names=names)
+    return Sheet("the table", rows, list(range(1, len(rows) + 1)), names=header)

@@ -33,7 +33,7 @@ def find_column(table: Table, given: str | None, *, is_expected: bool) -> str | 
         is_named = key in names.EVENTS | names.STATUSES
         if is_named or len(sample) <= 8:
             labels = _labels(table, name) - {""}
-            in_words = labels <= _WORDS and labels & names.FAILURE_WORDS
+            in_words = labels & names.FAILURE_WORDS and (is_expected or labels <= _WORDS)
             is_telling = labels & _WORDS or (len(labels) > 1 and labels <= _CODES)
             if in_words or (is_named and (is_telling or (is_expected and key != "type"))):
                 return table.take(name)
@@ -50,13 +50,15 @@ def read_failures(
         return ~is_marked
     cells, labels = table.cells(column), _labels(table, column)
     if failed is not None:
-        failing = {_label(str(failed))}
+        wanted = _label(str(failed))
+        failing = names.FAILURE_WORDS if wanted in names.FAILURE_WORDS else {wanted}
         working = labels - failing - {""}
-        if cells and not failing <= labels and labels | failing != {"0", "1"} and labels - _WORDS:
+        has_none = labels <= names.CENSORED_WORDS or labels | failing == {"0", "1"}
+        if cells and not failing & labels and not has_none:
             raise InputError(f"No row of {table.source} has {failed!r} in the column {column!r}.")
-        if len(working) > 1:
+        if len(working) > 1 or working - names.CENSORED_WORDS - _CODES:
             table.notes.append(
-                f"In {column!r}, all of {sorted(working)[:6]} mean no failure so far."
+                f"In {column!r}, these are no failure: {', '.join(sorted(working)[:6])}."
             )
     elif labels & _WORDS and not ({"c", "s"} <= labels and not labels & names.FAILURE_WORDS):
         failing, working = names.FAILURE_WORDS, names.CENSORED_WORDS  # C can also be "complete"
@@ -79,3 +81,12 @@ def read_failures(
     if (both := np.flatnonzero(is_failure & is_marked)).size:
         raise InputError(f"{table.place(column, both[0])} says failed, but its time says censored.")
     return is_failure
+
+
+def read_ends(table: Table, column: str | None, is_failure: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """Which rows of a log end the observation. One for other work, such as a service, does not."""
+    if column is None:
+        return ~is_failure
+    cells, endings = table.cells(column), names.CENSORED_WORDS | _CODES
+    meaning = {text: _label(text) in endings for text in set(cells)}
+    return ~is_failure & np.array([meaning[text] for text in cells], bool)

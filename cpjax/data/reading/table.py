@@ -18,6 +18,9 @@ from cpjax.data.times import Time
 from cpjax.errors import InputError, unknown
 
 _SAMPLED_ROWS = 200
+_BAD_VALUE = re.compile(
+    r"[^\w\s]? ?\d\S*( \w{1,5})?"
+)  # like 12x, ~10 or 10 h: data, and not a name
 _CENSORING_MARK = re.compile(r"> ?(.*\d)|(.*\d) ?[+*]")
 
 
@@ -34,6 +37,7 @@ class Table:
 
     def __post_init__(self) -> None:
         self.used: dict[str, None] = {}
+        self.has_compact_dates = False
 
     def find(self, name: str) -> str:
         """The column that `name` refers to, ignoring letter case and outer spaces."""
@@ -101,8 +105,10 @@ class Table:
 
     def _parse(self, name: str, cells: list[str]) -> NDArray[Any]:
         place = partial(self.place, name)
-        if names.key(name) in names.CALENDAR and all(re.fullmatch(r"[12]\d{7}", x) for x in cells):
-            cells = [f"{text[:4]}-{text[4:6]}-{text[6:]}" for text in cells]
+        may_be_compact = len(cells) > 2 or "date" in name.casefold()
+        if may_be_compact and cells and all(values.spell_out(text) != text for text in cells):
+            self.notes.append(f"{cells[0]} is read as the date {values.spell_out(cells[0])}.")
+            cells, self.has_compact_dates = list(map(values.spell_out, cells)), True
         if cells and is_date(cells[0]):
             if self.spelling.day_first is None:
                 found = values.find_day_first(cells, place)
@@ -113,6 +119,8 @@ class Table:
 
     def time(self, given: Time | None, what: str) -> Any:
         """A start or an end, which may be spelled as the file's dates are."""
+        if self.has_compact_dates and isinstance(given, str | int):
+            given = values.spell_out(str(given))
         if isinstance(given, str) and is_date(given.strip()):
             return values.parse_dates([given.strip()], lambda _: what, self.spelling.day_first)[0]
         return given
@@ -164,7 +172,8 @@ def read_table(
             )
     header = [name or f"column {i + 1}" for i, name in enumerate(header or [""] * width)]
     mark = values.shown_mark(cell for row in rows[:_SAMPLED_ROWS] for cell in row)
-    if found.delimiter is not None:  # a workbook's numbers have points, whatever its text has
+    # Another column is believed only if it agrees with the delimiter.
+    if mark in {",": ["."], ";": [","], None: []}.get(found.delimiter, [".", ","]):
         spelling = spelling._replace(mark_elsewhere=mark)
     return Table(found.source, header, rows, lines, spelling, notes)
 
@@ -176,13 +185,20 @@ def _find_header(sheet: Sheet) -> int | None:
     typical = max(later := [row for row in kinds if any(row)] or [[]], key=later[::-1].count)
     numeric = [(i, kind) for i, kind in enumerate(typical) if kind]
     candidates = []
+
+    def is_header(place: int) -> bool:
+        return not any(kinds[place]) and any(names.key(x) in names.ALL for x in sample[place])
+
     for place, row in enumerate(kinds):
         if numeric and 2 * sum(row[i : i + 1] == [kind] for i, kind in numeric) > len(numeric):
-            break
-        # A cell like 12x is bad data, and not a name.
-        if not any(row) and not re.fullmatch(r"\d\S*", " ".join(sample[place])):
-            known = sum(names.key(cell) in names.ALL for cell in sample[place])
-            candidates.append((known > 0, sum(map(bool, sample[place])) >= len(numeric), place))
+            # A title may hold a value, as in "Exported, 2024-05-01".
+            is_title = not row[0] and any(map(is_header, range(len(kinds))[place + 1 : place + 4]))
+            if not is_title or any(known for known, *_ in candidates):
+                break
+        elif not any(row) and not _BAD_VALUE.fullmatch(" ".join(sample[place])):
+            candidates.append(
+                (is_header(place), sum(map(bool, sample[place])) >= len(numeric), place)
+            )
     return max(candidates)[-1] if candidates else None
 
 

@@ -4,6 +4,7 @@ import datetime as dt
 import re
 import warnings
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +22,7 @@ _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?)?")
 _NUMERIC_DATE = re.compile(r"(\d{1,4})([-/.]) ?(\d{1,2})\2 ?(\d{1,4})\.?(?:[T ,]+(\d.*))?")
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _WORDY_DATE = re.compile(
-    rf"(\w{{3,9}},? )?(\d+(st|nd|rd|th|\.)?[-/ ]?{_MONTH}|{_MONTH}[-/ ]\d+(st|nd|rd|th)?)"
+    rf"(\w{{3,9}},? )?(\d+(st|nd|rd|th|\.)?[-/ ]?{_MONTH}|{_MONTH}[-/ ]\d+(st|nd|rd|th)?\b)"
     r",?[-/ ]?\d+([ ,]+\d.*)?",
     re.I,
 )
@@ -86,8 +87,10 @@ def shown_mark(cells: Iterable[str]) -> str | None:
 
 def _decimal_mark(cells: Sequence[str], place: Place, spelling: Spelling) -> str:
     usual = "," if spelling.has_semicolons else "."
-    if shown := shown_mark(cells) or spelling.mark_elsewhere:
+    if shown := shown_mark(cells):
         return shown
+    if spelling.mark_elsewhere:
+        return spelling.mark_elsewhere
     for row, text in enumerate(cells):
         if _EITHER.fullmatch(text) and usual not in text:
             raise InputError(
@@ -124,6 +127,20 @@ def parse_numbers(cells: Sequence[str], place: Place, spelling: Spelling) -> Flo
             )
         raise _refuse(cells[row], place(row), among_dates=False)
     return values
+
+
+def parse_months(cells: Sequence[str]) -> NDArray[Any] | None:
+    """Whole months, like 2024-01, Jan 2024 or Jan-24. None unless every cell is one."""
+    for form in ("%Y-%m", "%m-%Y", "%b-%Y", "%B-%Y", "%b-%y"):
+        with suppress(ValueError):
+            dashed = (re.sub(r"[/ ]", "-", text) for text in cells)
+            return np.array([dt.datetime.strptime(x, form) for x in dashed], "datetime64[M]")
+    return None
+
+
+def spell_out(text: str) -> str:
+    """20240131 as 2024-01-31. Anything else stays as it is."""
+    return re.sub(r"^((?:19|20)\d\d)(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])$", r"\1-\2-\3", text)
 
 
 def find_day_first(cells: Sequence[str], place: Place) -> bool | None:
