@@ -87,7 +87,7 @@ def test_interventions_come_from_a_log_of_dates(tmp_path, capsys):
         ("hierarchical", {"location_prior": (0, 0)}, "positive variance"),
         ("hierarchical", {"interventions": [3]}, "Unknown setting"),
         ("dynamic", {"interventions": [3, 21]}, "intervention at 21 is outside"),
-        ("dynamic", {"interventions": "2024-01-01"}, "failure times are numbers"),
+        ("dynamic", {"interventions": "2024-01-01"}, "the times are numbers"),
         ("dynamic", {"interventions": "log.csv"}, "no file log.csv"),
         ("dynamic", {"intervention_rate": 1}, "is for simulation"),
         ("dynamic", {"noise_prior": (1, 1)}, "only with evolution=linear"),

@@ -131,7 +131,7 @@ def test_ties_are_refused_exactly_when_the_posterior_is_improper(times, settings
         ({"num_changes": 3, "min_length": 2000}, "min_length=2000 is too long"),
         ({"chains": 0}, "chains must be a whole number"),
         ({"seed": -1}, "seed must be a whole number"),
-        ({"chains": 10**6, "draws": 10**6}, "Lower chains or draws"),
+        ({"chains": 10**5, "draws": 10**6}, "Lower chains or draws"),
         ({"intensity": Intensity("odd", lambda t, b: b * t, lambda t, b: t)}, "odd: its integral"),
         (
             {

@@ -26,7 +26,7 @@ def test_the_dictionary_is_strict_json_in_the_users_units(coal_fit):
     assert (result["model"], result["kernel"], result["converged"]) == ("segments", "tuned", True)
     assert (result["data"]["failures"], result["data"]["censored"]) == (191, 0)
     assert set(result["seconds"]) == {"compile", "sample"}
-    columns = {"mean", "sd", "q2.5", "q50", "q97.5", "mcse", "ess", "r_hat"}
+    columns = {"mean", "sd", "q2.5", "q50", "q97.5", "mcse", "ess", "r_hat", "hpd_low", "hpd_high"}
     assert set(result["summary"]["num_changes"]) == columns
     assert sum(result["p_changes"]) == pytest.approx(1)
     change = result["change_times"][0]["q50"]
