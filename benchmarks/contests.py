@@ -34,10 +34,17 @@ class Contest(NamedTuple):
     entrants: dict[str, Entrant]
 
 
-def _ours(model: str, kernel: str, scored: tuple[str, ...], *run: int) -> Entrant:
+def _ours(
+    model: str, kernel: str, scored: tuple[str, ...], chains: int, warmup: int, thin: int
+) -> Entrant:
     keep = tuple(dict.fromkeys(name.partition("[")[0] for name in scored))
     builder = MODELS[model].kernels[kernel]
-    return Entrant(lambda target: partial(sample, target, builder, keep=keep, progress=False), *run)
+    return Entrant(
+        lambda target: partial(sample, target, builder, keep=keep, progress=False),
+        chains,
+        warmup,
+        thin,
+    )
 
 
 def _optional(module: str, name: str, *arguments: Any) -> Callable[[Any], Sampler]:

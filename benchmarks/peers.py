@@ -4,7 +4,7 @@ import shutil
 import time
 from collections.abc import Iterator
 from importlib.util import find_spec
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from benchmarks.contests import CONTESTS
 from benchmarks.harness import Row, in_new_process, peak_gigabytes
@@ -33,7 +33,11 @@ def enter(contest: str, name: str, cpu_seconds: float, launched: float) -> Entry
         peaks.append(peak_gigabytes())  # before the diagnostics add their own
         return run
 
-    plan = {"chains": entrant.chains, "warmup": entrant.warmup, "thin": entrant.thin}
+    plan: dict[str, Any] = {
+        "chains": entrant.chains,
+        "warmup": entrant.warmup,
+        "thin": entrant.thin,
+    }
     result = measure(watched, cpu_seconds=cpu_seconds, counts=scored.__contains__, **plan)
     return Entry(result, ready, peaks[-1])
 

@@ -101,7 +101,11 @@ def _steps(name: str) -> list[Row]:
 
 
 def _hazard() -> list[Row]:
-    truth = {"early_prior": (400, 100), "late_prior": (400, 400), "change_range": (9, 11)}
+    truth: dict[str, Any] = {
+        "early_prior": (400, 100),
+        "late_prior": (400, 400),
+        "change_range": (9, 11),
+    }
     rows = []
     for size in (10_000, 100_000):
         data, _ = cpjax.simulate("hazard", end=100, units=size, no_change_probability=0, **truth)

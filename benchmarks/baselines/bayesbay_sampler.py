@@ -3,9 +3,9 @@
 import math
 import random
 import time
+from importlib import import_module
 from typing import Any
 
-import bayesbay  # pyright: ignore[reportMissingImports]
 import numpy as np
 from scipy.special import gammaln
 
@@ -76,6 +76,7 @@ class BayesBay:
         return [len(counts) - 1, *logs]
 
     def __call__(self, *, seed: int, chains: int, warmup: int, draws: int, thin: int) -> Run:
+        bayesbay = import_module("bayesbay")  # its annotations refuse plain floats
         random.seed(seed)
         np.random.seed(seed)  # noqa: NPY002
         uniform, space = bayesbay.prior.UniformPrior, bayesbay.parameterization.ParameterSpace
@@ -100,4 +101,5 @@ class BayesBay:
         out = np.reshape(rows, (chains, draws, -1))
         stored = {"num_changes": out[..., 0], "log_intensity": out[..., 1:]}
         plan = {"seed": seed, "chains": chains, "warmup": warmup, "draws": draws, "thin": thin}
-        return Run(stored, {}, {}, plan, *({"compile": 0.0, "sample": own} for own in spent))
+        seconds, cpu_seconds = ({"compile": 0.0, "sample": own} for own in spent)
+        return Run(stored, {}, {}, plan, seconds, cpu_seconds)

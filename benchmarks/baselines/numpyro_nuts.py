@@ -60,8 +60,10 @@ class Nuts:
         seconds, cpu_seconds = time.perf_counter() - wall, time.process_time() - cpu
         compiled, self._unreported_compile = self._unreported_compile, 0.0
         plan = {"seed": seed, "chains": chains, "warmup": warmup, "draws": draws, "thin": 1}
-        times = ({"compile": compiled, "sample": own} for own in (seconds, cpu_seconds))
-        return Run(stored, {}, {}, plan, *times)
+        wall_times, cpu_times = (
+            {"compile": compiled, "sample": own} for own in (seconds, cpu_seconds)
+        )
+        return Run(stored, {}, {}, plan, wall_times, cpu_times)
 
 
 def dynamic(target: ShapeTarget, warmup: int) -> Nuts:

@@ -39,13 +39,13 @@ class Counts(Data):
     kind = "counts"
 
     def __init__(self, counts: Any, times: Any = None, *, start: Time | None = None) -> None:
-        ends = None if times is None else parse_times(times, "times")
-        values = checked_column(counts, "count", None if ends is None else len(ends))
+        given = None if times is None else parse_times(times, "times")
+        values = checked_column(counts, "count", None if given is None else len(given))
         is_whole = (values >= 0) & (values % 1 == 0) & (values < 1e12)
         require_rows(is_whole, values, "count", "a number of failures is a whole number, 0 or more")
         if not len(values):
             raise InputError("There are no periods.")
-        ends = np.arange(1.0, len(values) + 1) if ends is None else ends
+        ends: Any = np.arange(1.0, len(values) + 1) if given is None else given
         if np.any(ends[1:] < ends[:-1]):
             self.notes += ("The periods were not in order and have been sorted.",)
             ends, values = np.sort(ends), values[np.argsort(ends)]

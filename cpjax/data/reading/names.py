@@ -54,4 +54,4 @@ ALL = TIMES | AGES | PERIODS | GAPS | COUNTS | TOTALS | UNITS | EVENTS | STATUSE
 def are_several(line: str) -> bool:
     """Whether a line is several usual names with spaces between them, and not a single one."""
     words = [key(word) in ALL | {"fn"} for word in line.split()]
-    return len(words) > 1 and all(words) and key(line) not in ALL
+    return len(words) > 1 and all(words) and key(line) not in ALL and "," not in line

@@ -2,7 +2,8 @@
 
 from collections.abc import Generator, Sequence
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -27,7 +28,8 @@ _OPTIONS_OF = {
 }
 
 
-class _Options(NamedTuple):
+@dataclass(frozen=True)
+class _Options:
     time: str | None
     gaps: str | None
     event: str | None
@@ -89,7 +91,7 @@ def read(
     options = _Options(time, gaps, event, failed, start, end, count, unit, entry, wanted)
     table = read_table(source, sheet=sheet, encoding=encoding, decimal=decimal, day_first=day_first)
     is_assumed, kind = kind is None, _settle_kind(table, kind, options)
-    for name, value in options._asdict().items():
+    for name, value in vars(options).items():
         if value is not None and name not in _OPTIONS_OF[kind]:
             homes = " or ".join(other for other, own in _OPTIONS_OF.items() if name in own)
             raise InputError(f"--{name} is for {homes}, and the file is read as {kind}.")

@@ -155,7 +155,9 @@ def _delimiter(text: str) -> str:
     lines = [line for line in lines if line.strip()][:_SAMPLED_LINES]
     titles = [line for line in lines if not re.search(r"\d", line)]
     lines = [line for line in lines if re.search(r"\d", line)] or lines
-    has_commas = any("," in line for line in titles) and all("," in line for line in lines)
+    has_commas = any("," in line for line in titles) and 2 * sum("," in x for x in lines) > len(
+        lines
+    )
     for mark in "\t;|":
         is_in_remarks = has_commas and not any(mark in line for line in titles)
         if 2 * sum(mark in line for line in lines) > len(lines) and not is_in_remarks:

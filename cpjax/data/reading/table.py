@@ -150,10 +150,8 @@ def read_table(
 
     place = _find_header(found)
     first = 0 if place is None else place + 1
-    header, rows, lines = (
-        [] if place is None else found.rows[place],
-        *(x[first:] for x in found[1:3]),
-    )
+    header = [] if place is None else found.rows[place]
+    rows, lines = found.rows[first:], found.lines[first:]
     notes = [
         *found.notes,
         *[f"Passed over what comes before line {found.lines[first - 1]}."] * (first > 1),

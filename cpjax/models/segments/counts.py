@@ -216,7 +216,8 @@ class CountsTarget(SegmentsTarget):
         else:
             total += sum_over_range(
                 lambda index, shape: self._log_terms(take(periods.busy, index), shape),
-                *(take(periods.busy_before, end) for end in ends),
+                take(periods.busy_before, ends[0]),
+                take(periods.busy_before, ends[1]),
                 to_shape(log_shape),
             )
         log_exposure = self.log_exposure(start, stop, log_shape)

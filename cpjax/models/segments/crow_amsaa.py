@@ -57,7 +57,7 @@ def _climb(data: Fleet | Counts) -> tuple[float, float]:
     def loss(log_shape: float) -> float:
         shape = np.exp(log_shape)
         if isinstance(data, Counts):
-            return -data.counts @ log_increments(data.edges[:-1], data.edges[1:], shape)
+            return float(-data.counts @ log_increments(data.edges[:-1], data.edges[1:], shape))
         total = np.sum(np.log((data.times - data.start) / data.duration))
         return len(data) * (log_exposure(shape) - log_shape) - shape * total
 
