@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.sharding import SingleDeviceSharding
 
 from cpjax.numerics import shelf
 
@@ -118,11 +117,11 @@ def _begin(
 def put(tree: Any, device: Any) -> Any:
     """Arrays on a device, with none of the weak types that would ask for another compilation."""
 
+    sharding = jax.device_put(np.zeros(()), device).sharding
+
     def put_leaf(leaf: Any) -> Any:
         if isinstance(leaf, jax.ShapeDtypeStruct):
-            return jax.ShapeDtypeStruct(
-                leaf.shape, leaf.dtype, sharding=SingleDeviceSharding(device)
-            )
+            return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=sharding)
         is_weak = not isinstance(leaf, jax.Array) or leaf.weak_type
         return jax.device_put(np.asarray(leaf) if is_weak else leaf, device)
 
