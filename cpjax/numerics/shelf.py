@@ -79,7 +79,7 @@ def compile_and_store(path: Path, lowered: Any, compile_fn: Callable[[], Any]) -
     """
     _thread.reused = False
     program = compile_fn()
-    if not _thread.reused and "custom_call" not in lowered.as_text():
+    if not _thread.reused and "lapack" not in lowered.as_text():
         with suppress(Exception), atomic_path(path) as temporary:
             payload, _, structure = serialize_executable.serialize(program)
             forms = [(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(lowered.out_info)]

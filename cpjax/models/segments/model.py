@@ -181,7 +181,8 @@ class Segments(Model):
             ),
         }[data_kind]
         # A low cap puts mass at both ends of the count, and leaves room for moves that keep it.
-        small = {"mean_changes": 2.0, "max_changes": max(3, given.get("num_changes", 0))}
+        # The mean differs from the window, or the ratio of the jumps' proposals would be 1.
+        small = {"mean_changes": 2.5, "max_changes": max(3, given.get("num_changes", 0))}
         priors = {"rate_prior": rate_prior, "shape_prior": (4.0, 4.0), "time_scale": 1.0}
         return self.blank(window, self.settings(window, **small | priors | given), capacity)
 
