@@ -5,7 +5,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-slow test-all lint wheel bench experiments
+.PHONY: demo test test-slow test-exhaustive test-all lint wheel bench experiments
 
 demo: $(VENV)/.has-cpjax
 	$(BIN)/cpjax fit segments coal --out out/demo
@@ -14,7 +14,10 @@ test: $(VENV)/.has-test
 	$(PYTEST) -m "not slow"
 
 test-slow: $(VENV)/.has-test
-	$(PYTEST) -m slow
+	$(PYTEST) -m "slow and not exhaustive"
+
+test-exhaustive: $(VENV)/.has-test
+	$(PYTEST) -m exhaustive
 
 test-all: test test-slow
 

@@ -1,4 +1,5 @@
 import os
+import re
 
 import jax
 import matplotlib
@@ -6,6 +7,7 @@ import pytest
 from hypothesis import settings
 
 import cpjax
+from tests import tiers
 
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=50)
@@ -17,6 +19,17 @@ def pytest_configure(config):
     if hasattr(config, "cache") and "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = str(config.cache.mkdir("jax"))
         jax.config.update("jax_compilation_cache_dir", folder)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for mark, patterns in {
+        "slow": tiers.SLOW + tiers.EXHAUSTIVE,
+        "exhaustive": tiers.EXHAUSTIVE,
+    }.items():
+        for item in items:
+            if re.search("|".join(patterns), item.nodeid):
+                item.add_marker(mark)
 
 
 @pytest.fixture
