@@ -116,11 +116,10 @@ def test_finer_counts_approach_the_posterior_of_the_exact_times():
         return cpjax.quadrature("segments", data, max_changes=3).p_changes
 
     exact, errors = p_changes(AIRCRAFT), []
-    for periods in (5, 40, 250):
+    for periods in (40, 250):
         counts, edges = np.histogram(AIRCRAFT.times, periods, (0, AIRCRAFT.end))
         errors.append(np.abs(p_changes(Counts(counts, edges[1:])) - exact).max())
-    assert errors[0] > errors[1] > errors[2]
-    assert errors[2] < 0.005
+    assert errors[1] < min(errors[0] / 3, 0.005)  # the error goes as the length of a period
 
 
 @slow
