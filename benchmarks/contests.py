@@ -112,7 +112,7 @@ CONTESTS = {
         (*_SHAPES, *(f"is_change[{i}]" for i in range(12))),
         30,
         {"JAGS": Entrant(_spike_slab_in_jags, 4, 1000, 2, "jags")},
-        *(256, 100, 1),
+        *(1024, 60, 1),
     ),
     "dynamic, aircraft": _duel(
         "dynamic",
@@ -120,7 +120,7 @@ CONTESTS = {
         (*_SHAPES, "drift"),
         5,
         {"NumPyro": Entrant(_optional("numpyro_nuts", "dynamic", 1000), 4, 1000, 1, "numpyro")},
-        *(256, 100, 1),
+        *(1024, 60, 1),
     ),
     "two-stage, motorettes": _duel(
         "two-stage",

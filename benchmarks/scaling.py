@@ -56,9 +56,9 @@ def cores() -> Iterator[Row]:
     if available_cores() < 2 or not hasattr(os, "sched_setaffinity"):
         yield {"run": "needs two cores, and a way to choose them"}
         return
-    plan, began = (_chains_per_second, 1024, 3000), time.time()
+    plan, began = (_chains_per_second, 1024, 10_000), time.time()
     one = in_new_process(*plan, cores=[0])
-    together = time.time() + 1.5 * (time.time() - began)
+    together = time.time() + 1.2 * (time.time() - began)
     with ThreadPoolExecutor(2) as pool:
         apart = sum(pool.map(lambda core: in_new_process(*plan, together, cores=[core]), (0, 1)))
     two = in_new_process(*plan, cores=[0, 1])

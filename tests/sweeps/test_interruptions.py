@@ -53,7 +53,7 @@ def left_alone(tmp_path_factory):
     out = tmp_path_factory.mktemp("sweep") / "alone"
     with study(out) as running:
         assert running.wait() == 0
-    assert set(results(out)["status"]) == {"ok"}
+    assert results(out)["ratio.mean"].notna().all()
     return results(out)
 
 

@@ -12,6 +12,7 @@ from cpjax.kernels.base import Info
 from cpjax.likelihoods.intensities import CONSTANT
 from cpjax.models.hazard.target import HazardTarget, Position
 from cpjax.numerics.arrays import count_at_most, select, take
+from cpjax.numerics.elementary import with_quick_logs
 from cpjax.numerics.random import log_gamma_envelope, try_log_gamma, uniform
 
 _EVEN_CELLS, _MOST_AGES = 47, 464
@@ -76,6 +77,7 @@ def table_move(target: HazardTarget, table: ChangeTable) -> Kernel:
         cell = jnp.where(position["has_change"], count_at_most(table.edges, time) - 1, last)
         return WeighedState(position, weigh(time, cell)[0])
 
+    @with_quick_logs
     def step(rng_key: Array, state: WeighedState) -> tuple[WeighedState, Info]:
         numbers = uniform(rng_key, jnp.arange(7))
         cell = count_at_most(table.cdf, numbers[0])

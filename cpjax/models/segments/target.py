@@ -1,6 +1,7 @@
 """The posterior of the segments model."""
 
 import dataclasses
+from functools import partial
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
@@ -17,6 +18,7 @@ from cpjax.likelihoods.point_process import Cut, PaddedEvents, Piecewise, Segmen
 from cpjax.models.base import Target
 from cpjax.models.segments.prior import Prior
 from cpjax.numerics.arrays import materialize
+from cpjax.numerics.elementary import with_quick_logs
 from cpjax.numerics.random import log_gamma, subkey, uniform, uniform_array
 
 PROBES = (0.2, 0.5, 0.9)
@@ -272,7 +274,8 @@ class SegmentsTarget(Target):
     def observe(self, position: Position) -> dict[str, Array]:
         log_scale, is_segment = jnp.log(self.time_scale), position.is_segment
         probes = jnp.array(PROBES) * self.end
-        at_probes = point_process.log_intensity(self.intensity, self.process(position), probes)
+        log_intensity = with_quick_logs(partial(point_process.log_intensity, self.intensity))
+        at_probes = log_intensity(self.process(position), probes)
         change_times = self.start + self.time_scale * self.process(position).boundaries[1:-1]
         observed = {
             "num_changes": position.num_changes,
