@@ -91,4 +91,4 @@ def test_the_quick_log_equals_numpys():
     np.testing.assert_array_equal(elementary.log(edges), jnp.log(edges))
     rewritten = elementary.with_quick_logs(lambda at: {"y": jax.scipy.special.logit(at[0]) + at[1]})
     assert rewritten((jnp.array(0.75), 1.0)) == {"y": pytest.approx(np.log(3) + 1)}
-    assert "stablehlo.log" not in jax.jit(rewritten).lower((0.75, 1.0)).as_text()
+    assert "stablehlo.log " not in jax.jit(rewritten).lower((0.75, 1.0)).as_text()

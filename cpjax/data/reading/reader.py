@@ -206,7 +206,8 @@ def _period_ends(table: Table, column: str, options: _Options) -> tuple[Any, Any
         if len(months) != np.ptp(months).astype(int) + 1:
             raise InputError(f"{column!r} must list each month once, with 0 if it had no failure.")
         table.notes.append(f"Each row is a whole month, from {months.min()} to {months.max()}.")
-        return months + 1, table.time(options.start, "start") or months.min()
+        start = months.min() if options.start is None else table.time(options.start, "start")
+        return months + np.timedelta64(1, "M"), start
     ends, start, key = table.values(column), table.time(options.start, "start"), names.key(column)
     is_named = options.time is not None or ends.dtype.kind == "M"
     is_index = not is_named and np.array_equal(ends, np.arange(len(ends)) + 1)
