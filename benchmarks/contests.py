@@ -58,7 +58,7 @@ def _segments(target: Callable[[], Any], wanted: float, *, is_long: bool = False
     # A random walk is thinned well within its autocorrelation time, and gets few, long chains.
     entrants = {
         "C": Entrant(CSampler, 4, *((2_000_000, 1000) if is_long else (50_000, 50)), "cc"),
-        "tuned": _ours("segments", "tuned", scored, 1024, 100, 1),
+        "tuned": _ours("segments", "tuned", scored, 1024, 100 if is_long else 50, 1),
     }
     if not is_long:
         entrants["published"] = _ours("segments", "published", scored, 1024, 0, 50)

@@ -137,7 +137,9 @@ def _tuned(target: WalkTarget | LinearTarget, _prepared: None, tuning: Tuning) -
         glide(target, tuning["glide"], min(12 * size, 24)), _published(target, None, tuning)
     )
     # Modes lie far apart only where the clock is below 1.
-    leaping = interleave(sweep, between_modes, jnp.where(target.end < 2, 2, 16))
+    leaping = interleave(
+        sweep, between_modes, jnp.where(target.end < 2, 2, 64 if size == 1 else 16)
+    )
     return repeat(leaping, max(size // 2, 1))
 
 

@@ -21,7 +21,7 @@ from cpjax.numerics.elementary import with_quick_logs
 from cpjax.numerics.random import log_gamma_envelope, try_log_gamma
 
 _LOCAL_MOVES_PER_TURN = 8
-_RAREST_LOCAL_TURN = 512
+_RAREST_LOCAL_TURN = 2048
 _MOST_SWEEPS = 16
 
 Sites = tuple[Array, Array]
@@ -109,7 +109,7 @@ def _build(target: SegmentsTarget, table: PartitionTable, tuning: Tuning) -> Ker
 def _adapt(_tuning: Tuning, window: WarmupWindow) -> Tuning:
     """The worse the table does, the more work goes into a step, and the more of it is local."""
     acceptance = window.acceptance("partition")
-    local_every = max(round(_RAREST_LOCAL_TURN * acceptance**12), 1)
+    local_every = max(round(_RAREST_LOCAL_TURN * acceptance**16), 1)
     stuck = float(np.mean(window.moves["partition"].accepted == 0))
     if window.number < window.total and stuck > 0:  # such chains may be yet to leave their start
         local_every = min(local_every, math.ceil(0.01 / stuck))
