@@ -120,8 +120,9 @@ def _leave_one_out(name: str, fit: Fit, warnings: list[str]) -> Floats:
     hazards = model.row_hazards(data, settings, choose_draws(fit.posterior, draws_for(len(data))))
     (hazard, cumulative), failed = hazards(data.times), data.event & (data.count > 0)
     logs = np.log(np.where(failed, hazard, 1.0) + 1e-300) - cumulative + hazards(data.entry)[1]
-    weights = np.minimum(softmax(-logs, axis=0), len(logs) ** -0.5)
-    if np.max(softmax(-logs, axis=0)[:, data.count > 0]) > _MOST_WEIGHT:
+    shares = softmax(-logs, axis=0)
+    weights = np.minimum(shares, len(logs) ** -0.5)
+    if np.max(shares[:, data.count > 0]) > _MOST_WEIGHT:
         warnings.append(f"{name}: one unit sways the fit so much that its score is too kind.")
     return np.asarray(logsumexp(logs, axis=0, b=weights / weights.sum(axis=0)))
 

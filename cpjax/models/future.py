@@ -35,6 +35,11 @@ def draws_for(size: int) -> int:
     return int(np.clip(4_000_000 // max(size, 1), 100, NUM_DRAWS))
 
 
+def fewer_draws(chosen: Chosen, size: int) -> Chosen:
+    """As many of the chosen draws as `draws_for` allows."""
+    return choose_draws({name: x[None] for name, x in chosen.items()}, draws_for(size))
+
+
 def draw_index(generator: Generator, weights: Floats) -> NDArray[np.int64]:
     """A column for each row, in proportion to its weights."""
     totals = np.cumsum(weights, axis=1)

@@ -9,6 +9,7 @@ from cpjax.data.times import Floats
 from cpjax.models import event_report
 from cpjax.models.base import Draws
 from cpjax.models.event_report import Curves, rate_unit
+from cpjax.models.future import evenly_chosen
 from cpjax.models.per_failure.model import interventions, knots
 from cpjax.models.per_failure.outlook import along
 from cpjax.models.report import (
@@ -22,7 +23,7 @@ from cpjax.models.report import (
 )
 from cpjax.models.settings import Settings
 
-_NUM_DRAWS, _NUM_TIMES = 2000, 300
+_NUM_TIMES = 300
 _MOST_LISTED = 5
 _EARLY = 0.1  # of the window; at its very start, a power law is 0 or infinite
 
@@ -127,10 +128,8 @@ def _report(
     own_panel: Panel,
 ) -> Report:
     """Add what every one of these models reports: the intensity, and the shapes over time."""
-    everything = draws["shape"].reshape(-1, draws["shape"].shape[-1])
-    chosen = np.arange(_NUM_DRAWS) * len(everything) // _NUM_DRAWS
-    shapes, cuts = everything[chosen], knots(events, settings)
-    curves = _curves(events, cuts, settings["time_scale"], draws["rate"].ravel()[chosen], shapes)
+    shapes, cuts = evenly_chosen(draws["shape"]), knots(events, settings)
+    curves = _curves(events, cuts, settings["time_scale"], evenly_chosen(draws["rate"]), shapes)
     early, late = (curves.intensity[:, i] for i in (int(_EARLY * _NUM_TIMES), -1))
     (scale, unit), p_fall = rate_unit(events), float(np.mean(late < early))
     trend = [

@@ -13,7 +13,7 @@ from cpjax.likelihoods.point_process import pad_events
 from cpjax.likelihoods.risk_set import pad_rows, risk_set
 from cpjax.models.base import Draws, Evidence, Model
 from cpjax.models.clock import on_clock, window_on_clock
-from cpjax.models.future import Chosen, Future, Hazards, choose_draws, draws_for
+from cpjax.models.future import Chosen, Future, Hazards, fewer_draws
 from cpjax.models.lifetime_report import BURN_IN_CHECKS, burn_in_defaults
 from cpjax.models.report import Report
 from cpjax.models.segments import grouping, outlook
@@ -66,10 +66,6 @@ def _grouped(
     return counts_target(
         edges, counts, prior, capacity, not isinstance(data, Counts), **_fields(data, settings)
     )
-
-
-def _fewer(chosen: Chosen, size: int) -> Chosen:
-    return choose_draws({name: x[None] for name, x in chosen.items()}, draws_for(size))
 
 
 def _steps(data: Lifetimes, settings: Settings, *, merge: bool) -> StepsTarget:
@@ -215,7 +211,7 @@ class Segments(Model):
 
     def future(self, data: Any, settings: Settings, chosen: Chosen) -> Future:
         ages, systems = outlook.last_ages(data)
-        fewer = _fewer(chosen, 50 * len(ages)) if len(ages) > 40 else chosen
+        fewer = fewer_draws(chosen, 50 * len(ages)) if len(ages) > 40 else chosen
         return outlook.SteadyFuture(trajectories(data, settings, fewer), ages, systems)
 
     def hazards(self, data: Lifetimes, settings: Settings, chosen: Chosen) -> Hazards:
@@ -223,6 +219,6 @@ class Segments(Model):
 
     def residuals(self, data: Any, settings: Settings, chosen: Chosen) -> Floats:
         if periods := grouping.periods(data, settings):
-            fewer = trajectories(data, settings, _fewer(chosen, 10 * len(periods[1])))
+            fewer = trajectories(data, settings, fewer_draws(chosen, 10 * len(periods[1])))
             return outlook.count_residuals(data, *periods, fewer)
         return outlook.exact_residuals(data, trajectories(data, settings, chosen))

@@ -12,7 +12,7 @@ from cpjax.likelihoods.gaps import Gaps
 from cpjax.models.base import Draws
 from cpjax.models.clock import on_clock
 from cpjax.models.event_report import compensator_panels, time_label
-from cpjax.models.future import Chosen, Future, choose_draws, draws_for
+from cpjax.models.future import Chosen, Future, choose_draws, fewer_draws
 from cpjax.models.priors import BetaPrior, GammaPrior
 from cpjax.models.report import Layer, Panel, Report, quantiles, show_interval
 from cpjax.models.self_exciting.kernels import published, tuned
@@ -150,9 +150,7 @@ class SelfExciting(SoftwareModel):
         )
 
     def residuals(self, data: Events, settings: Settings, chosen: Chosen) -> Floats:
-        fewer = choose_draws(
-            {n: x[None] for n, x in chosen.items()}, draws_for(len(data) ** 2 // 8)
-        )
+        fewer = fewer_draws(chosen, len(data) ** 2 // 8)
         starts, rates = _sources(data, settings, fewer)
         times = np.append(starts, data.duration / settings["time_scale"])
         return np.maximum(np.diff(_sum_of_powers(starts, rates, fewer["shape"], times)), 0.0)
