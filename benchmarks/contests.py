@@ -58,10 +58,10 @@ def _segments(target: Callable[[], Any], wanted: float, *, is_long: bool = False
     # A random walk is thinned well within its autocorrelation time, and gets few, long chains.
     entrants = {
         "C": Entrant(CSampler, 4, *((2_000_000, 1000) if is_long else (50_000, 50)), "cc"),
-        "tuned": _ours("segments", "tuned", scored, 1024, 100 if is_long else 50, 1),
+        "tuned": _ours("segments", "tuned", scored, *((1024, 100) if is_long else (4096, 50)), 1),
     }
     if not is_long:
-        entrants["published"] = _ours("segments", "published", scored, 1024, 0, 50)
+        entrants["published"] = _ours("segments", "published", scored, 4096, 0, 50)
         bayesbay = _optional("bayesbay_sampler", "BayesBay")
         entrants["BayesBay"] = Entrant(bayesbay, 2, 5000, 20, "bayesbay")
     return Contest(target, scored, wanted, entrants)

@@ -53,7 +53,7 @@ class CSampler:
         with jax.enable_x64(True):
             jumps = jump_probabilities(target)
         prior, end = target.prior, float(target.end)
-        arrays = (target.events.times, prior.log_count_weights, *jumps, np.array(PROBES) * end)
+        arrays = (target.events.times, prior.log_count_weights, *jumps[:2], np.array(PROBES) * end)
         self._arrays = [np.array(array, float) for array in arrays]  # the struct only points here
         self._problem = _Problem(
             *(array.ctypes.data for array in self._arrays),

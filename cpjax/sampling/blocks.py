@@ -35,7 +35,7 @@ def block_size(num_chains: int, devices: list[Any]) -> int:
         return math.ceil(num_chains / len(devices))
     # Larger blocks spread XLA's cost per operation; more blocks occupy more cores.
     size = 8
-    while size < 128 and 16 * size <= num_chains:
+    while size < 512 and 16 * size <= num_chains:
         size *= 2
     return size
 

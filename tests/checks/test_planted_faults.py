@@ -40,7 +40,7 @@ def drop_from_ratio(monkeypatch, term):
 
 
 def test_a_dropped_jacobian(monkeypatch):
-    monkeypatch.setattr(PUBLISHED, "_log_jacobian", lambda _pair: 0.0)
+    monkeypatch.setattr(PUBLISHED, "_log_jacobian", lambda *_: 0.0)
     assert_caught(published)
 
 

@@ -11,6 +11,7 @@ import cpjax
 from cpjax import InputError
 from cpjax.numerics import arrays, elementary, random
 from cpjax.numerics.arrays import unbatched
+from cpjax.numerics.ragged import SMALLEST_BATCH, ragged_loop
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -92,3 +93,22 @@ def test_the_quick_log_equals_numpys():
     rewritten = elementary.with_quick_logs(lambda at: {"y": jax.scipy.special.logit(at[0]) + at[1]})
     assert rewritten((jnp.array(0.75), 1.0)) == {"y": pytest.approx(np.log(3) + 1)}
     assert "stablehlo.log " not in jax.jit(rewritten).lower((0.75, 1.0)).as_text()
+
+
+@pytest.mark.parametrize("longest", [1, 9])
+@pytest.mark.parametrize("shape", [(), (5,), (SMALLEST_BATCH + 3,), (2, SMALLEST_BATCH)])
+def test_a_ragged_loop_gives_each_chain_its_own_turns(shape, longest):
+    generator = np.random.default_rng(0)
+    turns = np.minimum(generator.geometric(0.5, shape), longest)
+    scales, table = generator.normal(size=shape), generator.normal(size=9)
+
+    def loop(table, turns, scale):
+        def add(index, totals):
+            return totals + jnp.where(index < turns, scale * table[index], 0.0) * jnp.arange(2)
+
+        return ragged_loop(turns, add, jnp.zeros(2))[1]
+
+    for _ in shape:
+        loop = jax.vmap(loop, (None, 0, 0))
+    expected = scales * np.cumsum(table)[turns - 1]
+    np.testing.assert_allclose(jax.jit(loop)(table, turns, scales), expected, atol=1e-12)

@@ -116,8 +116,9 @@ def write_patch(
 
     def write(array: Array, pair: Array) -> Array:
         slot, array = make_room(array)
-        array = jnp.where((slot == index + 1) & patch.is_split, pair[1], array)
-        return jnp.where(slot == index, pair[0], array)
+        # Two choices in a row, one for each side, would compile to branches and not be vectorised.
+        is_written = (slot >= index) & (slot <= index + patch.is_split)
+        return jnp.where(is_written, jnp.where(slot > index, pair[1], pair[0]), array)
 
     slot, boundaries = make_room(partition.boundaries)
     boundaries = jnp.where(slot == index + 1, patch.boundaries[1], boundaries)

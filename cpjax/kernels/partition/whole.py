@@ -11,7 +11,8 @@ from jax import Array, lax
 from cpjax.kernels.base import Info, Kernel, accept
 from cpjax.kernels.partition.state import Partition
 from cpjax.kernels.partition.table import PartitionTable
-from cpjax.numerics.arrays import PyTree, batch_max, count_at_most, materialize, select, take
+from cpjax.numerics.arrays import PyTree, count_at_most, materialize, select, take
+from cpjax.numerics.ragged import ragged_loop
 from cpjax.numerics.random import subkey, uniforms
 
 
@@ -93,13 +94,15 @@ def whole_partition(
             log_weight += jnp.where(
                 is_segment, jnp.where(is_valid, log_ratio - tabulated, -jnp.inf), 0.0
             )
-            params = jax.tree.map(lambda old, new: _put(old, index, new), params, drawn)
+            params = jax.tree.map(
+                lambda old, new: _put(old, index, materialize(new)), params, drawn
+            )
             return stop, next_site, _put(boundaries, index + 1, time), params, log_weight
 
         boundaries = jnp.where(jnp.arange(len(like.boundaries)) > 0, table.edges[-1], 0.0)
         blank, first, zero = jax.tree.map(jnp.zeros_like, like.params), jnp.int32(0), jnp.zeros(())
-        *_, boundaries, params, log_weight = lax.fori_loop(
-            first, batch_max(num_changes) + 1, add_segment, (origin, first, boundaries, blank, zero)
+        *_, boundaries, params, log_weight = ragged_loop(
+            num_changes + 1, add_segment, (origin, first, boundaries, blank, zero)
         )
         partition = Partition(num_changes.astype(int), boundaries, params)
         return WholeState(partition.with_params(params), log_weight)

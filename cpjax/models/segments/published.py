@@ -2,8 +2,11 @@
 
 Under `vmap` every branch runs, so the four moves share one form. Each replaces a patch of one or
 two segments with another, and one evaluation of the two patches serves whichever was chosen.
+The sides of a patch are kept as scalars: XLA vectorises those over the chains, but not short rows.
 """
 
+from collections.abc import Sequence
+from operator import itemgetter
 from typing import NamedTuple
 
 import jax
@@ -11,19 +14,28 @@ import jax.numpy as jnp
 from jax import Array
 
 from cpjax.kernels.base import Info, Kernel, KernelBuilder, Tuning, accept, stateless
-from cpjax.kernels.partition.state import Patch, read_patch, stack_patches, write_patch
+from cpjax.kernels.partition.state import Patch, read_patch, write_patch
+from cpjax.likelihoods.point_process import Cut, SegmentTerms
 from cpjax.models.segments.target import Params, Position, SegmentsTarget
 from cpjax.numerics.arrays import materialize, select, take
+from cpjax.numerics.elementary import log_add_exp, with_quick_logs
 from cpjax.numerics.random import uniforms
 
 _MOST_JUMPS = 0.9  # Green's bound on the chance of a birth or a death
 
+Pair = Sequence[Array]
+"""A log parameter on the two sides of a patch."""
+
 
 class JumpProbabilities(NamedTuple):
-    """The chances b_k and d_k of proposing a birth and a death, for each count k."""
+    """For each count k, the chances b_k and d_k of proposing a birth and a death.
+
+    `log_birth_ratio` is the part of a birth's log ratio that depends on the count alone.
+    """
 
     birth: Array
     death: Array
+    log_birth_ratio: Array
 
 
 class Choice(NamedTuple):
@@ -43,7 +55,10 @@ def jump_probabilities(target: SegmentsTarget) -> JumpProbabilities:
         for other in (log_p[2:], log_p[:-2])
     )
     scale = _MOST_JUMPS / jnp.maximum(jnp.max(birth + death), 1.0)
-    return JumpProbabilities(scale * birth, scale * death)
+    counts = jnp.arange(len(birth))
+    of_prior = target.log_count_weight(counts + 1) - target.log_count_weight(counts)
+    of_proposals = jnp.log(jnp.append(death[1:], 0.0) / birth * target.end / (counts + 1))
+    return JumpProbabilities(scale * birth, scale * death, of_prior + of_proposals)
 
 
 def choose_move(uniform: Array, num_changes: Array, jumps: JumpProbabilities) -> Choice:
@@ -58,42 +73,53 @@ def choose_move(uniform: Array, num_changes: Array, jumps: JumpProbabilities) ->
     )
 
 
-def _propose_shapes(move: Choice, old: Patch[Params], new: Patch[Params], uniform: Array) -> Array:
-    """The new patch's log shapes. Jumps keep their mean, weighted by length."""
-    (start, old_time, stop), (left, right) = old.boundaries, old.params.log_shape_or_zero
-    left_share = (jnp.where(move.birth, new.boundaries[1], old_time) - start) / (stop - start)
-    log_ratio = jnp.log(1 / uniform - 1)
-    split = left + (left_share - 1) * log_ratio
-    merged = left_share * left + (1 - left_share) * right
-    return _outcome(move, left, right, uniform, split, log_ratio, merged)
-
-
-def _propose_rates(move: Choice, old: Patch[Params], log_exposure: Array, uniform: Array) -> Array:
-    """The new patch's log rates. Jumps keep its expected number of events."""
-    (before, after), (left, right) = log_exposure, old.params.log_rate
-    log_expected, log_ratio = left + before[0], jnp.log(1 / uniform - 1)
-    two_sided = jnp.logaddexp(
-        jnp.where(move.birth, after[0], log_expected),
-        jnp.where(move.birth, log_ratio + after[1], right + before[1]),
-    )
-    split, merged = log_expected - two_sided, two_sided - after[0]
-    return _outcome(move, left, right, uniform, split, log_ratio, merged)
-
-
 def _outcome(
-    move: Choice,
-    left: Array,
-    right: Array,
-    uniform: Array,
-    split: Array,
-    log_ratio: Array,
-    merged: Array,
-) -> Array:
+    move: Choice, old: Pair, uniform: Array, split: Array, log_ratio: Array, merged: Array
+) -> Pair:
     """The pair of log parameters that the chosen move proposes."""
-    walked = left + jnp.where(move.parameters, uniform - 0.5, 0.0)
-    new_left = materialize(jnp.where(move.birth, split, jnp.where(move.death, merged, walked)))
-    new_right = jnp.where(move.birth, new_left + log_ratio, right)
-    return materialize(jnp.where(jnp.arange(2) == 0, new_left, new_right))
+    walked = old[0] + jnp.where(move.parameters, uniform - 0.5, 0.0)
+    left = materialize(jnp.where(move.birth, split, jnp.where(move.death, merged, walked)))
+    return left, materialize(jnp.where(move.birth, left + log_ratio, old[1]))
+
+
+def _propose_shapes(move: Choice, old: Pair, left_share: Array, uniform: Array) -> Pair:
+    """The new log shapes. Jumps keep their mean, weighted by length."""
+    log_ratio = jnp.log(1 / uniform - 1)
+    split = old[0] + (left_share - 1) * log_ratio
+    merged = left_share * old[0] + (1 - left_share) * old[1]
+    return _outcome(move, old, uniform, split, log_ratio, merged)
+
+
+def _propose_rates(
+    move: Choice, old: Pair, before: list[SegmentTerms], after: list[SegmentTerms], uniform: Array
+) -> Pair:
+    """The new log rates. Jumps keep the expected number of events."""
+    log_expected, log_ratio = old[0] + before[0].log_exposure, jnp.log(1 / uniform - 1)
+    two_sided = log_add_exp(
+        jnp.where(move.birth, after[0].log_exposure, log_expected),
+        jnp.where(move.birth, log_ratio + after[1].log_exposure, old[1] + before[1].log_exposure),
+    )
+    split, merged = log_expected - two_sided, two_sided - after[0].log_exposure
+    return _outcome(move, old, uniform, split, log_ratio, merged)
+
+
+def _log_jacobian(move: Choice, old: Pair, new: Pair) -> Array:
+    """Of splitting a log parameter into a pair in the ratio (1 - u) / u: log 1 / (u (1 - u))."""
+    distance = jnp.abs(jnp.where(move.birth, new[1] - new[0], old[1] - old[0]))
+    return distance + 2 * jnp.log(1 + jnp.exp(-distance))
+
+
+def _terms(target: SegmentsTarget, cuts: Sequence[Cut], log_shapes: Pair) -> list[SegmentTerms]:
+    return [target.terms_between(cuts[i], cuts[i + 1], log_shapes[i]) for i in range(2)]
+
+
+def _logdensity(target: SegmentsTarget, patch: Patch[Params], terms: list[SegmentTerms]) -> Array:
+    def side(i: int) -> Array:
+        start, stop = patch.boundaries[i : i + 2]
+        params = jax.tree.map(itemgetter(i), patch.params)
+        return target.segment_logdensity(start, stop, params, terms[i])
+
+    return side(0) + jnp.where(patch.is_split, side(1), 0.0)
 
 
 def propose(
@@ -107,48 +133,39 @@ def propose(
     for_shape: Array,
 ) -> tuple[Position, Array]:
     """The chosen move's proposal from four uniforms, and its log acceptance ratio."""
-    count = position.num_changes
-    was_split, birth_time = move.location | move.death, for_place * target.end
+    count, birth_time = position.num_changes, for_place * target.end
+    was_split, is_split = move.location | move.death, move.location | move.birth
     picked = (for_place * jnp.where(was_split, count, count + 1)).astype(int)
     index = materialize(jnp.where(move.birth, position.segment_at(birth_time), picked))
     old = read_patch(position, index, was_split)
-    start, _, stop = old.boundaries
+    start, old_time, stop = old.boundaries
     time = jnp.where(move.birth, birth_time, start + for_time * (stop - start))
-    new = old.cut_at(time, move.location | move.birth)
+    new_time = materialize(jnp.where(is_split, time, stop))
+    first, old_cut, new_cut, last = map(target.events.cut_at, (start, old_time, new_time, stop))
 
+    old_rates, old_shapes = tuple(old.params.log_rate), tuple(old.params.log_shape_or_zero)
+    shapes, log_jacobian = old_shapes, 0.0
+    if target.intensity.has_shape:
+        left_share = (jnp.where(move.birth, new_time, old_time) - start) / (stop - start)
+        shapes = _propose_shapes(move, old_shapes, left_share, for_shape)
+        log_jacobian = _log_jacobian(move, old_shapes, shapes)
     # The rates wait for the exposures, which depend on the new shapes.
-    log_shape = _propose_shapes(move, old, new, for_shape) if target.intensity.has_shape else None
-    both = stack_patches(old, new._replace(params=Params(old.params.log_rate, log_shape)))
-    terms = target.terms(both.boundaries, both.params.log_shape_or_zero)
-    new = new._replace(
-        params=Params(_propose_rates(move, old, terms.log_exposure, for_rate), log_shape)
-    )
-    each = target.segment_logdensity(
-        both.boundaries[:, :-1], both.boundaries[:, 1:], stack_patches(old, new).params, terms
-    )
-    before, after = materialize(jnp.where(both.is_segment, each, 0.0))
+    before = _terms(target, (first, old_cut, last), old_shapes)
+    after = _terms(target, (first, new_cut, last), shapes)
+    rates = _propose_rates(move, old_rates, before, after, for_rate)
+    log_jacobian += _log_jacobian(move, old_rates, rates)
+    params = target.params(jnp.stack(rates), jnp.stack(shapes))
+    new = Patch(is_split, jnp.stack([start, new_time, stop]), params)
 
-    # The rest of a birth's ratio, from the smaller count. A death's is its inverse.
-    lower, pair = count - move.death, select(move.birth, new.params, old.params)
-    odds = take(jumps.death, lower + move.birth + move.death) / take(jumps.birth, lower)
-    birth_terms = (
-        target.log_count_weight(lower + 1)
-        - target.log_count_weight(lower)
-        + jnp.log(odds * target.end / (lower + 1))
-        + sum(map(_log_jacobian, jax.tree.leaves(pair)))
-    )
-    log_ratio = (after[0] + after[1]) - (before[0] + before[1])
-    log_ratio += jnp.where(move.birth, birth_terms, jnp.where(move.death, -birth_terms, 0.0))
+    # A death's ratio is the inverse of that of the birth which undoes it.
+    of_birth = take(jumps.log_birth_ratio, count - move.death) + log_jacobian
+    log_ratio = _logdensity(target, new, after) - _logdensity(target, old, before)
+    log_ratio += jnp.where(move.birth, of_birth, jnp.where(move.death, -of_birth, 0.0))
     return write_patch(position, index, was_split, new), log_ratio
 
 
-def _log_jacobian(pair: Array) -> Array:
-    """Of splitting a log parameter into a pair in the ratio (1 - u) / u: log 1 / (u (1 - u))."""
-    distance = jnp.abs(pair[1] - pair[0])
-    return distance + 2 * jnp.log(1 + jnp.exp(-distance))
-
-
 def _build(target: SegmentsTarget, jumps: JumpProbabilities, _tuning: Tuning) -> Kernel:
+    @with_quick_logs
     def step(rng_key: Array, position: Position) -> tuple[Position, Info]:
         for_move, for_accept, *for_proposal = uniforms(rng_key, 6)
         move = choose_move(for_move, position.num_changes, jumps)

@@ -18,7 +18,7 @@ from cpjax.likelihoods.point_process import Cut, PaddedEvents, Piecewise, Segmen
 from cpjax.models.base import Target
 from cpjax.models.segments.prior import Prior
 from cpjax.numerics.arrays import materialize
-from cpjax.numerics.elementary import with_quick_logs
+from cpjax.numerics.elementary import log_add_exp, with_quick_logs
 from cpjax.numerics.random import log_gamma, subkey, uniform, uniform_array
 
 PROBES = (0.2, 0.5, 0.9)
@@ -189,10 +189,7 @@ class SegmentsTarget(Target):
     def rate_posterior(self, terms: SegmentTerms) -> tuple[Array, Array]:
         """The shape and the log rate of the Gamma distribution of M, given all else."""
         weighted, prior = self.weighted(terms), self.prior.rate
-        log_prior_rate = jnp.log(prior.rate)
-        # This is logaddexp, with a log in place of the slower log1p.
-        gap = jnp.abs(weighted.log_exposure - log_prior_rate)
-        log_total = jnp.maximum(weighted.log_exposure, log_prior_rate) + jnp.log(1 + jnp.exp(-gap))
+        log_total = log_add_exp(weighted.log_exposure, jnp.log(prior.rate))
         return prior.shape + weighted.num_events, log_total
 
     def log_collapsed_kernel(self, log_shape: Array, terms: SegmentTerms) -> Array:
