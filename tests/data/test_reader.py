@@ -1,3 +1,5 @@
+import zipfile
+
 import numpy as np
 import openpyxl
 import pandas as pd
@@ -302,3 +304,30 @@ def test_input_past_the_limits_is_refused_before_it_is_parsed(tmp_path, monkeypa
     path.write_bytes(b"1\n" * (sheets.MOST_ROWS + 1))
     with pytest.raises(InputError, match="5,000,000 rows"):
         read(path)
+
+
+def workbook(path, *rows, edit=(b"", b"")):
+    book = openpyxl.Workbook()
+    for row in rows:
+        book.active.append(row)
+    book.save(path)
+    with zipfile.ZipFile(path) as archive:
+        parts = {name: archive.read(name) for name in archive.namelist()}
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, part in parts.items():
+            archive.writestr(name, part.replace(*edit))
+    return path
+
+
+@pytest.mark.parametrize("cells", [("time", 1, "=A2+2", 7), ("=1+2", 5, 7), ("gap", 1, "=A2")])
+def test_a_formula_with_no_saved_value_is_not_a_blank_row(tmp_path, cells):
+    with pytest.raises(InputError, match="is a formula with no saved value"):
+        read(workbook(tmp_path / "log.xlsx", *zip(cells)))
+
+
+def test_formulas_that_hide_no_failure_do_no_harm(tmp_path):
+    unused = workbook(tmp_path / "a.xlsx", ("time", "cost"), (1, "=A2*9"), (7, "=A3*9"))
+    # As Excel saves a formula whose result is empty text.
+    as_text = (b'<c r="A4">', b'<c r="A4" t="str">')
+    empty = workbook(tmp_path / "b.xlsx", *zip(("time", 1, 7, '=""')), edit=as_text)
+    assert read(unused).times.tolist() == read(empty).times.tolist() == [1, 7]

@@ -208,7 +208,9 @@ def _period_ends(table: Table, column: str, options: _Options) -> tuple[Any, Any
         table.notes.append(f"Each row is a whole month, from {months.min()} to {months.max()}.")
         start = months.min() if options.start is None else table.time(options.start, "start")
         return months + np.timedelta64(1, "M"), start
-    ends, start, key = table.values(column), table.time(options.start, "start"), names.key(column)
+    ends = table.values(column)
+    start = table.time(options.start, "start")
+    key = names.key(column)
     is_named = options.time is not None or ends.dtype.kind == "M"
     is_index = not is_named and np.array_equal(ends, np.arange(len(ends)) + 1)
     if options.gaps is not None or (key in names.GAPS and not is_named and not is_index):
@@ -224,7 +226,8 @@ def _period_ends(table: Table, column: str, options: _Options) -> tuple[Any, Any
 
 
 def _lifetimes(table: Table, options: _Options) -> Lifetimes:
-    clock, wanted = table.take(options.time), [table.take(n) or n for n in options.covariate or ()]
+    clock = table.take(options.time)
+    wanted = [table.take(n) or n for n in options.covariate or ()]
     columns = {
         "count": table.take(options.count, names.QUANTITIES),
         "entry": table.take(options.entry, {"entry"}),

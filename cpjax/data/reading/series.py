@@ -53,7 +53,8 @@ def _read_log(table: Table, options: Any, groups: list[NDArray[np.intp]]) -> _Lo
         "the failures",
         "--time or --gaps",
     )
-    (values, is_marked), key = table.marked_values(column), names.key(column)
+    values, is_marked = table.marked_values(column)
+    key = names.key(column)
     is_failure = status.read_failures(table, event, options.failed, is_marked)
     is_end = status.read_ends(table, event, is_failure) | is_marked
     holds_gaps = options.gaps is not None or (named is None and key in names.GAPS)
@@ -87,7 +88,8 @@ def add_up(gaps: NDArray[Any], start: Any) -> NDArray[Any]:
 
 def _system(table: Table, log: _Log, rows: Any, start: Any, end: Any) -> Events:
     times = add_up(log.values[rows], start) if log.holds_gaps else log.values[rows]
-    stops, is_calendar = times[log.is_end[rows]], names.key(log.column) in names.CALENDAR
+    stops = times[log.is_end[rows]]
+    is_calendar = names.key(log.column) in names.CALENDAR
     if len(stops) > 1:
         raise InputError(
             f"{table.source} has {len(stops)} rows that are no failure, but one system has one end "

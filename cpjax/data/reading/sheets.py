@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cpjax.data.reading import names
-from cpjax.data.reading.values import is_date, is_value
+from cpjax.data.reading.values import UNSAVED, is_date, is_value
 from cpjax.errors import InputError, unknown
 
 MOST_BYTES = 200 * 2**20
@@ -29,6 +29,7 @@ _MARKS = {  # the longer come first, since they begin with the shorter
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
+_UNSAVED_FORMULA = re.compile(rb"(</f>|<f\b[^<>]*/>)\s*(<v\s*/>|<v></v>|</c>)")
 _QUOTED = re.compile(r'"[^"]*"')
 
 
@@ -155,9 +156,8 @@ def _delimiter(text: str) -> str:
     lines = [line for line in lines if line.strip()][:_SAMPLED_LINES]
     titles = [line for line in lines if not re.search(r"\d", line)]
     lines = [line for line in lines if re.search(r"\d", line)] or lines
-    has_commas = any("," in line for line in titles) and 2 * sum("," in x for x in lines) > len(
-        lines
-    )
+    with_commas = sum("," in line for line in lines)
+    has_commas = any("," in line for line in titles) and 2 * with_commas > len(lines)
     for mark in "\t;|":
         is_in_remarks = has_commas and not any(mark in line for line in titles)
         if 2 * sum(mark in line for line in lines) > len(lines) and not is_in_remarks:
@@ -194,20 +194,38 @@ def _text(value: Any) -> str:
     return value.isoformat() if isinstance(value, dt.date) else str(value).strip()
 
 
+def _page_rows(page: Any, formulas: Any) -> Iterable[list[str]]:
+    """A formula that was never worked out reads as empty, and must not pass for a blank row."""
+    page.reset_dimensions()  # a file may misstate them
+    if formulas is None:
+        return (list(map(_text, row)) for row in page.iter_rows(values_only=True))
+    (written := formulas[page.title]).reset_dimensions()
+
+    def text(cell: Any, as_written: Any) -> str:
+        is_unsaved = as_written.data_type == "f" and cell.value is None and cell.data_type == "n"
+        return UNSAVED if is_unsaved else _text(cell.value)
+
+    return (list(map(text, *rows)) for rows in zip(page.rows, written.rows, strict=True))
+
+
 def _from_workbook(source: str, raw: bytes, wanted: str | None) -> Sheet:
     import openpyxl  # slow to import
 
     try:
-        _require_size(source, sum(x.file_size for x in zipfile.ZipFile(io.BytesIO(raw)).infolist()))
+        archive = zipfile.ZipFile(io.BytesIO(raw))
+        _require_size(source, sum(part.file_size for part in archive.infolist()))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about styles and extensions, which hold no data
             book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
-            sheets = {}
-            for page in book.worksheets:
-                if wanted is None or page.title.casefold() == wanted.casefold():
-                    page.reset_dimensions()  # pyright: ignore  # a file may misstate them
-                    rows = (list(map(_text, row)) for row in page.iter_rows(values_only=True))
-                    sheets[page.title] = _sheet(source, enumerate(rows, 1))
+            formulas = None
+            pages = (name for name in archive.namelist() if "worksheets/" in name)
+            if any(_UNSAVED_FORMULA.search(archive.read(name)) for name in pages):
+                formulas = openpyxl.load_workbook(io.BytesIO(raw), read_only=True)
+            sheets = {
+                page.title: _sheet(source, enumerate(_page_rows(page, formulas), 1))
+                for page in book.worksheets
+                if wanted is None or page.title.casefold() == wanted.casefold()
+            }
     except InputError:
         raise
     except Exception as error:  # openpyxl lets the errors of its parsers through

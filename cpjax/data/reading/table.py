@@ -18,9 +18,8 @@ from cpjax.data.times import Time
 from cpjax.errors import InputError, unknown
 
 _SAMPLED_ROWS = 200
-_BAD_VALUE = re.compile(
-    r"[^\w\s]? ?\d\S*( \w{1,5})?"
-)  # like 12x, ~10 or 10 h: data, and not a name
+# Like 12x, ~10 or 10 h: data, and not a name.
+_BAD_VALUE = re.compile(r"[^\w\s]? ?\d\S*( \w{1,5})?")
 _CENSORING_MARK = re.compile(r"> ?(.*\d)|(.*\d) ?[+*]")
 
 
@@ -108,7 +107,8 @@ class Table:
         may_be_compact = len(cells) > 2 or "date" in name.casefold()
         if may_be_compact and cells and all(values.spell_out(text) != text for text in cells):
             self.notes.append(f"{cells[0]} is read as the date {values.spell_out(cells[0])}.")
-            cells, self.has_compact_dates = list(map(values.spell_out, cells)), True
+            cells = list(map(values.spell_out, cells))
+            self.has_compact_dates = True
         if cells and is_date(cells[0]):
             if self.spelling.day_first is None:
                 found = values.find_day_first(cells, place)
@@ -157,7 +157,8 @@ def read_table(
         *[f"Passed over what comes before line {found.lines[first - 1]}."] * (first > 1),
     ]
     if _is_one_column(found.delimiter, header, rows, spelling):
-        rows, header = [[",".join(row)] for row in rows], [",".join(header)] * bool(header)
+        rows = [[",".join(row)] for row in rows]
+        header = [",".join(header)] * bool(header)
     elif not header and len(rows) == 1:
         rows, lines = [[cell] for cell in rows[0]], lines * len(rows[0])
     width = len(header) or max(map(len, rows))
