@@ -32,7 +32,8 @@ def main(argv: list[str] | None = None) -> None:
         "sweep": sweep.run,
     }
     versions = f"Python {platform.python_version()}, JAX {jax.__version__}"
-    parts, results = [f"{available_cores()} cores, {platform.machine()}, {versions}."], {}
+    parts = [f"{available_cores()} cores, {platform.machine()}, {versions}."]
+    results = {}
     for section in arguments.sections or SECTIONS:
         results[section] = []
         for row in (runs.get(section) or getattr(scaling, section))():

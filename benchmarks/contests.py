@@ -48,9 +48,10 @@ def _ours(
 
 
 def _optional(module: str, name: str, *arguments: Any) -> Callable[[Any], Sampler]:
-    return lambda target: getattr(import_module(f"benchmarks.baselines.{module}"), name)(
-        target, *arguments
-    )
+    def make(target: Any) -> Sampler:
+        return getattr(import_module(f"benchmarks.baselines.{module}"), name)(target, *arguments)
+
+    return make
 
 
 def _segments(target: Callable[[], Any], wanted: float, *, is_long: bool = False) -> Contest:

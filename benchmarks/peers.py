@@ -26,7 +26,9 @@ def enter(contest: str, name: str, cpu_seconds: float, launched: float) -> Entry
     """Measure one entrant."""
     scored, entrant = CONTESTS[contest].scored, CONTESTS[contest].entrants[name]
     target = CONTESTS[contest].target()
-    ready, peaks, sampler = time.time() - launched, [], entrant.make(target)
+    ready = time.time() - launched
+    peaks = []
+    sampler = entrant.make(target)
 
     def watched(**plan: int) -> Run:
         run = sampler(**plan)

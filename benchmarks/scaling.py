@@ -32,7 +32,8 @@ _TUNING = {"local_every": 128, "sweeps": 1}
 
 def _chains_per_second(chains: int, steps: int, at: float = 0.0) -> float:
     """The tuned kernel on coal, after its table, at fixed tuning, and no sooner than `at`."""
-    target, tuned = make_target("segments", "coal"), MODELS["segments"].kernels["tuned"]
+    target = make_target("segments", "coal")
+    tuned = MODELS["segments"].kernels["tuned"]
     plan: dict[str, Any] = {"chains": chains, "warmup": 0, "draws": 1, "tuning": _TUNING}
     sample(target, tuned, **plan)
     time.sleep(max(at - time.time(), 0))
@@ -69,7 +70,8 @@ def cores() -> Iterator[Row]:
 def _long_fit(size: int) -> Row:
     events, began = long_series(size), time.perf_counter()
     fit = cpjax.fit("segments", events)
-    seconds, found = time.perf_counter() - began, fit.to_dict()["change_times"]
+    seconds = time.perf_counter() - began
+    found = fit.to_dict()["change_times"]
     places = np.array([each["q50"] for each in found])
     return {
         "events": size,
@@ -92,7 +94,8 @@ def events() -> Iterator[Row]:
 def _steps(name: str) -> list[Row]:
     rows: list[Row] = []
     for size in STEP_SIZES[name]:
-        target, steps = make_target(name, power_law_series([0.7] * size)), max(20_000 // size, 4)
+        target = make_target(name, power_law_series([0.7] * size))
+        steps = max(20_000 // size, 4)
         run = sample(target, MODELS[name].kernels["tuned"], chains=8, warmup=4, draws=1, thin=steps)
         cost = 1000 * run.drawing_seconds / steps
         growth = cost / rows[-1]["ms per step"] if rows else None

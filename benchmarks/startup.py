@@ -18,10 +18,10 @@ def run() -> Iterator[Row]:
 
         def seconds(cache: str, *command: str) -> float:
             environment = {name: x for name, x in os.environ.items() if not name.startswith("JAX_")}
-            environment.pop(
-                "PYTHONDONTWRITEBYTECODE", None
-            )  # an installed package has its bytecode
-            environment["XDG_CACHE_HOME"], began = f"{folder}/{cache}", time.perf_counter()
+            # An installed package has its bytecode.
+            environment.pop("PYTHONDONTWRITEBYTECODE", None)
+            environment["XDG_CACHE_HOME"] = f"{folder}/{cache}"
+            began = time.perf_counter()
             subprocess.run(
                 [sys.executable, *command], env=environment, check=True, capture_output=True
             )

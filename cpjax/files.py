@@ -1,7 +1,8 @@
-"""Atomic writes."""
+"""Atomic writes, and the format versions of stored files."""
 
 import csv
 import io
+import numbers
 import os
 import tempfile
 import uuid
@@ -41,6 +42,17 @@ def require_writable(folder: PathLike) -> None:
         raise InputError(f"Cannot write into the folder {folder}: {error.strerror}.") from None
 
 
+def require_format(path: PathLike, kind: str, version: object, newest: int) -> None:
+    """Refuse a stored fit or sweep that has no format version, or one from a later cpjax."""
+    if not isinstance(version, numbers.Integral):
+        raise InputError(f"{path} is not a cpjax {kind}: it has no format version.")
+    if int(version) > newest:
+        raise InputError(
+            f"{path} has format version {version}, and this cpjax reads up to {newest}. "
+            "Upgrade cpjax."
+        )
+
+
 def write_text(path: PathLike, text: str) -> None:
     """Write UTF-8 text atomically."""
     with atomic_path(path) as temporary:
@@ -54,7 +66,8 @@ def write_csv(path: PathLike, rows: Sequence[Mapping[str, Any]]) -> None:
         is_formula = isinstance(value, str) and value.startswith(tuple("=+-@\t\r"))
         return f"'{value}" if is_formula else value
 
-    names, table = list(dict.fromkeys(name for row in rows for name in row)), io.StringIO()
+    names = list(dict.fromkeys(name for row in rows for name in row))
+    table = io.StringIO()
     writer = csv.writer(table, lineterminator="\n")
     writer.writerow(map(cell, names))
     writer.writerows([cell(row.get(name)) for name in names] for row in rows)

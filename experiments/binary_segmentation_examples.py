@@ -36,7 +36,8 @@ def restarted(parts: list[tuple[int, float]], rate: float, seed: int) -> cpjax.E
 
 
 def studies(seed: int) -> list[Study]:
-    coal, diffuse = cpjax.load("coal", start="1851-03-15", end="1962-03-22"), (0.5, 1e-7)
+    coal = cpjax.load("coal", start="1851-03-15", end="1962-03-22")
+    diffuse = (0.5, 1e-7)
     return [
         Study(
             "table_1",

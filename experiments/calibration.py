@@ -19,10 +19,8 @@ def plot(results: dict[str, Calibration], path: Any) -> None:
     figure = new_figure(max(2.9 * columns, 7), 2 * rows + 0.5)
     figure.suptitle("Rank of the true log likelihood; 99% of bars should end in the band")
     for number, (name, result) in enumerate(results.items(), 1):
-        axes, heights = (
-            figure.add_subplot(rows, columns, number),
-            result.histograms["log_likelihood"],
-        )
+        axes = figure.add_subplot(rows, columns, number)
+        heights = result.histograms["log_likelihood"]
         axes.axhspan(*binom.interval(0.99, result.replicates, 1 / len(heights)), color="0.88")
         axes.bar((np.arange(len(heights)) + 0.5) / len(heights), heights, 0.9 / len(heights))
         label_axes(axes, name, "", "runs")

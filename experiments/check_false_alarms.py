@@ -35,7 +35,8 @@ def main(argv: list[str] | None = None) -> None:
     groups["all"] = [one for results in groups.values() for one in results]
     rows = [["", "seeds", "not passed", "expected", "binomial p", "uniformity p (KS)"]]
     for case, results in groups.items():
-        alarms, rate = sum(not one.passed for one in results), results[0].false_alarm_rate
+        alarms = sum(not one.passed for one in results)
+        rate = results[0].false_alarm_rate
         figures = (
             rate * len(results),
             stats.binomtest(alarms, len(results), rate).pvalue,

@@ -52,7 +52,8 @@ class ExponentialCost(ruptures.base.BaseCost):  # pyright: ignore[reportAttribut
     model, min_size = "exponential", 2
 
     def fit(self, signal: Any) -> "ExponentialCost":  # pyright: ignore
-        self.signal, self.totals = signal, np.append(0, np.cumsum(signal)).tolist()
+        self.signal = signal
+        self.totals = np.append(0, np.cumsum(signal)).tolist()
         return self
 
     def error(self, start: int, end: int) -> float:  # pyright: ignore

@@ -74,10 +74,8 @@ def main(argv: list[str] | None = None) -> None:
                 fit.plot(arguments.out / f"early_mean_{early_mean}.png")
         for method, results in found.items():
             low, estimate, high = np.array(results).T
-            bias, covered = (
-                estimate / COEFFICIENT - 1,
-                np.sum((low < COEFFICIENT) & (high > COEFFICIENT)),
-            )
+            bias = estimate / COEFFICIENT - 1
+            covered = np.sum((low < COEFFICIENT) & (high > COEFFICIENT))
             figures = f"{estimate.mean():.4f}", f"{bias.mean():+.0%}", f"{stats.sem(bias):.0%}"
             table.append([f"{early_mean:g}", method, *figures, f"{covered} of {replicates}"])
     print(f"The true coefficient is {COEFFICIENT} per degree.", *show_table(table), sep="\n")

@@ -38,7 +38,8 @@ def simulate(model: str, seed: int) -> tuple[Any, dict[str, Any]]:
         waits = (END**shape + arrivals / rate) ** (1 / shape) - END
     else:
         times = cpjax.simulate(model, end=END + 2 * HORIZON, **settings)[0].times
-        data, waits = cpjax.Events(times[times <= END], END), times[times > END] - END
+        data = cpjax.Events(times[times <= END], END)
+        waits = times[times > END] - END
     return data, {"failures": np.sum(waits <= HORIZON), "time_to_next": waits.min(initial=1e9)}
 
 
@@ -71,11 +72,10 @@ def main(argv: list[str] | None = None) -> None:
     write_csv(arguments.out / "results.csv", rows)
     for row in rows:
         print("{model}, {quantity}: {share:.3f} of {series}".format(**row))
-    covered, figure = (
-        [row for row in rows[::-1] if row["quantity"] != "flagged"],
-        new_figure(7, 3.4),
-    )
-    axes, error = figure.add_subplot(), 2 * np.sqrt(LEVEL * (1 - LEVEL) / count)
+    covered = [row for row in rows[::-1] if row["quantity"] != "flagged"]
+    figure = new_figure(7, 3.4)
+    axes = figure.add_subplot()
+    error = 2 * np.sqrt(LEVEL * (1 - LEVEL) / count)
     axes.axvspan(LEVEL - error, LEVEL + error, color="0.88", label="2 standard errors")
     names = [f"{row['model']}: {row['quantity'].removeprefix('covers.')}" for row in covered]
     axes.plot([row["share"] for row in covered], names, "o")

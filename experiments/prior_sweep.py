@@ -34,7 +34,8 @@ def odds(model: str, chances: list[float]) -> dict[str, Any]:
 
 
 def cells_for(name: str) -> list[sweeps.Cell]:
-    model, units = MODELS[name], {f"{name} / {unit:g}": in_unit(name, unit) for unit in UNITS}
+    model = MODELS[name]
+    units = {f"{name} / {unit:g}": in_unit(name, unit) for unit in UNITS}
     by_unit = sweeps.grid(model, units, prior=["default", "published"], **odds(model, [0.5]))
     return by_unit + sweeps.grid(model, name, **odds(model, list(CHANCES)))
 

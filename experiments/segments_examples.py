@@ -27,7 +27,8 @@ class Study(NamedTuple):
 
 
 def studies(seed: int) -> list[Study]:
-    coal, simulated = cpjax.load("coal"), power_law_series([0.7] * 11 + [2.0] * 9, seed=seed)
+    coal = cpjax.load("coal")
+    simulated = power_law_series([0.7] * 11 + [2.0] * 9, seed=seed)
     table_viii = ((0.01, 0.85, 0.14, 0.09), "change in March 1892 (April 1886 to June 1896)")
     green = {"intensity": "constant", "rate_prior": (1, 200), "max_changes": 30}
     return [

@@ -32,7 +32,8 @@ class BayesBay:
 
     def __init__(self, target: SegmentsTarget) -> None:
         self.times = np.asarray(target.events.times)[: int(target.events.num_events)]
-        self.totals, self.end = np.asarray(target.events.totals), float(target.end)
+        self.totals = np.asarray(target.events.totals)
+        self.end = float(target.end)
         self.prior, self.log_scale = target.prior, math.log(target.time_scale)
         counts = np.arange(target.max_changes + 1)
         # Its elements are unordered, and each has a uniform density of its own.
@@ -47,7 +48,8 @@ class BayesBay:
         order = np.argsort(changes["time"])
         edges = np.concatenate([[0.0], changes["time"][order[1:]], [self.end]])
         log_shape = changes["log_shape"][order]
-        cuts, shape = np.searchsorted(self.times, edges, "right"), np.exp(log_shape)
+        cuts = np.searchsorted(self.times, edges, "right")
+        shape = np.exp(log_shape)
         counts = cuts[1:] - cuts[:-1]
         total = self.prior.rate.rate + edges[1:] ** shape - edges[:-1] ** shape
         return edges, log_shape, shape, cuts, counts, total

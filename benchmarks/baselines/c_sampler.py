@@ -41,7 +41,8 @@ class CSampler:
             raise ValueError("The C baseline has no minimum length and no fixed count.")
         began = time.perf_counter()
         with tempfile.TemporaryDirectory() as folder:
-            library, source = Path(folder, "published.so"), Path(__file__).with_name("published.c")
+            library = Path(folder, "published.so")
+            source = Path(__file__).with_name("published.c")
             family = f"-DFAMILY={target.intensity.name.upper()}"
             compiler = [os.environ.get("CC", "cc"), *FLAGS, family, "-shared", "-fPIC"]
             subprocess.run([*compiler, source, "-o", library, "-lm"], check=True)
@@ -71,10 +72,8 @@ class CSampler:
         def run_share(share: NDArray[Any]) -> None:
             seed_at, out_at = seeds.ctypes.data, out.ctypes.data
             for chain in share.tolist():
-                its_seed, its_rows = (
-                    seed_at + chain * seeds.strides[0],
-                    out_at + chain * out.strides[0],
-                )
+                its_seed = seed_at + chain * seeds.strides[0]
+                its_rows = out_at + chain * out.strides[0]
                 if self._run_chain(problem, most, its_seed, warmup, draws, thin, its_rows):
                     raise MemoryError
 

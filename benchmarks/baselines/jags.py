@@ -104,7 +104,8 @@ def hmm(target: HiddenMarkovTarget) -> Jags:
 
 def hazard(target: HazardTarget) -> Jags:
     """Constant hazards, with a change for certain."""
-    times, scale = np.asarray(target.rows.times)[target.rows.units > 0], float(target.time_scale)
+    times = np.asarray(target.rows.times)[target.rows.units > 0]
+    scale = float(target.time_scale)
     data = {
         "time": times,
         "failed": np.asarray(target.rows.failed)[: len(times)],

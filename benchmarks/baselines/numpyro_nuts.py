@@ -34,7 +34,8 @@ class Nuts:
         observe: Callable[[Array, Any], dict[str, Array]],
         warmup: int,
     ) -> None:
-        began, (init, step) = time.perf_counter(), hmc(lambda at: -logdensity(at), algo="NUTS")
+        began = time.perf_counter()
+        init, step = hmc(lambda at: -logdensity(at), algo="NUTS")
         begin = partial(init, num_warmup=warmup, dense_mass=True, target_accept_prob=0.9)
 
         def draw(state: Any, _: None) -> tuple[Any, dict[str, Array]]:

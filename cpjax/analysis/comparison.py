@@ -18,7 +18,7 @@ from cpjax.models.report import show_probability, show_table
 from cpjax.models.settings import one_of, whole_number
 from cpjax.sampling.fit import Fit
 from cpjax.sampling.recipe import recipe_of
-from cpjax.sampling.runner import sample
+from cpjax.sampling.runner import fixed_sizes
 from cpjax.sampling.text import wrap
 
 _USUAL_STEPS = 15
@@ -96,16 +96,14 @@ def _name(fits: list[Fit]) -> dict[str, Fit]:
 
 def _one_step_ahead(fit: Fit, steps: int) -> Floats:
     """The log predictive density of each gap. The prior stays that of the whole fit."""
-    (model, data, settings, _, builder), scores = recipe_of(fit), []
-    plan = {name: fit.run[name] for name in ("seed", "chains", "warmup", "thin")}
+    recipe, scores = recipe_of(fit), []
+    model, data, settings, *_ = recipe
+    plan = fixed_sizes(fit.run) | {"draws": math.ceil(_REFIT_DRAWS / fit.run["chains"])}
     for seen in range(len(data) - steps, len(data)):
         end = float(data.times[seen - 1])
-        past, own = (
-            Events(data.times[:seen], start=data.start),
-            model.settings_until(data, settings, end),
-        )
-        draws = math.ceil(_REFIT_DRAWS / plan["chains"])
-        run = sample(model.target(past, own), builder, **plan, draws=draws, progress=False)
+        past = Events(data.times[:seen], start=data.start)
+        own = model.settings_until(data, settings, end)
+        run = recipe.sample(model.target(past, own), **plan, progress=False)
         future = model.future(past, own, choose_draws(model.tidy(past, own, run.draws)))
         intensity, integral = future.hazards(data.times[seen : seen + 1] - end)
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -116,9 +114,11 @@ def _one_step_ahead(fit: Fit, steps: int) -> Floats:
 
 def _leave_one_out(name: str, fit: Fit, warnings: list[str]) -> Floats:
     """By importance sampling, with Ionides' (2008) cap on the weights. Units have no order."""
-    (model, settings), data = sampled_model(fit), fit.data
+    model, settings = sampled_model(fit)
+    data = fit.data
     hazards = model.row_hazards(data, settings, choose_draws(fit.posterior, draws_for(len(data))))
-    (hazard, cumulative), failed = hazards(data.times), data.event & (data.count > 0)
+    hazard, cumulative = hazards(data.times)
+    failed = data.event & (data.count > 0)
     logs = np.log(np.where(failed, hazard, 1.0) + 1e-300) - cumulative + hazards(data.entry)[1]
     shares = softmax(-logs, axis=0)
     weights = np.minimum(shares, len(logs) ** -0.5)

@@ -19,7 +19,7 @@ from cpjax.models.future import (
     wait_for_next,
     wait_quantiles,
 )
-from cpjax.models.report import show_number, show_probability, show_table
+from cpjax.models.report import show_number, show_probability, show_reliability, show_table
 from cpjax.models.settings import apply_settings, fraction, positive, reals, whole_number
 from cpjax.sampling.fit import Fit
 
@@ -103,17 +103,20 @@ def _band(x: Floats, points: Floats, levels: Floats) -> list[Layer]:
 
 
 def _failures(data: Data, future: Future, horizon: float, levels: Floats, seed: int) -> Parts:
-    waits, generator = np.linspace(0, horizon, _NUM_POINTS + 1), np.random.default_rng(seed)
+    waits = np.linspace(0, horizon, _NUM_POINTS + 1)
+    generator = np.random.default_rng(seed)
     most = most_failures(data.num_failures, data.duration, horizon)
     runs = np.concatenate([future.counts(generator, waits[1:], most) for _ in range(_REPEATS)])
-    counts, (intensity, integrals) = _points(runs, levels), future.hazards(waits)
+    counts = _points(runs, levels)
+    intensity, integrals = future.hazards(waits)
     with np.errstate(divide="ignore", over="ignore"):
         now, mtbf = _points(intensity[:, 0], levels), _points(1 / intensity[:, 0], levels)
     survival = np.exp(-integrals).mean(axis=0)
     next_wait = wait_quantiles(
         *wait_for_next(future, data.duration / (data.num_failures + 1))[:2], levels
     )
-    (scale, unit), days = rate_unit(data), " days" * data.is_dated
+    scale, unit = rate_unit(data)
+    days = " days" * data.is_dated
     until = f", to {data.show(data.end + horizon)}" * (data.origin is not None)
     rows = [
         [f"Intensity now, {unit}", _shown(scale * now)],
@@ -134,7 +137,8 @@ def _failures(data: Data, future: Future, horizon: float, levels: Floats, seed: 
     warnings *= horizon > data.duration
     if runaway := np.mean(np.isinf(runs[:, -1])):
         warnings.append(f"In {runaway:.2%} of simulations the failures multiply without bound.")
-    time, chance = f"time after the end{days and ', in days'}", (1 - survival).tolist()
+    time = f"time after the end{days and ', in days'}"
+    chance = (1 - survival).tolist()
     panels = [
         Panel(
             "Failures to come",
@@ -164,8 +168,7 @@ def _survival(data: Lifetimes, hazards: Hazards, age: Any, levels: Floats) -> Pa
     points, rates = _points(np.exp(-cumulative), levels), _points(hazard, levels)
     rows, entries = [["age", "reliability", "failures per unit time"]], []
     for i, each in enumerate(ages.tolist()):
-        shown = "{1:.5g} ({0:.5g} to {2:.5g})".format(*points[:, i])
-        rows.append([f"{each:g}", shown, _shown(rates[:, i])])
+        rows.append([f"{each:g}", show_reliability(points[:, i]), _shown(rates[:, i])])
         reliability = _named(points[:, i]) | {"mean": np.exp(-cumulative[:, i]).mean()}
         entries.append({"age": each, "reliability": reliability, "hazard": _named(rates[:, i])})
     beyond = [f"No unit was observed past age {data.end:g}, so this extrapolates."]

@@ -16,7 +16,7 @@ from cpjax.errors import InputError
 from cpjax.models import Layer, Panel
 from cpjax.models.event_report import with_band
 from cpjax.models.future import choose_draws, draws_for
-from cpjax.models.report import show_table
+from cpjax.models.report import show_table, spread_out
 from cpjax.models.settings import whole_number
 from cpjax.sampling.fit import Fit
 from cpjax.sampling.text import wrap
@@ -78,7 +78,7 @@ def _cox_snell_panel(data: Lifetimes, residuals: Floats) -> Panel:
     order = np.argsort(means := residuals.mean(axis=0))
     at_risk, failures = np.cumsum(data.count[order][::-1])[::-1], (data.count * data.event)[order]
     rows = np.flatnonzero(failures)
-    shown = rows[np.unique(np.linspace(0, len(rows) - 1, _NUM_POINTS).astype(int))]
+    shown = rows[spread_out(len(rows), _NUM_POINTS)]
     x, y = means[order][shown], np.cumsum(failures / np.maximum(at_risk, 1))[shown]
     layers = [
         Layer("line", [0, x[-1]], [0, x[-1]], label="model"),
@@ -89,11 +89,12 @@ def _cox_snell_panel(data: Lifetimes, residuals: Floats) -> Panel:
 
 def _gap_panels(gaps: Floats, replicates: Floats) -> list[Panel]:
     size = gaps.shape[1]
-    shown = np.unique(np.linspace(0, size - 1, _NUM_POINTS).astype(int))
+    shown = spread_out(size, _NUM_POINTS)
     expected, numbers = -np.log1p(-(shown + 0.5) / size), shown + 1.0
 
     def layers(x: Floats, curve: Any) -> list[Layer]:
-        seen, band = np.median(curve(gaps)[:, shown], axis=0), curve(replicates)[:, shown]
+        seen = np.median(curve(gaps)[:, shown], axis=0)
+        band = curve(replicates)[:, shown]
         return [
             *with_band(x, band, "model"),
             Layer("points", x.tolist(), seen.tolist(), label="data"),
@@ -121,7 +122,8 @@ def _gap_panels(gaps: Floats, replicates: Floats) -> list[Panel]:
 
 def check_model(fit: Fit, seed: int) -> ModelCheck:
     """`Fit.check_model`."""
-    data, generator = fit.data, np.random.default_rng(whole_number(0)("seed", seed))
+    data = fit.data
+    generator = np.random.default_rng(whole_number(0)("seed", seed))
     size = len(data.counts) if hasattr(data, "counts") else max(data.num_failures, len(data))
     if size > MOST_GAPS:
         raise InputError(f"The check takes up to {MOST_GAPS:,} failures, and there are {size:,}.")

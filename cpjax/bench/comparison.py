@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 
 from cpjax.bench.measure import STEPS_PER_CHAIN, Measurement, Sampler, disagreement, measure
+from cpjax.data.times import show_count
 from cpjax.errors import InputError
 from cpjax.files import PathLike
 from cpjax.models import Model, get_model
@@ -216,15 +217,15 @@ def compare(
 def _chains_per_second(sampler: Any, chains: int) -> float:
     """The rate of stepping alone, over a run long enough to time."""
     steps = 8
-    while (
-        seconds := sampler(chains=chains, draws=1, thin=steps).drawing_seconds
-    ) < _SECONDS_PER_POINT:
+    while True:
+        seconds = sampler(chains=chains, draws=1, thin=steps).drawing_seconds
+        if seconds >= _SECONDS_PER_POINT:
+            return chains * steps / STEPS_PER_CHAIN / seconds
         steps *= min(math.ceil(1.5 * _SECONDS_PER_POINT / seconds), 100)
-    return chains * steps / STEPS_PER_CHAIN / seconds
 
 
 def _machine() -> str:
     devices = jax.local_devices()
     if devices[0].platform == "cpu":
-        return f"{available_cores()} CPU core{'s' * (available_cores() != 1)}"
+        return show_count(available_cores(), "CPU core")
     return f"{len(devices)} x {devices[0].device_kind}"

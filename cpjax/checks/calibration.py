@@ -62,9 +62,9 @@ class Calibration:
 
     def plot(self, path: PathLike | None = None) -> "Figure":
         """The rank histograms: written to `path` if given, and otherwise opened in pyplot."""
-        from cpjax.plots.workbench import plot_ranks  # Matplotlib is slow to import
+        from cpjax.plots.workbench import plot_calibration  # Matplotlib is slow to import
 
-        return plot_ranks(self, path)
+        return plot_calibration(self, path)
 
 
 def _experiment(

@@ -62,10 +62,8 @@ def _block(
         key = subkey(jax.random.key(seed, impl="threefry2x32"), number)
         target, truth, fits = draw_problem(subkey(key, 0), design)
         prepared = builder.prepare(target)
-        kernel, start = (
-            builder(target, prepared, tuning),
-            builder.start(target, prepared, subkey(key, 2)),
-        )
+        kernel = builder(target, prepared, tuning)
+        start = builder.start(target, prepared, subkey(key, 2))
         return fits, experiment(subkey(key, 1), target, kernel, truth, start, options)
 
     return jax.vmap(one)(numbers)

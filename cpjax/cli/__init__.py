@@ -48,9 +48,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         in_users_file = blame(error)
         # A block uses what it was given only when it runs, with the user's file off the stack.
         kernels = arguments.kernel if isinstance(arguments.kernel, list) else [arguments.kernel]
-        if (files := list(filter(is_reference, [arguments.model, *kernels]))) and type(
-            error
-        ) in _MISTAKES:
+        files = list(filter(is_reference, [arguments.model, *kernels]))
+        if files and type(error) in _MISTAKES:
             in_users_file = in_users_file or f"{', '.join(files)}: {type(error).__name__}: {error}"
         if not (in_users_file or isinstance(error, InputError | OSError)):
             raise

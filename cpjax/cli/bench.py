@@ -34,7 +34,8 @@ def run(arguments: argparse.Namespace) -> tuple[int, str]:
     arguments.data = arguments.data or get_model(arguments.model).example
     if arguments.data is None:
         raise InputError(f"The model {arguments.model!r} has no example data, so give DATA.")
-    data, settings = options.load_data(arguments), options.parse_settings(arguments)
+    data = options.load_data(arguments)
+    settings = options.parse_settings(arguments)
     options.make_out_folder(arguments)
 
     from cpjax.bench import compare

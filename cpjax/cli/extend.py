@@ -14,7 +14,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> tuple[int, str]:
     """With no ``--out``, the longer fit takes the place of what was named."""
-    saved, source = options.load_fit(arguments.fit, arguments), Path(arguments.fit)
+    saved = options.load_fit(arguments.fit, arguments)
+    source = Path(arguments.fit)
     if arguments.out is None and source.is_dir():
         arguments.out = source
     options.make_out_folder(arguments)

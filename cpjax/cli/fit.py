@@ -20,7 +20,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> tuple[int, str]:
-    data, settings = options.load_data(arguments), options.parse_settings(arguments)
+    data = options.load_data(arguments)
+    settings = options.parse_settings(arguments)
     options.make_out_folder(arguments)
 
     from cpjax.sampling.api import fit

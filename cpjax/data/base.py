@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from cpjax.data.times import Floats, Time, dates_at, parse_time, show_rounded, show_time
+from cpjax.data.times import Floats, Time, dates_at, parse_time, show_count, show_rounded, show_time
 from cpjax.errors import InputError
 
 
@@ -141,4 +141,4 @@ class TimedData(Data):
 
     def _show_counts(self) -> tuple[str, str]:
         ties = f", {self.num_ties} tied with the one before" * (self.num_ties > 0)
-        return f"{len(self)} failure{'s' * (len(self) != 1)}", ties
+        return show_count(len(self), "failure"), ties

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from cpjax.data.base import Data
 from cpjax.data.columns import checked_column, require_rows
-from cpjax.data.times import DAY, Time, parse_time, parse_times, read_only, show_time
+from cpjax.data.times import DAY, Time, parse_time, parse_times, read_only, show_count, show_time
 from cpjax.errors import InputError
 
 _SUSPICIOUS_FIRST_PERIOD = 50  # times the longest of the others
@@ -81,11 +81,8 @@ class Counts(Data):
         return 0.0
 
     def __str__(self) -> str:
-        failures, periods = self.num_failures, len(self.counts)
-        return (
-            f"{failures:,} failure{'s' * (failures != 1)} in {periods:,} "
-            f"period{'s' * (periods != 1)} {self.show_window()}"
-        )
+        failures = show_count(self.num_failures, "failure")
+        return f"{failures} in {show_count(len(self.counts), 'period')} {self.show_window()}"
 
     @property
     def num_failures(self) -> int:

@@ -49,7 +49,9 @@ class Events(TimedData):
         self.notes = _notes(given, first, start is None)
         counted = np.sort(given[given > first]) if given.size else np.empty(0)
         if isinstance(first, np.datetime64):
-            self.origin, self.start, self.end = first, 0.0, float((last - first) / DAY)
+            self.origin = first
+            self.start = 0.0
+            self.end = float((last - first) / DAY)
             self.times = read_only(np.asarray((counted - first) / DAY) if counted.size else counted)
         else:
             self.origin, self.start, self.end = None, float(first), float(last)

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from cpjax.data.base import TimedData
 from cpjax.data.events import Events
-from cpjax.data.times import Floats, read_only, show_time
+from cpjax.data.times import Floats, read_only, show_count, show_time
 from cpjax.errors import InputError
 
 
@@ -60,7 +60,7 @@ class Fleet(TimedData):
 
     def __str__(self) -> str:
         failures, ties = self._show_counts()
-        systems = f"{len(self.systems)} system{'s' * (len(self.systems) != 1)}"
+        systems = show_count(len(self.systems), "system")
         unit = " days" * self.is_dated
         return f"{failures} in {systems}, at ages {self.show_window()}{unit}{ties}"
 

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from cpjax.data.base import Data
 from cpjax.data.columns import checked_column, require_rows
-from cpjax.data.times import read_only, show_rounded
+from cpjax.data.times import Floats, read_only, show_count, show_rounded
 from cpjax.errors import InputError
 
 
@@ -75,9 +75,10 @@ class Lifetimes(Data):
         return len(self.times)
 
     def __str__(self) -> str:
-        failures, late = self.num_failures, int(self.count @ (self.entry > 0))
+        failures = show_count(self.num_failures, "failure")
+        late = int(self.count @ (self.entry > 0))
         return (
-            f"{failures:,} failure{'s' * (failures != 1)} and {self.num_censored:,} censored, "
+            f"{failures} and {self.num_censored:,} censored, "
             f"up to age {self.end:.15g}" + f"; {late:,} entered late" * (late > 0)
         )
 
@@ -92,6 +93,11 @@ class Lifetimes(Data):
         return int(self.count @ ~self.event)
 
     @property
+    def failure_ages(self) -> Floats:
+        """The age in each row that has a failure."""
+        return self.times[self.event & (self.count > 0)]
+
+    @property
     def exposure(self) -> float:
         """The total time for which units were observed."""
         return float(self.count @ (self.times - self.entry))
@@ -101,10 +107,9 @@ class Lifetimes(Data):
         return show_rounded(time, abs(time) / 0.1 if time and np.isfinite(time) else self.end)
 
     def describe(self) -> dict[str, Any]:
-        failed_at = np.unique(self.times[self.event & (self.count > 0)])
         return super().describe() | {
             "censored": self.num_censored,
-            "ties": self.num_failures - len(failed_at),
+            "ties": self.num_failures - len(np.unique(self.failure_ages)),
             "rows": len(self),
             "covariates": list(self.covariates),
         }

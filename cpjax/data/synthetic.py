@@ -21,7 +21,8 @@ def power_law_series(shapes: ArrayLike, rate: float = 1.0, *, seed: int = 0) -> 
     values = np.append(shapes, rate)
     if shapes.ndim != 1 or not shapes.size or not np.all(np.isfinite(values) & (values > 0)):
         raise InputError("power_law_series needs a list of positive shapes, and a positive rate.")
-    gaps, times = np.random.default_rng(seed).exponential(1 / rate, len(shapes)), [0.0]
+    gaps = np.random.default_rng(seed).exponential(1 / rate, len(shapes))
+    times = [0.0]
     for shape, gap in zip(shapes, gaps, strict=True):
         times.append((times[-1] ** shape + gap) ** (1 / shape))
     return Events(times[1:])

@@ -87,6 +87,11 @@ def show_rounded(time: float, span: float) -> str:
     return f"{round(float(time), 4 - int(np.floor(np.log10(span)))):.15g}"
 
 
+def show_count(count: int, noun: str) -> str:
+    """A number of things, such as "1 failure" or "1,200 failures"."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
 def read_only(array: NDArray[Any]) -> NDArray[Any]:
     """`array`, protected from edits that would bypass validation."""
     array.flags.writeable = False

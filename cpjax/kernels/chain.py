@@ -52,10 +52,13 @@ def site_walk(
     """
 
     def move(rng_key: Array, position: dict[str, Array]) -> tuple[dict[str, Array], Info]:
-        chain, values, everywhere = chain_at(position), position[field], slice(None)
+        chain = chain_at(position)
+        values = position[field]
+        everywhere = slice(None)
         proposed = values + step_sizes(position) * normal(subkey(rng_key, 0), values.shape)
         gain = materialize(chain.site(everywhere, proposed) - chain.site(everywhere, values))
-        uniforms, index = uniform_array(rng_key, values.shape), jnp.arange(len(values))
+        uniforms = uniform_array(rng_key, values.shape)
+        index = jnp.arange(len(values))
 
         def links(values: Array) -> Array:
             each = jnp.where(
@@ -85,7 +88,8 @@ def redraw_on_lattice(
     points from `low`, and a link spans at most four. Values that do not fit it stay as they are.
     """
     places, offsets = jnp.divmod(values - low, spacing)
-    points, spans = jnp.arange(LATTICE_POINTS), np.arange(-_REACH, _REACH + 1)
+    points = jnp.arange(LATTICE_POINTS)
+    spans = np.arange(-_REACH, _REACH + 1)
     is_inside = (places >= 0) & (places < LATTICE_POINTS)
     is_reached = jnp.abs(jnp.diff(places, prepend=places[0])) <= _REACH
     bases, index = low + offsets, jnp.arange(len(values))

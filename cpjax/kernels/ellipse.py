@@ -95,7 +95,8 @@ def ellipse_moves(logdensity_fn: LogDensity, ellipse: Ellipse) -> Kernel:
     """A fresh draw from the ellipse, then a step of a random length for where it fits badly."""
 
     def fresh(rng_key: Array, position: Any) -> tuple[Any, Array]:
-        (old, unravel), new = ravel_pytree(position), ellipse.sample(rng_key)
+        old, unravel = ravel_pytree(position)
+        new = ellipse.sample(rng_key)
         return unravel(new), ellipse.logdensity(old) - ellipse.logdensity(new)
 
     def walk(rng_key: Array, position: Any) -> tuple[Any, float]:
@@ -103,10 +104,8 @@ def ellipse_moves(logdensity_fn: LogDensity, ellipse: Ellipse) -> Kernel:
         length = 2.5 * jnp.exp(-2.5 * uniform(rng_key))
         return unravel(flat + length * ellipse.step(subkey(rng_key, 0))), 0.0
 
-    first, second = (
-        metropolis(logdensity_fn, fresh, "fresh"),
-        metropolis(logdensity_fn, walk, "walk"),
-    )
+    first = metropolis(logdensity_fn, fresh, "fresh")
+    second = metropolis(logdensity_fn, walk, "walk")
 
     def step(rng_key: Array, state: Any) -> tuple[Any, Info]:
         """Unlike `sequence`, this hands the density on from one move to the next."""

@@ -24,6 +24,13 @@ class DensityState(NamedTuple):
     logdensity: Array
 
 
+class WeightedState(NamedTuple):
+    """An independence sampler's position, with the log of its density over its proposal's."""
+
+    position: PyTree
+    log_weight: Array
+
+
 def _scalar(value: ArrayLike, what: str) -> Array:
     if jnp.ndim(value):
         raise InputError(f"{what} must be one number, not of shape {jnp.shape(value)}: add it up.")
@@ -61,7 +68,8 @@ def metropolis(
         result = propose(subkey(rng_key, 0), state.position)
         if type(result) is not tuple or len(result) != 2:
             raise InputError(f"{name!r} must propose a pair: a position, and a log correction.")
-        position, log_correction = result[0], _scalar(result[1], f"The log correction of {name!r}")
+        position = result[0]
+        log_correction = _scalar(result[1], f"The log correction of {name!r}")
         require_alike(state.position, position, f"{name!r} must propose a whole position")
         proposal = init(position)
         is_accepted, info = accept(uniform(rng_key), log_ratio(state, proposal, log_correction))

@@ -98,7 +98,8 @@ def cut_events(
 
 def cut_padded_events(events: PaddedEvents, boundaries: Array) -> Intervals:
     """`cut_events` under `jit`, for power-law events and for boundaries padded with the end."""
-    cuts, is_live = events.count_until(boundaries), boundaries[:-1] < events.end
+    cuts = events.count_until(boundaries)
+    is_live = boundaries[:-1] < events.end
     log_ratio = jnp.minimum(jnp.diff(jnp.log(boundaries)), _FROM_ZERO)
     sums = (jnp.diff(cuts).astype(float), jnp.diff(events.totals[cuts]))
     return Intervals(jnp.log(boundaries[1:]), log_ratio, *sums, is_live.sum())
@@ -117,7 +118,8 @@ def simulate_at_failures(
 
     log_gaps = jnp.log(jax.random.exponential(rng_key, log_shape.shape))
     log_times = lax.scan(next_failure, jnp.array(-np.inf), (to_shape(log_shape), log_gaps))[1]
-    is_event, log_stop = log_times <= log_end, jnp.minimum(log_times, log_end)
+    is_event = log_times <= log_end
+    log_stop = jnp.minimum(log_times, log_end)
     log_ratio = jnp.minimum(jnp.diff(log_stop, prepend=-np.inf), _FROM_ZERO)
     sums = (is_event.astype(float), jnp.where(is_event, log_times, 0.0))
     return Intervals(log_stop, log_ratio, *sums, is_event.sum() + 1), ~is_event[-1]

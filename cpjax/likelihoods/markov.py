@@ -114,7 +114,8 @@ def smooth(chain: HiddenChain, gaps: Gaps) -> tuple[Array, Tally, Array]:
     def back(
         carry: tuple[Array, Array], gap: tuple[Array, Array]
     ) -> tuple[tuple[Array, Array], Array]:
-        (later, moves), (own, is_failure) = carry, gap
+        later, moves = carry
+        own, is_failure = gap
         joint = own[:, None] * chain.transitions
         pairs = joint / jnp.where(_add_up(joint) > 0, _add_up(joint), 1.0) * later
         smoothed = _add_up(pairs.T)

@@ -123,7 +123,9 @@ def terms_between(
     intensity: Intensity, events: PaddedEvents, start: Cut, stop: Cut, log_shape: Array
 ) -> SegmentTerms:
     """The terms of segments whose ends have been found among the events."""
-    shape, first, last = to_shape(log_shape), start.num_before, stop.num_before
+    shape = to_shape(log_shape)
+    first = start.num_before
+    last = stop.num_before
     count = (last - first).astype(float)
     if intensity.log_intensity_sum is None:
         total = sum_over_range(
@@ -162,7 +164,8 @@ def log_intensity(intensity: Intensity, process: Piecewise, times: Array) -> Arr
 
 def _segments(process: Piecewise, until: ArrayLike) -> tuple[Array, Array, Array]:
     """The segments cut off at `until`. Empty ones get a real span, to keep gradients finite."""
-    starts, stops = process.boundaries[:-1], jnp.minimum(process.boundaries[1:], until)
+    starts = process.boundaries[:-1]
+    stops = jnp.minimum(process.boundaries[1:], until)
     is_real = stops > starts
     end = process.boundaries[-1]
     return jnp.where(is_real, starts, 0.0), jnp.where(is_real, stops, end), is_real
@@ -193,7 +196,8 @@ def log_likelihood(intensity: Intensity, process: Piecewise, events: PaddedEvent
         at_events = jnp.where(is_event, log_intensity(intensity, process, times), 0.0)
     else:
         cuts = events.count_until(process.boundaries)
-        counts, totals = jnp.diff(cuts).astype(float), jnp.diff(take(events.totals, cuts))
+        counts = jnp.diff(cuts).astype(float)
+        totals = jnp.diff(take(events.totals, cuts))
         sums = intensity.log_intensity_sum(counts, totals, to_shape(process.log_shape))
         at_events = counts * process.log_rate + sums
     return jnp.sum(at_events) - jnp.sum(expected_counts(intensity, process))
@@ -213,7 +217,8 @@ def simulate(
     arrivals = jnp.cumsum(jax.random.exponential(rng_key, (capacity,)))
     is_event = arrivals < totals[-1]
     segment = jnp.searchsorted(totals[1:-1], arrivals, side="right")
-    start, shape = process.boundaries[segment], to_shape(process.log_shape[segment])
+    start = process.boundaries[segment]
+    shape = to_shape(process.log_shape[segment])
     wanted = jnp.log(arrivals - totals[segment]) - process.log_rate[segment]
 
     # Positive floats are ordered like their bits, so this finds the nearest at any scale.

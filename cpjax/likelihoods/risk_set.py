@@ -4,6 +4,7 @@ log L = sum of log hazard at the failures - integral of (units at risk) * hazard
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ from jax import Array, lax
 from cpjax.data import Lifetimes
 from cpjax.likelihoods.point_process import Cut
 from cpjax.numerics.arrays import count_at_most, require_float64, take
+from cpjax.numerics.random import uniform_array
 
 
 class Rows(NamedTuple):
@@ -28,6 +30,21 @@ class Rows(NamedTuple):
     def failure_times(self) -> np.ndarray:
         """Each row's time if it failed, and otherwise infinity."""
         return np.where(self.failed, self.times, np.inf)[np.asarray(self.units) > 0]
+
+    def simulate(
+        self,
+        rng_key: Array,
+        cumulative: Callable[[Array], Array],
+        age_at: Callable[[Array, Array], Array] | None = None,
+    ) -> "Rows":
+        """Each row's unit is watched from its entry until it fails, or until the row's time.
+
+        `age_at` does the job of `bisect_age`, for a cumulative hazard that has a quicker inverse.
+        """
+        survived = 0.0 if self.entry is None else cumulative(self.entry)
+        wanted = survived - jnp.log(uniform_array(rng_key, self.times.shape))
+        times = (age_at or partial(bisect_age, cumulative))(wanted, self.times)
+        return self._replace(times=times, failed=times < self.times)
 
 
 def capacity_for(num_rows: int) -> int:
@@ -117,7 +134,8 @@ def risk_set(rows: Rows, end: Array | float) -> RiskSet:
         return jnp.cumulative_sum(values, include_initial=True)
 
     last = jnp.max(times, where=jnp.isfinite(times), initial=0.0)
-    starts, at_risk = jnp.append(0.0, jnp.minimum(times, last)), jnp.sum(leaving) - running(leaving)
+    starts = jnp.append(0.0, jnp.minimum(times, last))
+    at_risk = jnp.sum(leaving) - running(leaving)
     log_starts = jnp.log(starts)
     return RiskSet(
         jnp.append(times, jnp.inf),

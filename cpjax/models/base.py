@@ -90,7 +90,8 @@ class Target(_Node):
 
     def logdensity(self, position: Any) -> Array:
         """The unnormalised log density that kernels leave invariant."""
-        log_prior, weighted = self.log_prior(position), self.weigh(self.log_likelihood(position))
+        log_prior = self.log_prior(position)
+        weighted = self.weigh(self.log_likelihood(position))
         return jnp.where(log_prior == -jnp.inf, -jnp.inf, log_prior + weighted)
 
     def weigh(self, log_likelihood: Array) -> Array:

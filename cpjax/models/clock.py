@@ -16,10 +16,10 @@ def window_on_clock(duration: float, time_scale: float) -> float:
     return end
 
 
-def on_clock(events: Events | Fleet, time_scale: float) -> tuple[Floats, float]:
+def on_clock(data: Events | Fleet, time_scale: float) -> tuple[Floats, float]:
     """The failure times and the end of the window, as ``(t - start) / time_scale``."""
-    end = window_on_clock(events.duration, time_scale)
-    return (events.times - events.start) / time_scale, end
+    end = window_on_clock(data.duration, time_scale)
+    return (data.times - data.start) / time_scale, end
 
 
 def is_at_one(log_times: ArrayLike) -> NDArray[np.bool_]:

@@ -6,7 +6,9 @@ import numpy as np
 
 from cpjax.data import Counts, Data, Events, Fleet
 from cpjax.data.times import Floats
-from cpjax.models.report import QUANTILES, Layer, Panel, show_probability
+from cpjax.models.report import QUANTILES, Layer, Panel, show_probability, spread_out
+
+NUM_TIMES = 300
 
 _MOST_POINTS = 2000
 _MOST_STEPS = 300
@@ -31,27 +33,33 @@ class Curves(NamedTuple):
     expected_count: Floats
 
 
-def rate_unit(events: Data) -> tuple[float, str]:
+def curve_times(data: Data) -> Floats:
+    """Times at which to draw `Curves`: the middles of even cells of the window, and its end."""
+    middles = (np.arange(NUM_TIMES) + 0.5) / NUM_TIMES
+    return np.append(data.start + data.duration * middles, data.end)
+
+
+def rate_unit(data: Data) -> tuple[float, str]:
     """The factor from an intensity in the data's unit to one that reads well, and its name."""
-    if not events.is_dated:
+    if not data.is_dated:
         return 1.0, "per unit time"
-    return (365.25, "per year") if events.duration > 3 * 365.25 else (1.0, "per day")
+    return (365.25, "per year") if data.duration > 3 * 365.25 else (1.0, "per day")
 
 
-def time_label(events: Data) -> str:
+def time_label(data: Data) -> str:
     """The label of a time axis."""
-    return "age" if isinstance(events, Fleet) else "time" if events.origin is None else "date"
+    return "age" if isinstance(data, Fleet) else "time" if data.origin is None else "date"
 
 
-def clock_line(events: Data, time_scale: float) -> str:
+def clock_line(data: Data, time_scale: float) -> str:
     """How the prior's clock follows from the data's."""
-    elapsed = "time" if events.origin is None else "days"
-    return f"Clock: t = ({elapsed} since {events.show(events.start)}) / {time_scale:g}."
+    elapsed = "time" if data.origin is None else "days"
+    return f"Clock: t = ({elapsed} since {data.show(data.start)}) / {time_scale:g}."
 
 
-def few_events_warning(events: Data) -> list[str]:
+def few_events_warning(data: Data) -> list[str]:
     """A warning, if the data can say little."""
-    is_few = events.num_failures < _FEW_EVENTS
+    is_few = data.num_failures < _FEW_EVENTS
     return ["With so few failures, the answer comes mostly from the prior."] * is_few
 
 
@@ -78,38 +86,38 @@ def count_lines(p_changes: Floats, prior_p_change: float) -> list[str]:
     ]
 
 
-def panels(events: Events | Fleet | Counts, curves: Curves) -> list[Panel]:
+def panels(data: Events | Fleet | Counts, curves: Curves) -> list[Panel]:
     """The cumulative count and the intensity, each with its band."""
-    time, (scale, unit) = time_label(events), rate_unit(events)
-    count = [*with_band(curves.times, curves.expected_count, "fitted"), _observed_count(events)]
+    time = time_label(data)
+    scale, unit = rate_unit(data)
+    count = [*with_band(curves.times, curves.expected_count, "fitted"), _observed_count(data)]
     intensity = with_band(curves.times, scale * curves.intensity)
     spans_decades = max(intensity[1].y) > 30 * min(intensity[1].y) > 0
-    if isinstance(events, Counts):
-        if len(events.counts) <= _MOST_RUG_MARKS:
-            rates = (scale * events.counts / np.diff(events.edges)).tolist()
-            steps = Layer("observed", events.edges.tolist(), [*rates, rates[-1]], label="observed")
+    if isinstance(data, Counts):
+        if len(data.counts) <= _MOST_RUG_MARKS:
+            rates = scale * data.counts / np.diff(data.edges)
+            steps = Layer.binned("observed", data.edges, rates, "observed")
             intensity, spans_decades = [*intensity, steps], False
-    elif len(events) <= _MOST_RUG_MARKS:
-        intensity.append(Layer("rug", events.times.tolist(), label="failures"))
-    each = " per system" * isinstance(events, Fleet)
+    elif len(data) <= _MOST_RUG_MARKS:
+        intensity.append(Layer("rug", data.times.tolist(), label="failures"))
+    each = " per system" * isinstance(data, Fleet)
     return [
         Panel(f"Cumulative failures{each}", time, "failures", count),
         Panel(f"Intensity{each}", time, f"failures {unit}", intensity, log_y=spans_decades),
     ]
 
 
-def compensator_panels(events: Events, integrals: Floats) -> list[Panel]:
+def compensator_panels(data: Events, integrals: Floats) -> list[Panel]:
     """`panels`, from each draw's integral of the intensity over each gap."""
-    stops, totals = np.append(events.times, events.end), np.cumsum(integrals, axis=1)
+    stops = np.append(data.times, data.end)
+    totals = np.cumsum(integrals, axis=1)
     distinct = np.flatnonzero(np.diff(stops, append=np.inf) > 0)
-    shown = distinct[np.unique(np.linspace(0, len(distinct) - 1, _MOST_STEPS).astype(int))]
-    edges, totals = (
-        np.append(events.start, stops[shown]),
-        np.pad(totals[:, shown], ((0, 0), (1, 0))),
-    )
+    shown = distinct[spread_out(len(distinct), _MOST_STEPS)]
+    edges = np.append(data.start, stops[shown])
+    totals = np.pad(totals[:, shown], ((0, 0), (1, 0)))
     steps = np.repeat(np.diff(totals) / np.diff(edges), 2, axis=1)
     twice = np.repeat(np.arange(len(edges)), 2)[1:-1]
-    return panels(events, Curves(edges[twice], steps, totals[:, twice]))
+    return panels(data, Curves(edges[twice], steps, totals[:, twice]))
 
 
 def with_band(times: Floats, draws: Floats, label: str = "median") -> list[Layer]:
@@ -124,20 +132,19 @@ def histogram(title: str, x_label: str, draws: Floats) -> Panel:
     """The posterior density of one quantity, without its far tails."""
     low, high = np.quantile(draws, [0.002, 0.998], method="inverted_cdf")
     counts, edges = np.histogram(draws, 60, (low, max(high, low + 1e-9 * abs(low), 1e-100)))
-    density = (counts / np.size(draws) / np.diff(edges)).tolist()
-    layer = Layer("area", edges.tolist(), [*density, density[-1]])
+    layer = Layer.binned("area", edges, counts / np.size(draws) / np.diff(edges))
     return Panel(title, x_label, "posterior density", [layer], "number")
 
 
-def _observed_count(events: Events | Fleet | Counts) -> Layer:
+def _observed_count(data: Events | Fleet | Counts) -> Layer:
     """For a fleet, this is Nelson's mean cumulative function."""
-    if isinstance(events, Counts):
-        times, steps = events.edges[1:], events.counts
+    if isinstance(data, Counts):
+        times, steps = data.edges[1:], data.counts
     else:
-        times = events.times
-        steps = 1 / events.at_risk(times) if isinstance(events, Fleet) else np.ones(len(times))
-    shown = np.linspace(0, len(times) - 1, min(len(times), _MOST_POINTS)).round().astype(int)
+        times = data.times
+        steps = 1 / data.at_risk(times) if isinstance(data, Fleet) else np.ones(len(times))
+    shown = spread_out(len(times), _MOST_POINTS)
     totals = [0.0, *np.cumsum(steps)[shown].tolist(), float(steps.sum())]
     return Layer(
-        "observed", [events.start, *times[shown].tolist(), events.end], totals, label="observed"
+        "observed", [data.start, *times[shown].tolist(), data.end], totals, label="observed"
     )

@@ -13,10 +13,8 @@ from cpjax.models.base import Evidence, Target
 
 @partial(jax.jit, static_argnums=1)
 def _log_weights(target: Target, count: int) -> Array:
-    key, ellipse = (
-        jax.random.key(1),
-        fit_ellipse(target.logdensity, target.initial_position, 512, 16),
-    )
+    key = jax.random.key(1)
+    ellipse = fit_ellipse(target.logdensity, target.initial_position, 512, 16)
     return weighted_draws(key, target.logdensity, ellipse, target.initial_position(key), count)[1]
 
 

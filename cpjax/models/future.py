@@ -107,10 +107,8 @@ class StepwiseFuture(Future):
             while (rows := np.flatnonzero(ends[passed] < stop)).size:
                 at = rows, passed[rows]
                 into = waits[at[1]] - now[rows]
-                counts[at], integrals[at] = (
-                    count[rows],
-                    integral[rows] + stretch.intensity[rows] * into,
-                )
+                counts[at] = count[rows]
+                integrals[at] = integral[rows] + stretch.intensity[rows] * into
                 passed[rows] += 1
             if np.all(passed == len(waits)):
                 break

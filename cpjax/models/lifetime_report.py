@@ -10,7 +10,14 @@ from cpjax.data.times import Floats
 from cpjax.errors import InputError
 from cpjax.models.event_report import with_band
 from cpjax.models.future import Hazards
-from cpjax.models.report import Layer, Panel, quantiles, show_probability
+from cpjax.models.report import (
+    Layer,
+    Panel,
+    quantiles,
+    show_probability,
+    show_reliability,
+    spread_out,
+)
 from cpjax.models.settings import Check, Settings, fraction, non_negative, positive
 
 NUM_AGES = 256  # fixed, so that one program serves every curve
@@ -33,14 +40,14 @@ def burn_in_defaults(given: Settings) -> Settings:
 
 def spans_decades(data: Lifetimes) -> bool:
     """Whether most failures are so early that ages need a log scale."""
-    failed_at = data.times[data.event & (data.count > 0)]
+    failed_at = data.failure_ages
     return bool(failed_at.size) and bool(np.median(failed_at) < data.end / 30)
 
 
 def ages(data: Lifetimes) -> Floats:
     """Ages at which to draw a curve."""
     if spans_decades(data):
-        return np.geomspace(data.times[data.event & (data.count > 0)].min() / 2, data.end, NUM_AGES)
+        return np.geomspace(data.failure_ages.min() / 2, data.end, NUM_AGES)
     return np.linspace(0, data.end, NUM_AGES + 1)[1:]
 
 
@@ -60,13 +67,11 @@ def kaplan_meier(data: Lifetimes, rows: Any = slice(None)) -> tuple[Floats, NDAr
 
 def survival_layers(data: Lifetimes, hazards: Hazards, rows: Any = slice(None)) -> list[Layer]:
     """Survival with its band, over the Kaplan-Meier estimate of some rows."""
-    grid, (failed_at, survival) = ages(data), kaplan_meier(data, rows)
-    shown = np.unique(
-        np.linspace(0, len(failed_at) - 1, min(len(failed_at), _MOST_STEPS)).round().astype(int)
-    )
+    grid = ages(data)
+    failed_at, survival = kaplan_meier(data, rows)
+    shown = spread_out(len(failed_at), _MOST_STEPS)
     x = [grid[0] if spans_decades(data) else 0.0, *failed_at[shown], data.times[rows].max()]
-    y = np.append(1.0, survival[shown]).tolist()
-    steps = Layer("observed", list(map(float, x)), [*y, y[-1]], label="Kaplan-Meier")
+    steps = Layer.binned("observed", x, np.append(1.0, survival[shown]), "Kaplan-Meier")
     return [*with_band(grid, np.exp(-hazards(grid)[1])), steps]
 
 
@@ -92,15 +97,13 @@ def panels(data: Lifetimes, hazards: Hazards, where: str = "") -> list[Panel]:
 def places(data: Lifetimes, title: str, change_times: Floats, num_draws: int) -> Panel:
     """How many changes fall in each stretch of age."""
     edges = np.append(ages(data)[0] if spans_decades(data) else 0.0, ages(data)[3::4])
-    share = (np.histogram(change_times, edges)[0] / num_draws).tolist()
-    return age_panel(
-        data, title, "probability in the bin", [Layer("area", edges.tolist(), [*share, share[-1]])]
-    )
+    layer = Layer.binned("area", edges, np.histogram(change_times, edges)[0] / num_draws)
+    return age_panel(data, title, "probability in the bin", [layer])
 
 
 def data_warnings(data: Lifetimes) -> list[str]:
     """Where the data say little, or less than they seem to."""
-    distinct, warnings = len(np.unique(data.times[data.event & (data.count > 0)])), []
+    distinct, warnings = len(np.unique(data.failure_ages)), []
     if data.num_failures < _FEW_FAILURES:
         warnings.append("With so few failures, the prior dominates the answer.")
     elif distinct < _FEW_FAILURES:
@@ -132,9 +135,8 @@ def rising_z_score(data: Lifetimes) -> float:
 
 def covariate_warning(data: Lifetimes) -> list[str]:
     """For a model that has no use for covariates."""
-    return [f"This model does not use the covariates ({', '.join(data.covariates)})."] * bool(
-        data.covariates
-    )
+    names = ", ".join(data.covariates)
+    return [f"This model does not use the covariates ({names})."] if names else []
 
 
 def burn_in(
@@ -148,19 +150,19 @@ def burn_in(
     def reliability(after: Floats) -> Floats:
         return np.exp(hazards(after)[1] - hazards(after + mission)[1])
 
-    def shown(values: dict[str, float]) -> str:
-        return "{1:.5g} ({0:.5g} to {2:.5g})".format(*values.values())
+    def shown(draws: Floats) -> str:
+        return show_reliability(quantiles(draws).values())
 
     without, given = reliability(np.resize([0.0, age or 0.0], NUM_AGES)).T[:2]
     results: dict[str, Any] = {"reliability_without": quantiles(without)}
     lines = [
         "",
         f"Reliability over a mission of {mission:g}{where}:",
-        f"  {shown(quantiles(without))} with no burn-in.",
+        f"  {shown(without)} with no burn-in.",
     ]
     if age is not None:
         results["reliability"] = quantiles(given)
-        lines.append(f"  {shown(quantiles(given))} after a burn-in of {age:g}.")
+        lines.append(f"  {shown(given)} after a burn-in of {age:g}.")
     if target is not None:
         grid = np.append(0.0, np.geomspace(1e-5, 1, 4 * NUM_AGES - 1)) * data.end
         curves = np.concatenate([reliability(part) for part in np.split(grid, 4)], axis=1)

@@ -40,7 +40,7 @@ def release_defaults(given: Settings) -> Settings:
     return dict.fromkeys(RELEASE_CHECKS) | ({"fix_cost": 0.0} if asked else {})
 
 
-def release(events: Events, settings: Settings, future: Future) -> Release:
+def release(data: Events, settings: Settings, future: Future) -> Release:
     """The answers that the settings ask for."""
     if (mission := settings["mission"]) is None:
         return Release([], {}, [])
@@ -55,12 +55,10 @@ def release(events: Events, settings: Settings, future: Future) -> Release:
     if settings["test_cost"] is None:
         return Release(lines, {"release": results}, [])
 
-    further = _LONGEST_TEST * events.duration * np.linspace(0, 1, 201) ** 2
+    further = _LONGEST_TEST * data.duration * np.linspace(0, 1, 201) ** 2
     waits, place = np.unique(np.append(further, further + mission), return_inverse=True)
-    generator, most = (
-        np.random.default_rng(0),
-        most_failures(len(events), events.duration, waits[-1]),
-    )
+    generator = np.random.default_rng(0)
+    most = most_failures(len(data), data.duration, waits[-1])
     runs = np.concatenate([future.expected_counts(generator, waits, most) for _ in range(_REPEATS)])
     if runaway := np.mean(np.isinf(runs[:, -1])):
         lines.append(
@@ -88,7 +86,7 @@ def release(events: Events, settings: Settings, future: Future) -> Release:
             f"Test for {at_least}{show_number(further[best])} more: that saves "
             f"{show_number(costs[0] - costs[best])} of the expected cost, {show_number(costs[0])}."
         )
-    shown = further <= max(3 * further[best], events.duration / 2)
+    shown = further <= max(3 * further[best], data.duration / 2)
     layers = [
         Layer("line", further[shown].tolist(), costs[shown].tolist()),
         Layer("marks", [float(further[best])], label="least"),

@@ -1,10 +1,11 @@
 """A model's findings as plain data, so that a saved fit needs no model code to show them."""
 
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 QUANTILES = {"q2.5": 0.025, "q50": 0.5, "q97.5": 0.975}
 
@@ -24,6 +25,18 @@ class Layer:
     y: list[float] = field(default_factory=list)
     upper: list[float] = field(default_factory=list)
     label: str = ""
+
+    @classmethod
+    def binned(
+        cls,
+        style: Literal["area", "observed"],
+        edges: ArrayLike,
+        values: ArrayLike,
+        label: str = "",
+    ) -> Self:
+        """Steps with one value between each two `edges`."""
+        heights = np.asarray(values, float).tolist()
+        return cls(style, np.asarray(edges, float).tolist(), [*heights, heights[-1]], label=label)
 
 
 @dataclass(frozen=True)
@@ -70,6 +83,11 @@ class Report:
         return replace(cls(**stored), panels=panels)
 
 
+def spread_out(size: int, most: int) -> NDArray[np.intp]:
+    """Evenly spaced indices into `size` items, both ends included, and no more than `most`."""
+    return np.linspace(0, size - 1, min(size, most)).round().astype(int)
+
+
 def quantiles(draws: ArrayLike) -> dict[str, float]:
     """The median and the equal-tailed 95% interval."""
     values = np.quantile(np.asarray(draws, float), list(QUANTILES.values()), method="inverted_cdf")
@@ -101,6 +119,18 @@ def show_interval(values: dict[str, float], scale: float = 1.0) -> str:
     """What `quantiles` returns, as text."""
     low, middle, high = (show_number(scale * value) for value in values.values())
     return f"{middle} ({low} to {high})"
+
+
+def show_reliability(points: Iterable[float]) -> str:
+    """A low, a middle and a high value, with the digits that one near 1 needs."""
+    low, middle, high = points
+    return f"{middle:.5g} ({low:.5g} to {high:.5g})"
+
+
+def show_prior(settings: Mapping[str, Any], name: str, law: str = "Gamma") -> str:
+    """The prior that the pair ``settings[name + "_prior"]`` describes."""
+    first, second = settings[f"{name}_prior"]
+    return f"{name} ~ {law}({first:.3g}, {second:.3g})"
 
 
 def show_table(rows: list[list[str]], indent: str = "  ") -> list[str]:

@@ -57,8 +57,8 @@ class Compiler:
     def together(self) -> Generator[Callable[..., Pending]]:
         """Yield a function like `__call__` that does not wait, so that tracing overlaps compiling.
 
-        Its arguments may be shapes, and ``set_up=True`` marks a program that runs only once. All
-         its programs are ready when the block ends.
+        Its arguments may be shapes, and ``set_up=True`` marks a program that runs only once.
+        All its programs are ready when the block ends.
         """
         wall, cpu, begun = time.perf_counter(), time.process_time(), []
 
@@ -116,7 +116,6 @@ def _begin(
 
 def put(tree: Any, device: Any) -> Any:
     """Arrays on a device, with none of the weak types that would ask for another compilation."""
-
     sharding = jax.device_put(np.zeros(()), device).sharding
 
     def put_leaf(leaf: Any) -> Any:

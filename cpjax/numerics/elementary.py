@@ -57,7 +57,9 @@ def _evaluate(closed: Any, arguments: list[Any]) -> list[Any]:
         return [each.val if isinstance(each, Literal) else values[each] for each in variables]
 
     for equation in jaxpr.eqns:
-        primitive, inputs, parameters = equation.primitive, read(equation.invars), equation.params
+        primitive = equation.primitive
+        inputs = read(equation.invars)
+        parameters = equation.params
         if primitive is lax.log_p and equation.outvars[0].aval.dtype == jnp.float64:
             results = [log(*inputs)]
         elif primitive.name in ("jit", "custom_jvp_call", "custom_vjp_call"):

@@ -47,7 +47,8 @@ def _batching_rule(turn: Turn, size: int, is_batched: Any, *arguments: Any) -> t
         return leaf if has_axis else jnp.broadcast_to(leaf, (size, *leaf.shape))
 
     turns, carry = jax.tree.map(with_axis, list(arguments[:2]), list(is_batched[:2]))
-    context, axes = arguments[2], [0 if has_axis else None for has_axis in is_batched[2]]
+    context = arguments[2]
+    axes = [0 if has_axis else None for has_axis in is_batched[2]]
     # Chains that each have a table of their own, as in the checks, are too costly to gather.
     has_tables = any(axis == 0 and x.ndim > 1 for x, axis in zip(context, axes, strict=True))
     if size < SMALLEST_BATCH or has_tables:

@@ -61,7 +61,8 @@ def log_gamma_within(
     reach = jnp.stack(
         [1 / steepness, jnp.minimum(1 / steepness, jnp.logaddexp(0.0, -log_scaled) + 1)]
     )
-    room, side = jnp.stack([top - low, high - top]), jnp.array([-1.0, 1.0])
+    room = jnp.stack([top - low, high - top])
+    side = jnp.array([-1.0, 1.0])
     flat = jnp.minimum(reach, room)
     heights = shape * side * flat - growth(side * flat)
     rates = jnp.maximum(side * (jnp.exp(log_scaled + side * flat) - shape), 0.0)

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from cpjax.errors import InputError, unknown
 from cpjax.files import PathLike
+from cpjax.models.report import spread_out
 from cpjax.plots.style import finish, label_axes, new_figure
 from cpjax.sampling.fit import Fit
 
@@ -47,11 +48,12 @@ def _title(fit: Fit, name: str) -> str:
 
 def plot_trace(fit: Fit, names: Sequence[str] | str | None, path: PathLike | None) -> Figure:
     """The chains whose means lie furthest apart, and some between."""
-    chosen, shown = _choose(fit, names), min(fit.run["chains"], _MOST_TRACES)
+    chosen = _choose(fit, names)
+    shown = min(fit.run["chains"], _MOST_TRACES)
     title = f"{shown} of {fit.run['chains']} chains, from the lowest mean to the highest"
     figure, panels = _panels(fit, len(chosen), title, path)
     for axes, (name, values) in zip(panels, chosen.items(), strict=True):
-        chains = np.argsort(values.mean(axis=1))[np.linspace(0, len(values) - 1, shown).astype(int)]
+        chains = np.argsort(values.mean(axis=1))[spread_out(len(values), shown)]
         draws = np.arange(values.shape[1])[:: -(-values.shape[1] // _MOST_POINTS)]
         axes.plot(draws, values[chains][:, draws].T, linewidth=0.5, alpha=0.7)
         label_axes(axes, _title(fit, name), "draw", "")

@@ -15,7 +15,7 @@ from cpjax.plots.style import BLUE, INK, ORANGE, finish, label_axes, new_figure
 _MOST_HISTOGRAMS = 12
 
 
-def plot_ranks(calibration: Calibration, path: PathLike | None) -> Figure:
+def plot_calibration(calibration: Calibration, path: PathLike | None) -> Figure:
     """A histogram of the truth's rank for each quantity, or for the least even of many."""
     p_values = calibration.p_values
     chosen = sorted(p_values, key=p_values.__getitem__)[:_MOST_HISTOGRAMS]

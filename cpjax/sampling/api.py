@@ -63,7 +63,8 @@ def fit(
                 raise InputError(
                     f"The model {model.name!r} is computed directly: it has no kernels."
                 )
-            result, options = solve(model, data, resolved), sizes | {"checkpoint": checkpoint}
+            result = solve(model, data, resolved)
+            options = sizes | {"checkpoint": checkpoint}
             if unused := " and ".join(name for name, given in options.items() if given is not None):
                 result.report.warnings.append(f"Nothing is sampled, so {unused} had no effect.")
             return result

@@ -107,9 +107,8 @@ class Chains:
                     steps = thin
                 stored, moves = block.advance(Stretch(self.step + done, count, steps))
                 for name, array in draws.items():
-                    array[block.rows, drawn : drawn + count] = stored[name][:count, :used].swapaxes(
-                        0, 1
-                    )
+                    by_chain = stored[name][:count, :used].swapaxes(0, 1)
+                    array[block.rows, drawn : drawn + count] = by_chain
                 total = moves if total is None else jax.tree.map(np.add, total, moves)
                 done += count * steps
                 with self._lock:

@@ -66,7 +66,8 @@ def _r_hat(chains: Floats) -> float:
 
 def _effective_size(chains: Floats) -> float:
     """By Geyer's initial monotone sequence."""
-    length, (within, total) = chains.shape[1], _variances(chains)
+    length = chains.shape[1]
+    within, total = _variances(chains)
     if not 0 < total < math.inf:
         return math.nan
     padded = fft.next_fast_len(2 * length, real=True)
@@ -96,7 +97,8 @@ def mixing(draws: NDArray[Any]) -> Mixing:
     split = _halves(values)
     scores = _normal_scores(split)
     r_hat = max(_r_hat(scores), _r_hat(_normal_scores(np.abs(split - np.median(split)))))
-    ess, mcse = _effective_size(scores), float(values.std(ddof=1) / _effective_size(split) ** 0.5)
+    ess = _effective_size(scores)
+    mcse = float(values.std(ddof=1) / _effective_size(split) ** 0.5)
     return Mixing(r_hat, ess, mcse)
 
 

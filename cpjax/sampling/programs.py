@@ -73,9 +73,8 @@ def advance(
 
     @jax.jit
     def step_all(number: Array, states: PyTree) -> tuple[PyTree, Info]:
-        return jax.vmap(lambda key, state: checked_step(kernel, subkey(key, number), state))(
-            keys, states
-        )
+        step = jax.vmap(lambda key, state: checked_step(kernel, subkey(key, number), state))
+        return step(keys, states)
 
     @jax.jit
     @jax.vmap

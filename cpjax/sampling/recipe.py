@@ -3,6 +3,7 @@
 import platform
 import time
 from collections.abc import Callable, Collection
+from dataclasses import replace
 from functools import cache
 from importlib.metadata import version
 from typing import Any, NamedTuple
@@ -53,15 +54,20 @@ class Recipe(NamedTuple):
         name = None if self.own_code else f"{self.model.name}, {self.kernel}"
         return sample(target, self.builder, name=name, **options)
 
-    def assemble(
-        self,
-        run: Run,
-        target: Target | None,
-        earlier: Fit | None = None,
-        *,
-        lowest_ess: float = diagnostics.LOWEST_ESS,
+    def assemble(self, run: Run, target: Target, earlier: Fit | None = None) -> Fit:
+        """The fit of a run that may continue an `earlier` one."""
+        return self.with_report(self.diagnose(run, earlier), target)
+
+    def with_report(self, fit: Fit, target: Target) -> Fit:
+        """The fit with the model's findings."""
+        return replace(
+            fit, report=self.model.report(self.data, self.settings, target, fit.posterior)
+        )
+
+    def diagnose(
+        self, run: Run, earlier: Fit | None = None, *, lowest_ess: float = diagnostics.LOWEST_ESS
     ) -> Fit:
-        """The fit of a run that may continue an `earlier` one. With no target it has no report."""
+        """A fit with its summary and verdict, and no findings yet."""
         model, data, settings, kernel, _ = self
         fields = self._record(run, earlier)
         draws = fields["posterior"]
@@ -74,8 +80,9 @@ class Recipe(NamedTuple):
         default = next(iter(model.kernels))
         advice = "" if kernel == default else f" Or try --kernel {default}."
         converged, verdict = diagnostics.verdict(summary, run.plan, advice, lowest_ess)
-        report = Report([]) if target is None else model.report(data, settings, target, draws)
-        return Fit(**fields, summary=summary, converged=converged, verdict=verdict, report=report)
+        return Fit(
+            **fields, summary=summary, converged=converged, verdict=verdict, report=Report([])
+        )
 
     def checkpoint(self, run: Run, earlier: Fit | None) -> Fit:
         """An unfinished fit: all that is needed to go on, and no findings."""

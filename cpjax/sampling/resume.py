@@ -11,7 +11,7 @@ from cpjax.files import PathLike, require_writable
 from cpjax.models.settings import whole_number
 from cpjax.sampling.fit import Fit
 from cpjax.sampling.recipe import Recipe, plain, recipe_of
-from cpjax.sampling.runner import Run
+from cpjax.sampling.runner import Run, fixed_sizes
 
 _SECONDS_BETWEEN_CHECKPOINTS = 20.0
 _TIMES_THE_WRITING = 10  # so that writing a large file stays a small share of the time
@@ -44,7 +44,7 @@ def run_with_checkpoints(
 
 def _require_same(earlier: Fit, recipe: Recipe, plan: dict[str, Any], path: PathLike) -> None:
     def identity(model: str, kernel: str, data: Any, settings: Any, run: Any) -> dict[str, Any]:
-        sizes = {name: run.get(name) for name in ("seed", "chains", "warmup", "thin")}
+        sizes = fixed_sizes(run)
         return {"model": model, "kernel": kernel, "data": data.fingerprint(), **settings, **sizes}
 
     old = identity(earlier.model, earlier.kernel, earlier.data, earlier.settings, earlier.run)
@@ -64,7 +64,7 @@ def extend(fit: Fit, draws: int, progress: bool | None) -> Fit:
         recipe, more = recipe_of(fit), whole_number(1)("draws", draws)
         if fit.snapshot is None:
             raise InputError("This fit does not hold the state of its chains, so cannot go on.")
-        plan = {name: fit.run[name] for name in ("seed", "chains", "warmup", "thin")}
+        plan = fixed_sizes(fit.run)
         plan |= {"draws": fit.num_draws + more, "progress": progress, "resume": fit.snapshot}
         target = recipe.model.target(recipe.data, recipe.settings)
         return recipe.assemble(recipe.sample(target, **plan), target, fit)

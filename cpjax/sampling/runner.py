@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -24,6 +24,13 @@ from cpjax.sampling.snapshot import Snapshot, from_arrays, to_arrays
 MOST_STORED_BYTES = 8 * 2**30
 MOST_CHAINS = 100_000
 
+_SIZE_CHECKS = {
+    "seed": whole_number(0, 2**63 - 1),
+    "chains": whole_number(1, MOST_CHAINS),
+    "warmup": whole_number(0, 2**63 - 1),
+    "draws": whole_number(1, 2**63 - 1),
+    "thin": whole_number(1, 2**63 - 1),
+}
 _WARMUP_WINDOWS = 25
 _PAUSES = 200  # in a run that is watched
 
@@ -57,13 +64,15 @@ class Run(NamedTuple):
 
 def make_plan(builder: KernelBuilder, **given: int | None) -> dict[str, int]:
     """The seed and the sizes of a run, checked. The builder supplies any that are None."""
-    lowest = {"seed": 0, "chains": 1, "warmup": 0, "draws": 1, "thin": 1}
     return {
-        name: whole_number(lowest[name], MOST_CHAINS if name == "chains" else 2**63 - 1)(
-            name, getattr(builder, name) if value is None else value
-        )
+        name: _SIZE_CHECKS[name](name, getattr(builder, name) if value is None else value)
         for name, value in given.items()
     }
+
+
+def fixed_sizes(plan: Mapping[str, Any]) -> dict[str, Any]:
+    """The part of a plan that a longer or shorter run of the same chains keeps."""
+    return {name: plan.get(name) for name in ("seed", "chains", "warmup", "thin")}
 
 
 def sample(
@@ -102,10 +111,15 @@ def sample(
         That of a built-in model and kernel, whose programs can then be found on disk.
     """
     plan = make_plan(builder, seed=seed, chains=chains, warmup=warmup, draws=draws, thin=thin)
-    wall, cpu, compiler = time.perf_counter(), time.process_time(), Compiler(name)
+    wall = time.perf_counter()
+    cpu = time.process_time()
+    compiler = Compiler(name)
     step, thin = resume.step if resume else 0, plan["thin"]
     steps = plan["warmup"] + plan["draws"] * thin - step
-    wanted, done, moves, drawing = min(plan["draws"], steps // thin), 0, {}, 0.0
+    wanted = min(plan["draws"], steps // thin)
+    done = 0
+    moves = {}
+    drawing = 0.0
 
     def so_far() -> Run:
         spent = time.perf_counter() - wall, time.process_time() - cpu
@@ -180,10 +194,12 @@ def _start_blocks(
     resume: Snapshot | None,
 ) -> list[Block]:
     devices = jax.local_devices()
-    size, problem = block_size(num_chains, devices), put(problem, devices[0])
+    size = block_size(num_chains, devices)
+    problem = put(problem, devices[0])
     devices = devices[: math.ceil(num_chains / size)]
     with compiler.together() as begin:
-        prepare, pending = begin(programs.prepare, (builder,), problem.target, set_up=True), []
+        prepare = begin(programs.prepare, (builder,), problem.target, set_up=True)
+        pending = []
         for device in devices:
             like = put((problem._replace(prepared=prepare.results), np.arange(size)), device)
             start = begin(programs.start, (builder,), *like, set_up=True)
@@ -196,15 +212,14 @@ def _start_blocks(
     copies, blocks = [put(problem, device) for device in devices], []
     for number, first in enumerate(range(0, num_chains, size)):
         place, numbers = number % len(devices), np.arange(first, first + size)
-        device, (start, advance) = devices[place], pending[place]
+        device = devices[place]
+        start, advance = pending[place]
         if resume:  # spare chains are never recorded, so any state will do for them
             states = from_arrays(start.results, [x[numbers % num_chains] for x in resume.states])
         else:
             states = start.program.result()(copies[place], put(numbers, device))
-        rows, on_device = (
-            slice(first, min(first + size, num_chains)),
-            put((numbers, states), device),
-        )
+        rows = slice(first, min(first + size, num_chains))
+        on_device = put((numbers, states), device)
         blocks.append(
             Block(rows, device, on_device[0], copies[place], on_device[1], advance.program.result())
         )

@@ -9,7 +9,7 @@ import numpy as np
 
 from cpjax.data import KINDS
 from cpjax.errors import InputError
-from cpjax.files import PathLike, atomic_path
+from cpjax.files import PathLike, atomic_path, require_format
 from cpjax.models.report import Report
 from cpjax.sampling.snapshot import Snapshot
 
@@ -97,14 +97,7 @@ def load(fit_type: type["Fit"], path: PathLike) -> "Fit":
 
 
 def _read_fields(tree: "DataTree", path: PathLike) -> dict[str, Any]:
-    version = tree.attrs.get("cpjax_format_version")
-    if version is None:
-        raise InputError(f"{path} is not a cpjax fit: it has no format version.")
-    if version > FORMAT_VERSION:
-        raise InputError(
-            f"{path} has format version {version}, and this cpjax reads up to {FORMAT_VERSION}. "
-            "Upgrade cpjax."
-        )
+    require_format(path, "fit", tree.attrs.get("cpjax_format_version"), FORMAT_VERSION)
     posterior, observed = (
         {str(name): array for name, array in tree[group].data_vars.items()}
         for group in ("posterior", "observed_data")

@@ -37,9 +37,8 @@ def summary_text(fit: "Fit") -> str:
 def sections(fit: "Fit") -> list[list[str]]:
     """The title, the answer, whether to trust it, and then the detail."""
     verdict = [fit.verdict] if fit.converged else []
-    cautions = [f"Warning: {text}" for text in fit.warnings] + [
-        f"Note: {note}" for note in fit.data.notes
-    ]
+    cautions = [f"Warning: {text}" for text in fit.warnings]
+    cautions += [f"Note: {note}" for note in fit.data.notes]
     parts = [
         [f"{fit.model}: {fit.data}"],
         fit.report.answer,

@@ -56,7 +56,9 @@ def sample_batch(
 
     Every target has its own seed and tuning, so its draws do not depend on the others.
     """
-    began, compiler, device = time.perf_counter(), Compiler(), jax.local_devices()[0]
+    began = time.perf_counter()
+    compiler = Compiler()
+    device = jax.local_devices()[0]
     stored_shapes(targets[0], None, len(targets) * plan["chains"], plan["draws"])
     builder = _for_short_runs(builder)
     lanes = [i % len(targets) for i in range(batch_size(targets[0]))]
@@ -70,7 +72,8 @@ def sample_batch(
             _advance, (builder,), like, chains, put(start.results, device), Stretch(0, 0, 0)
         )
     problems = problems._replace(prepared=put(prepare.program.result()(problems.target), device))
-    states, step = put(start.program.result()(problems, chains), device), 0
+    states = put(start.program.result()(problems, chains), device)
+    step = 0
 
     def go(draws: int, thin: int) -> tuple[Any, Any]:
         nonlocal states, step

@@ -92,10 +92,12 @@ def grid(
         n for n, each in sources.items() if not (isinstance(each, Data) or callable(each))
     ]:
         raise InputError(f"{strangers[0]!r} is neither a cpjax data set nor a function of seed.")
-    count, cells = whole_number(1, MOST_CELLS)("replicates", replicates), []
+    count = whole_number(1, MOST_CELLS)("replicates", replicates)
+    cells = []
     axes = {"model": model, "kernel": kernel, "data": list(sources), "prior": prior} | settings
     for own, sampler, name, law, *values in itertools.product(*map(_axis, axes, axes.values())):
-        analysis, given = get_analysis(own), dict(zip(settings, values, strict=True))
+        analysis = get_analysis(own)
+        given = dict(zip(settings, values, strict=True))
         with jax.enable_x64(True):
             checked = plain(apply_settings(analysis.checks, given))
         label = {

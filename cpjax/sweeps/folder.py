@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from cpjax.errors import InputError
-from cpjax.files import PathLike, require_writable, write_text
+from cpjax.files import PathLike, require_format, require_writable, write_csv, write_text
 from cpjax.sampling.recipe import versions
 
 if TYPE_CHECKING:
@@ -27,13 +27,7 @@ def _read(path: Path) -> Any:
 def _read_study(folder: Path) -> dict[str, Any]:
     stored = _read(folder / "study.json")
     version = stored.get("cpjax_sweep_format_version") if isinstance(stored, dict) else None
-    if not isinstance(version, int):
-        raise InputError(f"{folder} is not a cpjax sweep: it has no format version.")
-    if version > FORMAT_VERSION:
-        raise InputError(
-            f"{folder} has format version {version}, and this cpjax reads up to {FORMAT_VERSION}. "
-            "Upgrade cpjax."
-        )
+    require_format(folder, "sweep", version, FORMAT_VERSION)
     return stored
 
 
@@ -70,7 +64,7 @@ def save_part(folder: Path, number: int, rows: list[dict[str, Any]]) -> None:
     write_text(folder / "parts" / f"{number:07}.json", part)
 
 
-def read_rows(folder: Path) -> list[dict[str, Any]]:
+def _read_rows(folder: Path) -> list[dict[str, Any]]:
     """The finished rows in order. Each has every column, and a pair of numbers becomes text."""
     _read_study(folder)
     rows = [row for path in _parts(folder) for row in _read(path)["rows"]]
@@ -82,8 +76,18 @@ def read_rows(folder: Path) -> list[dict[str, Any]]:
     return [{name: cell(row.get(name)) for name in (*names, *_LAST_COLUMNS)} for row in rows]
 
 
-def load(folder: PathLike) -> "DataFrame":
-    """The table of a sweep folder, with whichever cells have finished."""
+def _table(rows: list[dict[str, Any]]) -> "DataFrame":
     import pandas as pd  # slow to import
 
-    return pd.DataFrame(read_rows(Path(folder)))
+    return pd.DataFrame(rows)
+
+
+def write_table(folder: Path) -> "DataFrame":
+    """`load`, which also writes the table into the folder."""
+    write_csv(folder / "results.csv", rows := _read_rows(folder))
+    return _table(rows)
+
+
+def load(folder: PathLike) -> "DataFrame":
+    """The table of a sweep folder, with whichever cells have finished."""
+    return _table(_read_rows(Path(folder)))

@@ -16,7 +16,8 @@ def script_parser(
     """
     if module == "__main__":
         use_compilation_cache()
-    parser, out = argparse.ArgumentParser(description=description), Path("out", Path(file).stem)
+    parser = argparse.ArgumentParser(description=description)
+    out = Path("out", Path(file).stem)
     parser.add_argument("--out", type=Path, default=out, metavar="DIR", help=f"default: {out}")
     parser.add_argument("--seed", type=int, default=0, metavar="N", help="default: 0")
     parser.add_argument("--quick", action="store_true", help="a small version, to try it out")

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from cpjax.errors import InputError
-from cpjax.files import PathLike, write_csv
+from cpjax.files import PathLike
 from cpjax.models.settings import flag, positive, whole_number
 from cpjax.sampling.progress import progress_bar
 from cpjax.sampling.recipe import plain
@@ -74,8 +74,7 @@ def run(
         for number, rows in as_finished(run_cells, tasks, scheduler) if tasks else ():
             folder.save_part(out, number, rows)
             on_progress(len(rows))
-    write_csv(out / "results.csv", folder.read_rows(out))
-    return folder.load(out)
+    return folder.write_table(out)
 
 
 def _parts(cells: Sequence[Cell]) -> list[list[Cell]]:

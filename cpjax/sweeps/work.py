@@ -82,7 +82,8 @@ def run_cells(cells: Sequence[Cell], options: Options) -> list[Row]:
 
 
 def _begin(cell: Cell, row: Row, options: Options) -> _Job | None:
-    model, (data, truth) = get_analysis(cell.model), cell.make_data(options.seed)
+    model = get_analysis(cell.model)
+    data, truth = cell.make_data(options.seed)
     row |= _columns("truth.", truth)
     settings = model.settings(data, row["prior"], **cell.settings)
     row["failures"] = data.num_failures
@@ -104,10 +105,10 @@ def _sample(jobs: list[_Job], options: Options) -> None:
             if row["status"] is not None:
                 continue
             with _recording_failure(row):
-                fit = recipe.assemble(run, None, lowest_ess=options.ess)
+                fit = recipe.diagnose(run, lowest_ess=options.ess)
                 if fit.converged or fit.num_draws == options.most_draws:
                     if options.reports:
-                        fit = recipe.assemble(run, target, lowest_ess=options.ess)
+                        fit = recipe.with_report(fit, target)
                     row |= _findings(fit, truth, options.measure)
         if all(job.row["status"] for job in jobs):
             return

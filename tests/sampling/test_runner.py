@@ -150,3 +150,19 @@ print(runner.sample(Odometer(), COUNTER, chains=10, draws=3).draws["noise"].shap
 """
     printed = run_python(code, JAX_PLATFORMS="cpu", JAX_NUM_CPU_DEVICES="3")
     assert printed == "(10, 3) [(0, 0), (1, 4), (2, 8)]"
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("float64")
+def test_a_large_block_that_narrows_draws_what_a_small_one_does():
+    target, tuning = (
+        segments_target(cpjax.load("coal"), mean_changes=3),
+        {"local_every": 99, "sweeps": 1},
+    )
+    few, many = (
+        sample(target, SEGMENTS.kernels["tuned"], chains=chains, warmup=0, draws=40, tuning=tuning)
+        for chains in (64, 1024)
+    )
+    assert few.draws["num_changes"].max() >= 4  # long enough to finish in the narrow batch
+    for name, values in few.draws.items():
+        np.testing.assert_allclose(many.draws[name][:64], values, rtol=1e-8, atol=1e-8)

@@ -48,7 +48,8 @@ def need_for_cells(edges: Array, mass: Array) -> Array:
     density = jnp.where(is_used, mass / jnp.where(is_used, widths, 1.0), jnp.nan)
     padded = jnp.pad(density, 1, constant_values=jnp.nan)
     nearby = jnp.stack([padded[:-2], density, padded[2:]])
-    highest, lowest = jnp.nanmax(nearby, axis=0), jnp.nanmin(nearby, axis=0)
+    highest = jnp.nanmax(nearby, axis=0)
+    lowest = jnp.nanmin(nearby, axis=0)
     misplaced = jnp.minimum((highest - lowest) * widths, 1.0)
     # A power of 1 starves the tails, where chains then stick, and 1/2 starves the peaks. The
     # second term shares out the edges when no change is likely at all.

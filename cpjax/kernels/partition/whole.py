@@ -9,18 +9,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from cpjax.kernels.base import Info, Kernel, accept
+from cpjax.kernels.hastings import WeightedState
 from cpjax.kernels.partition.state import Partition
 from cpjax.kernels.partition.table import PartitionTable
 from cpjax.numerics.arrays import PyTree, count_at_most, materialize, select, take
 from cpjax.numerics.ragged import ragged_loop
 from cpjax.numerics.random import subkey, uniforms
-
-
-class WholeState(NamedTuple):
-    """A partition and the log of its posterior density over its proposal density."""
-
-    position: Partition[Any]
-    log_weight: Array
 
 
 class SegmentProposal(NamedTuple):
@@ -64,17 +58,17 @@ def whole_partition(
     """
     end_site = len(table.edges) - 1
 
-    def init(position: Partition[Any], rng_key: Array | None = None) -> WholeState:
-        sites, cuts = sites_of(table, position.boundaries), segment.locate(position.boundaries)
+    def init(position: Partition[Any], rng_key: Array | None = None) -> WeightedState:
+        sites = sites_of(table, position.boundaries)
+        cuts = segment.locate(position.boundaries)
         starts, stops = (
             jax.tree.map(itemgetter(part), cuts) for part in (slice(-1), slice(1, None))
         )
-        each = segment.weigh(position.params, starts, stops, sites) - take(
-            table.log_segment, *sites
-        )
-        return WholeState(position, jnp.sum(each, where=position.is_segment))
+        tabulated = take(table.log_segment, *sites)
+        each = segment.weigh(position.params, starts, stops, sites) - tabulated
+        return WeightedState(position, jnp.sum(each, where=position.is_segment))
 
-    def propose(rng_key: Array, for_count: Array, like: Partition[Any]) -> WholeState:
+    def propose(rng_key: Array, for_count: Array, like: Partition[Any]) -> WeightedState:
         num_changes = jnp.sum(table.count_cdf[:-1] <= for_count, dtype=jnp.int32)
 
         def add_segment(index: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -88,7 +82,8 @@ def whole_partition(
             stop = segment.locate(time)
 
             drawn, log_ratio = segment.draw(others, start, stop, (start_site, site))
-            is_segment, tabulated = index <= num_changes, take(table.log_segment, start_site, site)
+            is_segment = index <= num_changes
+            tabulated = take(table.log_segment, start_site, site)
             # Rounding in a distribution function could pick a site that has no mass.
             is_valid = ((site == end_site) == (to_come == 0)) & (tabulated > -jnp.inf)
             log_weight += jnp.where(
@@ -100,14 +95,16 @@ def whole_partition(
             return stop, next_site, _put(boundaries, index + 1, time), params, log_weight
 
         boundaries = jnp.where(jnp.arange(len(like.boundaries)) > 0, table.edges[-1], 0.0)
-        blank, first, zero = jax.tree.map(jnp.zeros_like, like.params), jnp.int32(0), jnp.zeros(())
+        blank = jax.tree.map(jnp.zeros_like, like.params)
+        first = jnp.int32(0)
+        zero = jnp.zeros(())
         *_, boundaries, params, log_weight = ragged_loop(
             num_changes + 1, add_segment, (origin, first, boundaries, blank, zero)
         )
         partition = Partition(num_changes.astype(int), boundaries, params)
-        return WholeState(partition.with_params(params), log_weight)
+        return WeightedState(partition.with_params(params), log_weight)
 
-    def step(rng_key: Array, state: WholeState) -> tuple[WholeState, Info]:
+    def step(rng_key: Array, state: WeightedState) -> tuple[WeightedState, Info]:
         for_count, for_accept = uniforms(rng_key, 2)
         proposal = propose(rng_key, for_count, state.position)
         is_accepted, info = accept(for_accept, proposal.log_weight - state.log_weight)

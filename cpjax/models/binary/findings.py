@@ -10,24 +10,33 @@ from cpjax.data.times import Floats
 from cpjax.models import event_report
 from cpjax.models.binary.windows import TRENDS, Window, ends_in_tie
 from cpjax.models.event_report import Curves
-from cpjax.models.report import Layer, Panel, Report, show_number, show_probability, show_table
+from cpjax.models.report import (
+    Layer,
+    Panel,
+    Report,
+    show_number,
+    show_prior,
+    show_probability,
+    show_table,
+)
 from cpjax.models.settings import Settings
 
-_NUM_TIMES, _NUM_BINS, _NUM_POINTS = 300, 120, 1000
+_NUM_BINS, _NUM_POINTS = 120, 1000
+_VERDICTS = ((20, "Yes"), (3, "Probably"), (1, "Perhaps"))
 
 
 def make_report(
-    events: Events, settings: Settings, windows: list[Window], splits: list[bool]
+    data: Events, settings: Settings, windows: list[Window], splits: list[bool]
 ) -> Report:
     """Summarise the windows, which are listed with parents first."""
     tests = [_test(window, is_split) for window, is_split in zip(windows, splits, strict=True)]
     leaves = [window for window, is_split in zip(windows, splits, strict=True) if not is_split]
     leaves.sort(key=lambda window: window.events.start)
     changes = [window.events.start for window in leaves[1:]]
-    warnings = event_report.few_events_warning(events)
+    warnings = event_report.few_events_warning(data)
     if "threshold" in settings:
-        answer = _change_lines(events, tests, changes) + _trend_table(events, leaves)
-        if ends_in_tie(events):
+        answer = _change_lines(data, tests, changes) + _trend_table(data, leaves)
+        if ends_in_tie(data):
             warnings.append(
                 "The window ends on tied failures, which distorts the test for a rise. Set end "
                 "(--end) to when observation really stopped, such as the close of that day."
@@ -36,13 +45,13 @@ def make_report(
         if any((leaf.log_bayes_factor or -np.inf) > lowest for leaf in leaves):
             warnings.append("The search stopped at max_changes, with more to find. Raise it.")
     else:
-        answer = [f"What is the trend?  {_trend(windows[0])}", *_trend_table(events, leaves)]
+        answer = [f"What is the trend?  {_trend(windows[0])}", *_trend_table(data, leaves)]
     return Report(
         answer=answer,
-        assumptions=_assumptions(events, settings),
+        assumptions=_assumptions(data, settings),
         results={"tests": tests, "change_times": changes},
         warnings=warnings,
-        panels=_panels(events, windows[0], leaves, changes),
+        panels=_panels(data, windows[0], leaves, changes),
     )
 
 
@@ -66,43 +75,35 @@ def _trend(window: Window) -> str:
     return f"Most likely {name}: probability {show_probability(window.p_trends[name])}."
 
 
-def _change_lines(events: Events, tests: list[dict[str, Any]], changes: list[float]) -> list[str]:
+def _change_lines(data: Events, tests: list[dict[str, Any]], changes: list[float]) -> list[str]:
     if tests[0]["bayes_factor"] is None:
         return ["Is there a change?  Not tested: there are fewer failures than min_failures."]
     factor = tests[0]["bayes_factor"]
-    word = (
-        "Yes"
-        if factor > 20
-        else "Probably"
-        if factor > 3
-        else "Perhaps"
-        if factor > 1
-        else "No sign of one"
-    )
+    word = next((word for least, word in _VERDICTS if factor > least), "No sign of one")
     lines = [f"Is there a change?  {word}: the Bayes factor is {show_number(factor)}."]
     if changes:
         lines.append(
-            f"How many, and when? {len(changes)}, at {', '.join(map(events.show, changes))}."
+            f"How many, and when? {len(changes)}, at {', '.join(map(data.show, changes))}."
         )
     rows = [["from", "to", "failures", "Bayes factor", "split at"]] + [
         [
-            events.show(test["start"]),
-            events.show(test["end"]),
+            data.show(test["start"]),
+            data.show(test["end"]),
             str(test["failures"]),
             "not tested" if test["bayes_factor"] is None else show_number(test["bayes_factor"]),
-            events.show(test["change_time"]) if test["is_split"] else "",
+            data.show(test["change_time"]) if test["is_split"] else "",
         ]
         for test in tests
     ]
     return [*lines, "", "Tests for a change:", *show_table(rows)]
 
 
-def _trend_table(events: Events, leaves: list[Window]) -> list[str]:
-    scale, unit = event_report.rate_unit(events)
+def _trend_table(data: Events, leaves: list[Window]) -> list[str]:
+    scale, unit = event_report.rate_unit(data)
     rows = [["from", "to", f"failures {unit}", *(f"P({name})" for name in TRENDS)]] + [
         [
-            events.show(leaf.events.start),
-            events.show(leaf.events.end),
+            data.show(leaf.events.start),
+            data.show(leaf.events.end),
             show_number(scale * len(leaf.events) / leaf.events.duration),
             *map(show_probability, leaf.p_trends.values()),
         ]
@@ -111,12 +112,12 @@ def _trend_table(events: Events, leaves: list[Window]) -> list[str]:
     return ["", "Trend in each segment:", *show_table(rows)]
 
 
-def _assumptions(events: Events, settings: Settings) -> list[str]:
-    prior = "rate ~ Gamma({:.3g}, {:.3g})".format(*settings["rate_prior"])
+def _assumptions(data: Events, settings: Settings) -> list[str]:
+    prior = show_prior(settings, "rate")
     lines = [
         "Intensity: rate * shape * t^(shape - 1). A change alters the shape, and keeps the rate.",
         f"Prior ({settings['prior']}): {prior}; intrinsic priors on shapes; trends even.",
-        event_report.clock_line(events, settings["time_scale"]),
+        event_report.clock_line(data, settings["time_scale"]),
     ]
     if "threshold" in settings:
         own_prior = ", and scales it to its own length" * settings["rescale"]
@@ -127,29 +128,24 @@ def _assumptions(events: Events, settings: Settings) -> list[str]:
     return lines
 
 
-def _panels(
-    events: Events, whole: Window, leaves: list[Window], changes: list[float]
-) -> list[Panel]:
-    time, panels = (
-        event_report.time_label(events),
-        event_report.panels(events, _curves(events, leaves)),
-    )
+def _panels(data: Events, whole: Window, leaves: list[Window], changes: list[float]) -> list[Panel]:
+    time = event_report.time_label(data)
+    panels = event_report.panels(data, _curves(data, leaves))
     if changes:
         panels[0].layers.append(Layer("marks", changes, label="changes"))
     if whole.change is None:
         return panels
     edges = np.linspace(0, 1, _NUM_BINS + 1)
     below = np.interp(edges, whole.change.edges, np.append(0, np.cumsum(whole.change.mass)))
-    mass = np.diff(np.append(below[:-1], 1.0)).tolist()
-    places = Layer("area", (events.start + events.duration * edges).tolist(), [*mass, mass[-1]])
-    bounds = [events.start, *changes, events.end]
-    improving, constant = (
-        np.array([leaf.p_trends[name] for leaf in (*leaves, leaves[-1])])
-        for name in ("improving", "constant")
+    mass = np.diff(np.append(below[:-1], 1.0))
+    places = Layer.binned("area", data.start + data.duration * edges, mass)
+    bounds = [data.start, *changes, data.end]
+    worse, better = (
+        [leaf.p_trends[name] for leaf in leaves] for name in ("deteriorating", "improving")
     )
     trends = [
-        Layer("area", bounds, (1 - improving - constant).clip(0).tolist(), label="deteriorating"),
-        Layer("observed", bounds, improving.tolist(), label="improving"),
+        Layer.binned("area", bounds, worse, "deteriorating"),
+        Layer.binned("observed", bounds, better, "improving"),
     ]
     return [
         *panels,
@@ -158,12 +154,11 @@ def _panels(
     ]
 
 
-def _curves(events: Events, leaves: list[Window]) -> Curves:
+def _curves(data: Events, leaves: list[Window]) -> Curves:
     """Each segment's posterior, at a fixed lattice of points in place of draws."""
     from scipy.stats import gamma  # slow to import
 
-    shares = np.append((np.arange(_NUM_TIMES) + 0.5) / _NUM_TIMES, 1.0)
-    times = np.minimum(events.start + events.duration * shares, events.end)
+    times = event_report.curve_times(data)
     intensity, expected = np.zeros((2, _NUM_POINTS, len(times)))
     levels = (np.arange(_NUM_POINTS) + 0.5) / _NUM_POINTS
     for number, leaf in enumerate(leaves, 1):

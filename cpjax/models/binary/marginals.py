@@ -115,9 +115,8 @@ def with_change(count: int, has_branches: bool, series: Series, changes: Change)
                 own += jax.nn.log_sigmoid(side * (log_shape - log_turn) / _BRANCH_WIDTH)
             log_span = log_shape + change.log_log_ratio
             log_share = jnp.where(log_span < -30, log_span, jnp.log(-jnp.expm1(-jnp.exp(log_span))))
-            return own + _log_shape_prior(log_shape), jnp.exp(
-                log_shape
-            ) * series.log_end + log_share
+            log_exposure = jnp.exp(log_shape) * series.log_end + log_share
+            return own + _log_shape_prior(log_shape), log_exposure
 
         def first(log_shape: Array) -> Array:
             log_exposure = jnp.exp(log_shape) * log_change
@@ -126,10 +125,8 @@ def with_change(count: int, has_branches: bool, series: Series, changes: Change)
                 own, its_exposure = second(other)
                 return own + series.log_exposure_factor(jnp.logaddexp(log_exposure, its_exposure))
 
-            own = _at_events(change.num_events, change.log_sum, log_shape) + _log_shape_prior(
-                log_shape
-            )
-            return own + _integrate(both, count)
+            own = _at_events(change.num_events, change.log_sum, log_shape)
+            return own + _log_shape_prior(log_shape) + _integrate(both, count)
 
         return _integrate(jax.vmap(first), count)
 

@@ -90,7 +90,8 @@ def examine(
 
 def _marginals(compiler: Compiler, series: Series, changes: Change, is_fine: bool) -> Floats:
     """`with_change` in calls of one size, so that one program serves every window."""
-    size, static = len(changes.num_events), (_NODES[is_fine], bool(series.log_end < 0))
+    size = len(changes.num_events)
+    static = (_NODES[is_fine], bool(series.log_end < 0))
     rows = np.resize(np.arange(size), (-(-size // _CHANGES_PER_CALL), _CHANGES_PER_CALL))
     calls = [Change(*(column[row] for column in changes)) for row in rows]
     results = [compiler(with_change, static, series, call)(series, call) for call in calls]
@@ -103,11 +104,9 @@ def _refuse_improper(events: Events, times: Floats, end: float, for_change: bool
     at_end, at_one = int(np.sum(times == end)), int(np.sum(is_one))
     is_all_at_end = at_end == at_one == len(times)
     if at_end >= 2 and (is_all_at_end or (for_change and (end > 1 or is_one[-1]))):
-        count, time, remedy = (
-            at_end,
-            events.end,
-            "Set a later end, or a time_scale above the window",
-        )
+        count = at_end
+        time = events.end
+        remedy = "Set a later end, or a time_scale above the window"
     elif for_change and at_one >= 3 and is_one[0]:
         count, time, remedy = at_one, events.times[0], "Set another time_scale"
     else:

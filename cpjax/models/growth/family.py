@@ -76,7 +76,8 @@ class GrowthModel(SoftwareModel):
         return importance_evidence(self.target(data, settings), log_jacobian, count)
 
     def findings(self, data: Events, settings: Settings, target: Any, draws: Draws) -> Report:
-        future, (scale, unit) = self.future(data, settings, choose_draws(draws)), rate_unit(data)
+        future = self.future(data, settings, choose_draws(draws))
+        scale, unit = rate_unit(data)
         now = future.hazards(np.zeros(1))[0][:, 0]
         first = self._first_rate(target, settings, draws)
         first, last = (show_interval(quantiles(rate), scale) for rate in (first, now))
@@ -90,9 +91,8 @@ class GrowthModel(SoftwareModel):
             every = target.faults_left(draws, len(data))
             left = future.faults_left if every is None else every
             p_none = float(np.mean(left == 0))
-            results["faults_left"] = {"mean": float(left.mean()), "p_none": p_none} | quantiles(
-                left
-            )
+            results["faults_left"] = {"mean": float(left.mean()), "p_none": p_none}
+            results["faults_left"] |= quantiles(left)
             answer.insert(
                 0,
                 f"How many faults remain? {show_interval(quantiles(left))}; none with probability "

@@ -66,7 +66,8 @@ def _start(target: GrowthTarget, fit: Ellipse | Laplace, rng_key: Array) -> Posi
     if isinstance(fit, Laplace):
         return rough
     points, logs = weighted_draws(subkey(rng_key, 1), target.logdensity, fit, rough, 8)
-    is_possible, (flat, unravel) = logs > -jnp.inf, ravel_pytree(rough)
+    is_possible = logs > -jnp.inf
+    flat, unravel = ravel_pytree(rough)
     return unravel(jnp.where(is_possible.any(), points[jnp.argmax(is_possible)], flat))
 
 
@@ -109,7 +110,8 @@ def _same_trend(target: GaudoinLavergneSolerTarget) -> Kernel:
     """Move the spread with the noise held, and make up for the line that best fits its sums."""
 
     def propose(rng_key: Array, position: Position) -> tuple[Position, float]:
-        spread, is_live = position["spread"] + normal(rng_key), target.gaps.is_live
+        spread = position["spread"] + normal(rng_key)
+        is_live = target.gaps.is_live
         sums = jnp.cumulative_sum(position["noise"][0, :-1], include_initial=True)
         middle = target.gaps.num_failures / 2
         centred = jnp.where(is_live, target.gaps.fixes - middle, 0.0)

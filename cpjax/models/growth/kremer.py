@@ -36,7 +36,8 @@ class KremerTarget(GrowthTarget):
 
     def filter(self, values: Values) -> tuple[Faults, Array, Array]:
         """As `filter_faults`, for parameters on the clock."""
-        gaps, pool = self.gaps, values.get("expected_faults", self.mean_faults)
+        gaps = self.gaps
+        pool = values.get("expected_faults", self.mean_faults)
         if "birth_rate" in values:
             dynamics = hidden_faults.unseen_births(gaps, values["birth_rate"], values["rate"])
         else:
@@ -89,7 +90,8 @@ class KremerTarget(GrowthTarget):
         return np.maximum(self._filter_draws(chosen)[1][:, : len(lengths)], 0.0)
 
     def future(self, chosen: Chosen) -> GrowthFuture:
-        (pool, others), generator = self._filter_draws(chosen)[0], np.random.default_rng(1)
+        pool, others = self._filter_draws(chosen)[0]
+        generator = np.random.default_rng(1)
         faults = generator.poisson(pool) + draw_index(generator, others)
         if "birth_rate" in chosen:
             duration = float(self.gaps.end * self.time_scale)
@@ -116,11 +118,9 @@ class _KremerFuture(GrowthFuture):
         return faults * death / (1 - ratio), faults * (total * waits + np.log1p(-ratio))
 
     def stretches(self, generator: Generator) -> Iterator[Stretch]:
-        faults, death, birth = (
-            np.asarray(self.faults_left),
-            self.chosen["rate"],
-            self.chosen.get("birth_rate"),
-        )
+        faults = np.asarray(self.faults_left)
+        death = self.chosen["rate"]
+        birth = self.chosen.get("birth_rate")
         while True:
             if birth is None:
                 yield Stretch.until_failure(generator, faults * death)

@@ -69,10 +69,8 @@ class _LatentFuture(GrowthFuture):
     chosen: Chosen
 
     def stretches(self, generator: Generator) -> Iterator[Stretch]:
-        rates, draw = (
-            self.chosen["current_rate"],
-            generator.normal if self.law.is_normal else generator.logistic,
-        )
+        rates = self.chosen["current_rate"]
+        draw = generator.normal if self.law.is_normal else generator.logistic
         while True:
             yield Stretch.until_failure(generator, rates)
             factor, inflow = self.law.effect(

@@ -23,7 +23,8 @@ def maximum_likelihood(lengths: Floats) -> dict[str, Any] | None:
     if not shows_growth(lengths):
         return None
     failures, duration = len(lengths) - 1, lengths.sum()
-    fixes, mean_fixes = np.arange(failures), np.arange(failures + 1) @ lengths / duration
+    fixes = np.arange(failures)
+    mean_fixes = np.arange(failures + 1) @ lengths / duration
 
     def score(log_faults: float) -> float:
         return float(np.sum((fixes - mean_fixes) / (np.exp(log_faults) - fixes)))

@@ -80,17 +80,12 @@ class JelinskiMoranda(GrowthModel):
         return _fault_priors(settings)
 
     def findings(self, data: Events, settings: Settings, target: Any, draws: Draws) -> Report:
-        report, mle = (
-            super().findings(data, settings, target, draws),
-            maximum_likelihood(gap_lengths(data)),
-        )
+        report = super().findings(data, settings, target, draws)
+        mle = maximum_likelihood(gap_lengths(data))
         line = "The maximum-likelihood number of faults is infinite."
         if mle is not None:
-            line = (
-                "Maximum likelihood: {faults:.6g} faults at first, each of rate {rate:.6g}.".format(
-                    **mle
-                )
-            )
+            line = f"Maximum likelihood: {mle['faults']:.6g} faults at first, "
+            line += f"each of rate {mle['rate']:.6g}."
         return replace(report, answer=[*report.answer, line], results=report.results | {"mle": mle})
 
 
@@ -192,10 +187,8 @@ class GaudoinLavergneSoler(GrowthModel):
         return GaudoinLavergneSolerTarget
 
     def priors(self, settings: Settings) -> dict[str, Any]:
-        (level, of_level), (growth, of_growth) = (
-            settings["log_rate_prior"],
-            settings["growth_prior"],
-        )
+        level, of_level = settings["log_rate_prior"]
+        growth, of_growth = settings["growth_prior"]
         return {
             "rate": LogNormalPrior(level, math.sqrt(of_level)),
             "growth": NormalPrior(growth, math.sqrt(of_growth)),
@@ -216,10 +209,8 @@ class Kremer(GrowthModel):
     design_settings = _FAULT_DESIGN | {"mean_faults": 7.0}
 
     def own_defaults(self, count: int, mean_rate: float, prior: str, given: Settings) -> Settings:
-        shared, births = (
-            _fault_defaults(count, mean_rate, prior, given),
-            given.get("births", "at_fixes"),
-        )
+        shared = _fault_defaults(count, mean_rate, prior, given)
+        births = given.get("births", "at_fixes")
         shape, rate = given.get("rate_prior", shared["rate_prior"])
         own = {
             "unseen": {"birth_prior": (1.0, 5 * rate / shape)},

@@ -83,12 +83,12 @@ def with_latent_times(target: HazardTarget, rng_key: Array, position: Position) 
 
     The other units of a row stay censored, so that a count is never expanded.
     """
-    rows, horizon = target.rows, _HORIZON * jnp.maximum(target.risk.end, target.high)
+    rows = target.rows
+    horizon = _HORIZON * jnp.maximum(target.risk.end, target.high)
     # Under tempering a latent time would not have the model's own distribution.
     is_imputed = ~rows.failed & (rows.units > 0) & (target.likelihood_weight == 1)
-    wanted = target.hazards(position, rows.times)[1] - jnp.log(
-        uniform_array(rng_key, rows.times.shape)
-    )
+    survived = target.hazards(position, rows.times)[1]
+    wanted = survived - jnp.log(uniform_array(rng_key, rows.times.shape))
     latent = target.age_at(position, wanted, horizon)
     drawn = rows._replace(times=latent, failed=latent < horizon, units=is_imputed.astype(float))
     rest = rows._replace(units=rows.units - is_imputed)

@@ -12,7 +12,7 @@ from cpjax.models import event_report, lifetime_report
 from cpjax.models.base import Draws
 from cpjax.models.future import Chosen, Hazards, choose_draws
 from cpjax.models.hazard.target import HazardTarget, Position
-from cpjax.models.report import Report, hpd, quantiles, show_number, show_table
+from cpjax.models.report import Report, hpd, quantiles, show_number, show_prior, show_table
 from cpjax.models.settings import Settings
 
 _RISING = 2.5  # standard errors
@@ -56,7 +56,8 @@ def _positions(target: HazardTarget, draws: Chosen) -> dict[str, Any]:
 
 def make_report(data: Lifetimes, settings: Settings, target: HazardTarget, draws: Draws) -> Report:
     """Summarise the draws."""
-    hazards, has_change = hazards_of(target, choose_draws(draws)), draws["has_change"] == 1
+    hazards = hazards_of(target, choose_draws(draws))
+    has_change = draws["has_change"] == 1
     times = draws["change_time"].reshape(*has_change.shape, -1)[has_change]
     p_change = float(np.sum(times[:, 0] < data.end) / has_change.size)
     low, high = settings["change_range"]
@@ -121,14 +122,13 @@ def _change_lines(times: Floats, ratios: Floats, draws: Draws) -> list[str]:
 
 def _assumptions(settings: Settings, target: HazardTarget) -> list[str]:
     names = ["early", "late", *["shape"] * bool(target.form.num_shapes)]
-    parts = [
-        "{} ~ Gamma({:.3g}, {:.3g})".format(name, *settings[f"{name}_prior"]) for name in names
-    ]
-    parts += ["shape cut at 1"] * (settings["baseline"] == "settling")
-    parts += [f"{settings['thresholds']} changes, with rates in between"] * (
-        settings["thresholds"] > 1
-    )
-    parts += ["rates cut to fall"] * settings["ordered"]
+    parts = [show_prior(settings, name) for name in names]
+    if settings["baseline"] == "settling":
+        parts.append("shape cut at 1")
+    if settings["thresholds"] > 1:
+        parts.append(f"{settings['thresholds']} changes, with rates in between")
+    if settings["ordered"]:
+        parts.append("rates cut to fall")
     parts.append("change uniform on ages {:.6g} to {:.6g}".format(*settings["change_range"]))
     families = " then ".join(dict.fromkeys(family.name for family in target.form.families))
     return [
@@ -141,7 +141,7 @@ def _assumptions(settings: Settings, target: HazardTarget) -> list[str]:
 
 def _warnings(data: Lifetimes, settings: Settings, times: Floats) -> list[str]:
     warnings = lifetime_report.data_warnings(data)
-    failed_at = data.times[data.event & (data.count > 0)]
+    failed_at = data.failure_ages
     low, high = settings["change_range"]
     can_be_empty = not failed_at.size or low < failed_at.min() or high > failed_at.max()
     can_be_empty |= settings["thresholds"] > 1 or settings["no_change_probability"] > 0

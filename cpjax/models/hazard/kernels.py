@@ -35,7 +35,8 @@ def collapsed_moves(target: HazardTarget, kinds: tuple[str, ...]) -> Kernel:
     """
     risk = target.risk
     kinds = tuple(kind for kind in kinds if kind != "shape" or target.form.num_shapes)
-    num_gaps, log_resolution = jnp.sum(jnp.isfinite(risk.times)), jnp.log(risk.num_events + 2)
+    num_gaps = jnp.sum(jnp.isfinite(risk.times))
+    log_resolution = jnp.log(risk.num_events + 2)
 
     def propose(kind: str, position: Position, numbers: list[Array]) -> tuple[Position, Array]:
         for_index, for_place, for_size = numbers
@@ -45,15 +46,14 @@ def collapsed_moves(target: HazardTarget, kinds: tuple[str, ...]) -> Kernel:
         index = (for_index * len(position[field])).astype(int)
         old, step = position[field][index], 4 * (for_place - 0.5)
         if kind == "shape":
-            new, log_correction = (
-                old + step * jnp.exp(-for_size * log_resolution / 2),
-                jnp.zeros(()),
-            )
+            new = old + step * jnp.exp(-for_size * log_resolution / 2)
+            log_correction = jnp.zeros(())
         elif kind == "shift":
             log_correction = step * jnp.exp(-for_size * log_resolution)
             new = old * jnp.exp(log_correction)
         elif kind == "anywhere":
-            new, log_correction = target.low + for_place * (target.high - target.low), jnp.zeros(())
+            new = target.low + for_place * (target.high - target.low)
+            log_correction = jnp.zeros(())
         else:  # into any gap between ages, with equal chances
             gaps = jnp.stack([risk.count_until(old), (for_size * num_gaps).astype(jnp.int32)])
             widths = take(risk.times, gaps) - take(risk.starts, gaps)
@@ -81,7 +81,8 @@ def collapsed_moves(target: HazardTarget, kinds: tuple[str, ...]) -> Kernel:
 
     def step(rng_key: Array, state: StagesState) -> tuple[StagesState, Info]:
         for_kind, for_rates, for_accept, *numbers = uniforms(rng_key, 6)
-        chosen, is_fresh = (for_kind * len(kinds)).astype(int), for_rates < 0.7
+        chosen = (for_kind * len(kinds)).astype(int)
+        is_fresh = for_rates < 0.7
         moved, log_correction = propose(kinds[0], state.position, numbers)
         for number, kind in enumerate(kinds[1:], 1):
             other = propose(kind, state.position, numbers)

@@ -36,11 +36,9 @@ _PUBLISHED_VARIANCE = 1000.0
 
 
 def _form(settings: Settings) -> Form:
-    baseline, stages, is_ordered = (
-        settings["baseline"],
-        settings["thresholds"] + 1,
-        settings["ordered"],
-    )
+    baseline = settings["baseline"]
+    stages = settings["thresholds"] + 1
+    is_ordered = settings["ordered"]
     if baseline in ("constant", "weibull"):
         return Form((CONSTANT if baseline == "constant" else POWER_LAW,) * stages, True, is_ordered)
     if stages > 2:
@@ -118,7 +116,8 @@ class Hazard(Model):
 
     def target(self, data: Lifetimes, settings: Settings, *, merge: bool = True) -> HazardTarget:
         scale, form = settings["time_scale"], _form(settings)
-        end, rows = window_on_clock(data.end, scale), pad_rows(data, scale, merge=merge)
+        end = window_on_clock(data.end, scale)
+        rows = pad_rows(data, scale, merge=merge)
         priors = np.linspace(settings["early_prior"], settings["late_prior"], len(form.families))
         return HazardTarget(
             form=form,

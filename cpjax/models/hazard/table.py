@@ -9,6 +9,7 @@ from jax.scipy.special import gammaln
 
 from cpjax.kernels import Kernel, accept
 from cpjax.kernels.base import Info
+from cpjax.kernels.hastings import WeightedState
 from cpjax.likelihoods.intensities import CONSTANT
 from cpjax.models.hazard.target import HazardTarget, Position
 from cpjax.numerics.arrays import count_at_most, select, take
@@ -29,13 +30,6 @@ class ChangeTable(NamedTuple):
     log_densities: Array
 
 
-class WeighedState(NamedTuple):
-    """A position, with the log of its density over its proposal's."""
-
-    position: Position
-    log_weight: Array
-
-
 def _collapsed(target: HazardTarget, time: Array, has_change: Array) -> tuple[Array, Array, Array]:
     """The density without the rates or its gamma functions, and the rates' Gamma conditionals."""
     position = {"change_times": time[None], "has_change": has_change, "log_shapes": jnp.zeros(0)}
@@ -48,7 +42,8 @@ def make_table(target: HazardTarget) -> ChangeTable | None:
     """The posterior of the change if the rates had no order, or None for any other form."""
     if target.form.families != (CONSTANT, CONSTANT):
         return None
-    ages, count = target.risk.times, min(len(target.risk.times) - 1, _MOST_AGES)
+    ages = target.risk.times
+    count = min(len(target.risk.times) - 1, _MOST_AGES)
     chosen = ages[jnp.arange(count) * jnp.isfinite(ages).sum() // count]
     even = jnp.linspace(target.low, target.high, _EVEN_CELLS + 1)
     edges = jnp.sort(jnp.clip(jnp.append(even, chosen), target.low, target.high))
@@ -72,13 +67,13 @@ def table_move(target: HazardTarget, table: ChangeTable) -> Kernel:
         value += envelopes[0] + envelopes[1] - take(table.log_densities, cell)
         return value, shapes, log_totals
 
-    def init(position: Position, rng_key: Array | None = None) -> WeighedState:
+    def init(position: Position, rng_key: Array | None = None) -> WeightedState:
         time = position["change_times"][0]
         cell = jnp.where(position["has_change"], count_at_most(table.edges, time) - 1, last)
-        return WeighedState(position, weigh(time, cell)[0])
+        return WeightedState(position, weigh(time, cell)[0])
 
     @with_quick_logs
-    def step(rng_key: Array, state: WeighedState) -> tuple[WeighedState, Info]:
+    def step(rng_key: Array, state: WeightedState) -> tuple[WeightedState, Info]:
         numbers = uniform(rng_key, jnp.arange(7))
         cell = count_at_most(table.cdf, numbers[0])
         time = take(table.lows, cell) + numbers[1] * take(table.widths, cell)
@@ -89,7 +84,7 @@ def table_move(target: HazardTarget, table: ChangeTable) -> Kernel:
         log_ratio = jnp.where(is_possible, log_weight - state.log_weight, -jnp.inf)
         is_accepted, info = accept(numbers[6], log_ratio)
         moved = {"change_times": time[None], "has_change": cell < last, "log_rates": log_rates}
-        proposal = WeighedState(state.position | moved, log_weight)
+        proposal = WeightedState(state.position | moved, log_weight)
         return select(is_accepted, proposal, state), {"table": info}
 
     return Kernel(init, step)

@@ -6,6 +6,7 @@ parameters follow their prior.
 """
 
 import dataclasses
+from functools import partial
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
@@ -93,12 +94,14 @@ class HazardTarget(Target):
         """The log of what a stage's family is divided by."""
         if self.form.is_common:
             return jnp.zeros(())
-        family, shape = self.form.families[stage], self.form.shape(stage, position)
+        family = self.form.families[stage]
+        shape = self.form.shape(stage, position)
         return family.log_intensity(position["change_times"][0], shape)
 
     def integral(self, stage: int, position: Position, times: Array) -> Array:
         """The integral of a stage's family from 0."""
-        family, shape = self.form.families[stage], self.form.shape(stage, position)
+        family = self.form.families[stage]
+        shape = self.form.shape(stage, position)
         if family is POWER_LAW:  # far quicker than a power, when the logs are at hand
             logs = self.risk.log_starts if times is self.risk.starts else jnp.log(times)
             return jnp.exp(shape * logs)
@@ -113,7 +116,8 @@ class HazardTarget(Target):
             return Stages(failures, jnp.maximum(exposure, 0.0), jnp.zeros(()))
         exposures, total = [], jnp.zeros(())
         for stage, family in enumerate(self.form.families):
-            shape, log_anchor = self.form.shape(stage, position), self.log_anchor(stage, position)
+            shape = self.form.shape(stage, position)
+            log_anchor = self.log_anchor(stage, position)
             ends = jnp.minimum(boundaries[stage : stage + 2], risk.starts[-1])
             within = jnp.clip(
                 self.integral(stage, position, risk.starts), *self.integral(stage, position, ends)
@@ -199,7 +203,9 @@ class HazardTarget(Target):
 
     def hazards(self, position: Position, times: Array) -> tuple[Array, Array]:
         """The hazard and the cumulative hazard at these ages."""
-        boundaries, hazard, cumulative = self.boundaries(position), jnp.zeros(()), jnp.zeros(())
+        boundaries = self.boundaries(position)
+        hazard = jnp.zeros(())
+        cumulative = jnp.zeros(())
         for stage, family in enumerate(self.form.families):
             start, stop = boundaries[stage : stage + 2]
             log_rate = position["log_rates"][stage] - self.log_anchor(stage, position)
@@ -215,7 +221,8 @@ class HazardTarget(Target):
         """The age at which the cumulative hazard reaches `wanted`, or else `latest`."""
         if not self.form.is_common:
             return bisect_age(lambda times: self.hazards(position, times)[1], wanted, latest)
-        shape, boundaries = self.form.shape(0, position), self.boundaries(position)[:-1]
+        shape = self.form.shape(0, position)
+        boundaries = self.boundaries(position)[:-1]
         reached = self.hazards(position, jnp.minimum(boundaries, self.high))[1]
         stage = jnp.sum((reached[1:] <= wanted[:, None]) & position["has_change"], axis=1)
         extra = (wanted - reached[stage]) * jnp.exp(-position["log_rates"][stage])
@@ -226,14 +233,10 @@ class HazardTarget(Target):
         return self.replace(rows=rows, risk=risk_set(rows, self.risk.end))
 
     def simulate(self, rng_key: Array, position: Position) -> tuple[Self, Array]:
-        """Each row's unit is watched from its entry until it fails, or until the row's time."""
-        rows = self.rows
-        survived = 0.0 if rows.entry is None else self.hazards(position, rows.entry)[1]
-        wanted = survived - jnp.log(uniform_array(rng_key, rows.times.shape))
-        times = self.age_at(position, wanted, rows.times)
-        return self.with_rows(rows._replace(times=times, failed=times < rows.times)), jnp.all(
-            times > 0
+        rows = self.rows.simulate(
+            rng_key, lambda ages: self.hazards(position, ages)[1], partial(self.age_at, position)
         )
+        return self.with_rows(rows), jnp.all(rows.times > 0)
 
     def observe(self, position: Position) -> dict[str, Array]:
         is_on_clock = self.form.is_common and self.form.num_shapes

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from cpjax.data import Events
+from cpjax.data.times import show_count
 from cpjax.errors import InputError
 from cpjax.likelihoods import markov
 from cpjax.likelihoods.gaps import Gaps, pad_gaps
@@ -145,7 +146,8 @@ def _best(
 ) -> tuple[Candidate, HiddenChain]:
     values = np.where(collapsed | np.isnan(values), -np.inf, values - len(data) * math.log(scale))
     best, states = int(np.argmax(values)), len(allowed)
-    chain, parameters = jax.tree.map(lambda leaf: leaf[best], ends), int(allowed.sum())
+    chain = jax.tree.map(lambda leaf: leaf[best], ends)
+    parameters = int(allowed.sum())
     rates = np.exp(chain.log_rates[:states]) / scale
     return {
         "log_likelihood": float(values[best]),
@@ -196,7 +198,7 @@ def _report(data: Events, candidates: list[Candidate], best: Candidate, p_state:
     p_state = p_state[: len(data), : best["states"]]
     return Report(
         answer=[
-            f"BIC chooses {best['states']} state{'s' * (best['states'] > 1)}, with "
+            f"BIC chooses {show_count(best['states'], 'state')}, with "
             f"{best['transitions']} transitions.",
             *show_table(rows),
         ],

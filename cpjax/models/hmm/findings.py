@@ -24,8 +24,10 @@ from cpjax.models.report import (
     Report,
     quantiles,
     show_interval,
+    show_prior,
     show_probability,
     show_table,
+    spread_out,
 )
 from cpjax.models.settings import Settings
 from cpjax.models.software import gap_lengths
@@ -95,14 +97,13 @@ def make_report(
     for i in range(size):
         shares = (transitions[i, i], p_state[: max(len(data), 1), i].mean(), p_state[-1, i])
         rows.append([str(i), show_interval(rates[i], scale), *map(show_probability, shares)])
-    shape, rate = settings["rate_prior"]
     law = f"from 1 to {target.size} states" if not target.is_fixed else f"{size} states"
     return Report(
         answer=[*answer, "States, from the highest rate to the lowest:", *show_table(rows)],
         assumptions=[
             f"Gaps are exponential at the rate of a hidden state; {target.structure} transitions; "
             f"first state {target.initial}.",
-            f"Prior ({settings['prior']}): {law}; rates ~ Gamma({shape:.3g}, {rate:.3g}), sorted; "
+            f"Prior ({settings['prior']}): {law}; each {show_prior(settings, 'rate')}, sorted; "
             f"rows ~ Dirichlet({settings['transition_prior']:.3g}).",
         ],
         results=results
@@ -119,8 +120,10 @@ def make_report(
 
 def panels(data: Events, rates: Floats, p_state: Floats) -> list[Panel]:
     """The gaps under the mean gap of their likeliest state, and the state probabilities."""
-    shown = np.unique(np.linspace(0, len(data) - 1, min(len(data), _MOST_POINTS)).astype(int))
-    numbers, lengths, p_shown = (shown + 1.0).tolist(), gap_lengths(data)[shown], p_state[shown]
+    shown = spread_out(len(data), _MOST_POINTS)
+    numbers = (shown + 1.0).tolist()
+    lengths = gap_lengths(data)[shown]
+    p_shown = p_state[shown]
     is_seen = lengths > 0
     with np.errstate(divide="ignore"):
         means = np.minimum(1 / rates, 100 * data.duration)[np.argmax(p_shown, axis=1)]

@@ -106,9 +106,8 @@ def _birth(states: States, newborn: Any) -> tuple[States, Array]:
     log_rate, row, column = newborn
     index = jnp.sum(states.is_live[:-1] & (states.log_rates[:-1] > log_rate))
     weights = _insert(_insert(states.log_weights[:-1, :-1].T, index, column).T, index, row)
-    return States(
-        states.number + 1, _insert(states.log_rates[:-1], index, log_rate), weights
-    ), index
+    log_rates = _insert(states.log_rates[:-1], index, log_rate)
+    return States(states.number + 1, log_rates, weights), index
 
 
 def _of_dying(states: States, index: Array) -> Any:

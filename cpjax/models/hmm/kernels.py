@@ -26,7 +26,8 @@ def _redraw(
     target: HiddenMarkovTarget, rng_key: Array, states: States, path: Array
 ) -> tuple[States, Array, Info]:
     """New rates and transitions, and the path under the states' new numbers."""
-    tally, alpha = markov.tally(path, target.gaps, target.size), target.weight_prior.shape
+    tally = markov.tally(path, target.gaps, target.size)
+    alpha = target.weight_prior.shape
     is_weighted = target.is_weighted(states)
     shapes = jnp.vstack(
         [
@@ -51,16 +52,15 @@ def _redraw(
         log_rates = drawn[-1] - jnp.log(target.rate_prior.rate + tally.exposure)
         moved, renumbered = _sort(target, moved._replace(log_rates=log_rates), path)
     else:
-        moved, renumbered = _rates_in_order(target, subkey(rng_key, 1), moved, tally), path
+        moved = _rates_in_order(target, subkey(rng_key, 1), moved, tally)
+        renumbered = path
     return *select(info.nan == 0, (moved, renumbered), (states, path)), {"gibbs": info}
 
 
 def _sort(target: HiddenMarkovTarget, states: States, path: Array) -> tuple[States, Array]:
     """Renumber the states by rate. Comparing every pair is quicker here than a sort."""
-    keys, index = (
-        jnp.where(target.is_live(states), states.log_rates, -jnp.inf),
-        jnp.arange(target.size),
-    )
+    keys = jnp.where(target.is_live(states), states.log_rates, -jnp.inf)
+    index = jnp.arange(target.size)
     is_ahead = (keys > keys[:, None]) | ((keys == keys[:, None]) & (index < index[:, None]))
     rank = jnp.sum(is_ahead, axis=1, dtype=path.dtype)
     order = jnp.sum(jnp.where(rank == index[:, None], index, 0), axis=1)
@@ -77,7 +77,8 @@ def _rates_in_order(
     def redraw(i: Array, log_rates: Array) -> Array:
         low = jnp.where(i + 1 < states.number, log_rates[i + 1], -jnp.inf)
         high = jnp.where(i > 0, log_rates[i - 1], jnp.inf)
-        shape, log_rate = prior.shape + tally.failures[i], jnp.log(prior.rate + tally.exposure[i])
+        shape = prior.shape + tally.failures[i]
+        log_rate = jnp.log(prior.rate + tally.exposure[i])
         return log_rates.at[i].set(log_gamma_within(subkey(rng_key, i), shape, log_rate, low, high))
 
     log_rates = lax.fori_loop(0, target.size, redraw, states.log_rates)
@@ -113,7 +114,8 @@ def single_site(target: HiddenMarkovTarget) -> Kernel:
     def step(rng_key: Array, state: PathState) -> tuple[PathState, Info]:
         chain, path = target.chain(state.position), state.path
         own = chain.log_emissions(gaps.lengths, gaps.is_failure)
-        uniforms, log_moves = uniform_array(rng_key, path.shape), jnp.log(chain.transitions)
+        uniforms = uniform_array(rng_key, path.shape)
+        log_moves = jnp.log(chain.transitions)
         for parity in (0, 1):
             into = log_moves[jnp.roll(path, 1)].at[0].set(jnp.log(chain.first))
             onward = jnp.where(gaps.is_failure[:, None], log_moves.T[jnp.roll(path, -1)], 0.0)

@@ -166,7 +166,8 @@ class HiddenMarkovTarget(Target):
     def observe(self, position: States) -> dict[str, Array]:
         chain, is_live = self.chain(position), self.is_live(position)
         filtered, log_likelihood = markov.forward(chain, self.gaps)
-        rates, now = jnp.exp(chain.log_rates) / self.time_scale, filtered[self.gaps.num_failures]
+        rates = jnp.exp(chain.log_rates) / self.time_scale
+        now = filtered[self.gaps.num_failures]
         return ({} if self.is_fixed else {"num_states": position.number}) | {
             "rate": jnp.where(is_live, rates, jnp.nan),
             "transition": jnp.where(is_live[:, None] & is_live, chain.transitions, jnp.nan),

@@ -89,8 +89,10 @@ class WalkTarget(ShapeTarget):
 
         That is a chain only if the first site keeps its value.
         """
-        chain, count = self.chain(position | {"drift": jnp.zeros(())}), self.intervals.num_live
-        first, variance = position["path"][0], jnp.exp(position["log_variance"])
+        chain = self.chain(position | {"drift": jnp.zeros(())})
+        count = self.intervals.num_live
+        first = position["path"][0]
+        variance = jnp.exp(position["log_variance"])
 
         def site(index: Any, value: Array) -> Array:
             at_end = (self.drift_mean + value - first) ** 2 / (2 * count * variance)

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from cpjax.data import Events
-from cpjax.data.times import Floats
 from cpjax.models import event_report
 from cpjax.models.base import Draws
 from cpjax.models.event_report import Curves, rate_unit
@@ -18,19 +17,20 @@ from cpjax.models.report import (
     Report,
     quantiles,
     show_interval,
+    show_prior,
     show_probability,
     show_table,
 )
 from cpjax.models.settings import Settings
 
-_NUM_TIMES = 300
 _MOST_LISTED = 5
 _EARLY = 0.1  # of the window; at its very start, a power law is 0 or infinite
 
 
-def hierarchical(events: Events, settings: Settings, draws: Draws) -> Report:
+def hierarchical(data: Events, settings: Settings, draws: Draws) -> Report:
     """The common level of the shapes, and their scatter about it."""
-    level, p_improving = quantiles(np.exp(draws["location"])), float(np.mean(draws["location"] < 0))
+    level = quantiles(np.exp(draws["location"]))
+    p_improving = float(np.mean(draws["location"] < 0))
     scatter = quantiles(np.exp(np.minimum(np.sqrt(draws["variance"]), 700)))
     answer = [
         f"Is it improving?    The typical shape is {show_interval(level)}, and is below 1 with "
@@ -41,11 +41,11 @@ def hierarchical(events: Events, settings: Settings, draws: Draws) -> Report:
     results = {"typical_shape": level, "p_improving": p_improving}
     panel = event_report.histogram("Typical shape", "shape", np.exp(draws["location"]))
     return _report(
-        events, settings, draws, answer, prior.format(*settings["location_prior"]), results, panel
+        data, settings, draws, answer, prior.format(*settings["location_prior"]), results, panel
     )
 
 
-def dynamic(events: Events, settings: Settings, draws: Draws) -> Report:
+def dynamic(data: Events, settings: Settings, draws: Draws) -> Report:
     """How the shape evolves."""
     unit = "failure" if settings["interventions"] is None else "intervention"
     start = f"starting from N({settings['start_mean']:.3g}, variance)"
@@ -70,24 +70,24 @@ def dynamic(events: Events, settings: Settings, draws: Draws) -> Report:
             f"outlasts each {unit}."
         ]
         prior = (
-            "log shape ~ N(state, noise); state ~ N(persistence * last state, variance), {}; "
-            "persistence ~ Beta({:.3g}, {:.3g}); noise ~ InverseGamma({:.3g}, {:.3g})"
-        ).format(start, *settings["persistence_prior"], *settings["noise_prior"])
-        panel = event_report.histogram("Persistence", "share that lasts", draws["persistence"])
-    return _report(events, settings, draws, answer, prior, results, panel)
-
-
-def spike_slab(events: Events, settings: Settings, draws: Draws) -> Report:
-    """Whether there is a change, how many, and at which failures."""
-    counts, p_at = draws["num_changes"], draws["is_change"].mean(axis=(0, 1))
-    p_changes = np.bincount(counts.ravel()) / counts.size
-    is_inside = events.times < events.end
-    chances = len(np.unique(events.times[is_inside]))
-    if (pair := settings["change_prior"]) is None:
-        p_none, law = (
-            (1 - settings["change_probability"]) ** chances,
-            settings["change_probability"],
+            "log shape ~ N(state, noise); state ~ N(persistence * last state, variance), "
+            f"{start}; {show_prior(settings, 'persistence', 'Beta')}; "
+            f"{show_prior(settings, 'noise', 'InverseGamma')}"
         )
+        panel = event_report.histogram("Persistence", "share that lasts", draws["persistence"])
+    return _report(data, settings, draws, answer, prior, results, panel)
+
+
+def spike_slab(data: Events, settings: Settings, draws: Draws) -> Report:
+    """Whether there is a change, how many, and at which failures."""
+    counts = draws["num_changes"]
+    p_at = draws["is_change"].mean(axis=(0, 1))
+    p_changes = np.bincount(counts.ravel()) / counts.size
+    is_inside = data.times < data.end
+    chances = len(np.unique(data.times[is_inside]))
+    if (pair := settings["change_prior"]) is None:
+        p_none = (1 - settings["change_probability"]) ** chances
+        law = settings["change_probability"]
     else:
         p_none = np.prod((pair[1] + np.arange(chances)) / (sum(pair) + np.arange(chances)))
         law = "~ Beta({:.3g}, {:.3g})".format(*pair)
@@ -99,7 +99,7 @@ def spike_slab(events: Events, settings: Settings, draws: Draws) -> Report:
             before, after = draws["shape"][..., i : i + 2][draws["is_change"][..., i] == 1].T
             factor = show_interval(quantiles(after / before))
             rows.append(
-                [f"{i + 1}", events.show(float(events.times[i])), show_probability(p_at[i]), factor]
+                [f"{i + 1}", data.show(float(data.times[i])), show_probability(p_at[i]), factor]
             )
         answer += ["Where?              The likeliest failures, counted from 1:", *show_table(rows)]
     prior = (
@@ -112,14 +112,14 @@ def spike_slab(events: Events, settings: Settings, draws: Draws) -> Report:
         "p_changes": p_changes.tolist(),
         "p_change_at": p_at.tolist(),
     }
-    stems = Layer("stems", events.times.tolist(), p_at.tolist())
-    label = event_report.time_label(events)
+    stems = Layer("stems", data.times.tolist(), p_at.tolist())
+    label = event_report.time_label(data)
     panel = Panel("Which failures are change points", label, "probability", [stems])
-    return _report(events, settings, draws, answer, prior, results, panel)
+    return _report(data, settings, draws, answer, prior, results, panel)
 
 
 def _report(
-    events: Events,
+    data: Events,
     settings: Settings,
     draws: Draws,
     answer: list[str],
@@ -128,26 +128,27 @@ def _report(
     own_panel: Panel,
 ) -> Report:
     """Add what every one of these models reports: the intensity, and the shapes over time."""
-    shapes, cuts = evenly_chosen(draws["shape"]), knots(events, settings)
-    curves = _curves(events, cuts, settings["time_scale"], evenly_chosen(draws["rate"]), shapes)
-    early, late = (curves.intensity[:, i] for i in (int(_EARLY * _NUM_TIMES), -1))
-    (scale, unit), p_fall = rate_unit(events), float(np.mean(late < early))
+    shapes, cuts = evenly_chosen(draws["shape"]), knots(data, settings)
+    times = event_report.curve_times(data)
+    rates = evenly_chosen(draws["rate"])
+    curves = Curves(times, *along(data, cuts, settings["time_scale"], rates, shapes, times))
+    early, late = (curves.intensity[:, i] for i in (int(_EARLY * event_report.NUM_TIMES), -1))
+    scale, unit = rate_unit(data)
+    p_fall = float(np.mean(late < early))
     trend = [
         f"Intensity, {unit}: {show_interval(quantiles(early), scale)} at {_EARLY:.0%} of the "
         f"window, and {show_interval(quantiles(late), scale)} at its end;",
         f"  it fell with probability {show_probability(p_fall)}. Figures are medians, with 95% "
         "intervals.",
     ]
-    where = "each failure" if interventions(events, settings) is None else "each intervention"
-    priors = "rate ~ Gamma({:.3g}, {:.3g}); variance ~ InverseGamma({:.3g}, {:.3g})".format(
-        *settings["rate_prior"], *settings["variance_prior"]
-    )
+    where = "each failure" if interventions(data, settings) is None else "each intervention"
+    priors = f"{show_prior(settings, 'rate')}; {show_prior(settings, 'variance', 'InverseGamma')}"
     assumptions = [
         f"Intensity: rate * shape * t^(shape - 1), with a new shape after {where}.",
         f"Prior ({settings['prior']}): {priors}; {path_prior}.",
-        event_report.clock_line(events, settings["time_scale"]),
+        event_report.clock_line(data, settings["time_scale"]),
     ]
-    if events.duration < settings["time_scale"]:
+    if data.duration < settings["time_scale"]:
         assumptions.append(
             "On this clock a small shape and a large one can give the same intensity, so judge "
             "improvement by the intensity."
@@ -155,21 +156,14 @@ def _report(
     shape_layers = event_report.with_band(
         curves.times, shapes[:, np.searchsorted(cuts, curves.times)]
     )
-    shape_panel = Panel("Shape", event_report.time_label(events), "shape", shape_layers, log_y=True)
-    panels = [*event_report.panels(events, curves), shape_panel, own_panel]
-    if interventions(events, settings) is not None:
+    shape_panel = Panel("Shape", event_report.time_label(data), "shape", shape_layers, log_y=True)
+    panels = [*event_report.panels(data, curves), shape_panel, own_panel]
+    if interventions(data, settings) is not None:
         shape_layers.append(Layer("marks", cuts.tolist(), label="interventions"))
     return Report(
         answer=answer + trend,
         assumptions=assumptions,
         results=results | {"final_intensity": quantiles(late), "p_intensity_fell": p_fall},
-        warnings=event_report.few_events_warning(events),
+        warnings=event_report.few_events_warning(data),
         panels=panels,
     )
-
-
-def _curves(events: Events, cuts: Floats, scale: float, rates: Floats, shapes: Floats) -> Curves:
-    times = events.start + events.duration * np.append(
-        (np.arange(_NUM_TIMES) + 0.5) / _NUM_TIMES, 1
-    )
-    return Curves(times, *along(events, cuts, scale, rates, shapes, np.minimum(times, events.end)))

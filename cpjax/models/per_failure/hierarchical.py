@@ -69,7 +69,9 @@ def _fresh_shapes(target: HierarchicalTarget) -> Kernel:
     """Propose each shape from its prior, which reaches both of the modes that it may have."""
 
     def move(rng_key: Array, position: Position) -> tuple[Position, Info]:
-        path, site, everywhere = position["path"], target.chain(position).site, slice(None)
+        path = position["path"]
+        site = target.chain(position).site
+        everywhere = slice(None)
         proposed = target.links(position).path(normal(subkey(rng_key, 0), path.shape))
         gain = site(everywhere, proposed) - site(everywhere, path)
         is_accepted, info = accept(uniform_array(rng_key, path.shape), gain)

@@ -22,7 +22,8 @@ def block_move(target: SpikeSlabTarget) -> Kernel:
     absorbs the difference; or two sites exchange steps, which moves a change. M and a free p are
     integrated out, and left stale.
     """
-    index, num_live = jnp.arange(len(target.is_live)), target.intervals.num_live
+    index = jnp.arange(len(target.is_live))
+    num_live = target.intervals.num_live
 
     # Half of the picks go to changes, which may be few. The rest favour long gaps, where drops are.
     elapsed = jnp.where(target.is_live, jnp.exp(target.intervals.log_stop) / target.end, 1.0)
@@ -32,7 +33,8 @@ def block_move(target: SpikeSlabTarget) -> Kernel:
     def propose(rng_key: Array, position: Position) -> tuple[Position, Array]:
         for_pool, for_site, for_kind, for_slab, for_size, for_side = uniforms(rng_key, 6)
         path, is_slab = position["path"], position["is_slab"] & target.is_live
-        steps, num_slabs = jnp.diff(path, prepend=target.start_mean), jnp.sum(is_slab)
+        steps = jnp.diff(path, prepend=target.start_mean)
+        num_slabs = jnp.sum(is_slab)
         a_slab = jnp.sum(jnp.cumsum(is_slab, dtype=jnp.int32) <= for_site * num_slabs)
         any_site = jnp.minimum(jnp.sum(picked_by <= for_site), num_live - 1)
         site = materialize(jnp.where(for_pool < 0.5, a_slab, any_site))
@@ -92,7 +94,8 @@ def mirror_move(target: SpikeSlabTarget) -> Kernel:
     At a time t below 1, the intensity goes as ``z exp(-z)`` in ``z = beta |log t|``. The map
     ``exp(-z log 2) + exp(-z' log 2) = 1`` is its own inverse, and nearly keeps that.
     """
-    index, last_live = jnp.arange(len(target.is_live)), target.intervals.num_live - 1
+    index = jnp.arange(len(target.is_live))
+    last_live = target.intervals.num_live - 1
 
     def propose(rng_key: Array, position: Position) -> tuple[Position, Array]:
         path, is_slab = position["path"], position["is_slab"] & target.is_live
@@ -121,14 +124,18 @@ def bridge_sites(target: SpikeSlabTarget) -> Kernel:
 
     Only the likelihood is left in the ratio. Even sites go together, and then odd ones.
     """
-    index, has_next = jnp.arange(len(target.is_live)), jnp.append(target.is_live[1:], False)
+    index = jnp.arange(len(target.is_live))
+    has_next = jnp.append(target.is_live[1:], False)
 
     def half_sweep(rng_key: Array, position: Position, parity: Array) -> tuple[Position, MoveInfo]:
         path, variance = position["path"], jnp.exp(position["log_variance"])
-        before, after = jnp.append(target.start_mean, path[:-1]), jnp.roll(path, -1)
+        before = jnp.append(target.start_mean, path[:-1])
+        after = jnp.roll(path, -1)
         for_left, for_right, for_accept = uniform_array(rng_key, (3, len(path)))
-        p_slab, ratio = jax.nn.sigmoid(position["logit_probability"]), target.spike_ratio
-        p_left, squares = jnp.where(index == 0, 1.0, p_slab), (after - before) ** 2 / variance
+        p_slab = jax.nn.sigmoid(position["logit_probability"])
+        ratio = target.spike_ratio
+        p_left = jnp.where(index == 0, 1.0, p_slab)
+        squares = (after - before) ** 2 / variance
 
         def fit(width: Array | float) -> Array:
             """Of the gap to two steps of this total variance, beside its fit to two slabs."""

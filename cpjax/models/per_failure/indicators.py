@@ -45,7 +45,8 @@ class SpikeSlabTarget(ShapeTarget):
         return slabs, self.intervals.num_live - 1 - slabs
 
     def log_hyperprior(self, position: Position) -> Array:
-        (slabs, spikes), log_odds = self.tally(position), position["logit_probability"]
+        slabs, spikes = self.tally(position)
+        log_odds = position["logit_probability"]
         value = slabs * log_odds - (slabs + spikes) * jax.nn.softplus(log_odds)
         return (
             value if self.change_prior is None else value + self.change_prior.logdensity(log_odds)
@@ -57,9 +58,8 @@ class SpikeSlabTarget(ShapeTarget):
             of_indicators = self.log_hyperprior(position)
         else:
             slabs, spikes = self.tally(position)
-            of_indicators = gammaln(self.change_prior.a + slabs) + gammaln(
-                self.change_prior.b + spikes
-            )
+            prior = self.change_prior
+            of_indicators = gammaln(prior.a + slabs) + gammaln(prior.b + spikes)
         return (
             of_indicators + self.log_path_prior(position) + self.log_collapsed_likelihood(position)
         )

@@ -30,23 +30,23 @@ SHARED_CHECKS: dict[str, Check] = {
 }
 
 
-def interventions(events: Events, settings: Settings) -> Floats | None:
+def interventions(data: Events, settings: Settings) -> Floats | None:
     """The distinct times of the given interventions, or None if the shape changes at failures."""
     if settings.get("interventions") is None:
         return None
-    times = np.array([events.to_number(t, "An intervention") for t in settings["interventions"]])
-    if outside := [time for time in times if not events.start < time <= events.end]:
+    times = np.array([data.to_number(t, "An intervention") for t in settings["interventions"]])
+    if outside := [time for time in times if not data.start < time <= data.end]:
         raise InputError(
-            f"The intervention at {events.show(outside[0])} is outside the window, "
-            f"{events.show(events.start)} to {events.show(events.end)}."
+            f"The intervention at {data.show(outside[0])} is outside the window, "
+            f"{data.show(data.start)} to {data.show(data.end)}."
         )
     return np.unique(times)
 
 
-def knots(events: Events, settings: Settings) -> Floats:
+def knots(data: Events, settings: Settings) -> Floats:
     """The times after which each reported shape but the first applies. Ties are repeated."""
-    given = interventions(events, settings)
-    return events.times if given is None else given
+    given = interventions(data, settings)
+    return data.times if given is None else given
 
 
 class ShapeModel(Model):
@@ -128,9 +128,8 @@ class ShapeModel(Model):
     def simulated(self, target: ShapeTarget, truth: Draws) -> tuple[Floats, Draws]:
         scale, end = float(target.time_scale), float(target.end)
         if target.schedule is None:
-            log_times = np.asarray(target.intervals.log_sum)[
-                np.asarray(target.intervals.num_events) > 0
-            ]
+            has_event = np.asarray(target.intervals.num_events) > 0
+            log_times = np.asarray(target.intervals.log_sum)[has_event]
             times, extra = np.exp(log_times), {}
         else:
             times, boundaries = map(np.asarray, (target.schedule.times, target.schedule.boundaries))
@@ -145,9 +144,8 @@ class ShapeModel(Model):
         tidied = dict(draws) | {"shape": draws["shape"][..., owner]}
         if "is_change" in draws:
             is_last_tied = np.diff(owner) > 0
-            tidied["is_change"] = (draws["is_change"][..., owner[:-1]] * is_last_tied).astype(
-                np.int8
-            )
+            is_change = draws["is_change"][..., owner[:-1]] * is_last_tied
+            tidied["is_change"] = is_change.astype(np.int8)
         return tidied
 
     def future(self, data: Events, settings: Settings, chosen: Chosen) -> Future:
@@ -174,9 +172,8 @@ class ShapeModel(Model):
         stops = np.append(knots(data, settings), data.end)
         counts = np.diff(np.searchsorted(data.times, stops, "right"), prepend=0)
         is_tied = np.append(np.diff(stops[:-1], prepend=-np.inf) == 0, False)
-        is_past_one = (stops - data.start > settings["time_scale"]) & (
-            np.diff(stops, prepend=data.start) > 0
-        )
+        has_length = np.diff(stops, prepend=data.start) > 0
+        is_past_one = has_length & (stops - data.start > settings["time_scale"])
         names = [f"shape[{i}]" for i in np.flatnonzero((counts == 0) & ~is_tied & ~is_past_one)]
         # Each interval with an event thins the tail of the variance by half a power.
         tail = np.count_nonzero(counts) / 2

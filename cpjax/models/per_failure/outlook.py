@@ -14,11 +14,12 @@ _MOST_LOG_SHAPE = 300.0
 
 
 def along(
-    events: Events, cuts: Floats, scale: float, rates: Floats, shapes: Floats, times: Floats
+    data: Events, cuts: Floats, scale: float, rates: Floats, shapes: Floats, times: Floats
 ) -> tuple[Floats, Floats]:
     """For each draw and time in the window, the intensity and its integral from the start."""
-    owner, clock = np.searchsorted(cuts, times), (times - events.start) / scale
-    edges = (np.concatenate([[events.start], cuts, [events.end]]) - events.start) / scale
+    owner = np.searchsorted(cuts, times)
+    clock = (times - data.start) / scale
+    edges = (np.concatenate([[data.start], cuts, [data.end]]) - data.start) / scale
     starts, stops = edges[:-1], edges[1:]
     with np.errstate(all="ignore"):  # a shape that meets no data can be astronomical
         whole = np.where(stops > starts, stops**shapes - starts**shapes, 0.0)
@@ -38,7 +39,8 @@ class ShapeFuture(Future):
     scale: float
 
     def hazards(self, waits: Floats) -> tuple[Floats, Floats]:
-        shapes, log_ratios = self.shapes[:, None], np.log1p(waits / self.scale / self.end)
+        shapes = self.shapes[:, None]
+        log_ratios = np.log1p(waits / self.scale / self.end)
         log_totals = np.log(self.rates)[:, None] + shapes * (np.log(self.end) + log_ratios)
         with np.errstate(over="ignore", divide="ignore"):
             intensity = np.exp(log_totals + np.log(shapes)) / (self.scale * self.end + waits)
@@ -46,7 +48,8 @@ class ShapeFuture(Future):
 
     def counts(self, generator: Generator, waits: Floats, most: int) -> Floats:
         log_ends, shapes = np.log(self.end + waits / self.scale), self.shapes
-        now, counts = np.full(len(shapes), np.log(self.end)), np.zeros((len(shapes), len(waits)))
+        now = np.full(len(shapes), np.log(self.end))
+        counts = np.zeros((len(shapes), len(waits)))
         for _, following in zip(range(most), self.later(generator), strict=False):
             log_gaps = np.log(generator.standard_exponential(len(now)) / self.rates)
             now = np.minimum(np.logaddexp(shapes * now, log_gaps) / shapes, log_ends[-1] + 1)

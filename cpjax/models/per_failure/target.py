@@ -132,7 +132,8 @@ class ShapeTarget(Target):
 
     def rate_posterior(self, position: Position) -> tuple[Array, Array]:
         """The shape and the rate of the Gamma distribution of M, given all else."""
-        weight, exposure = self.likelihood_weight, self.intervals.exposure(self.log_shape(position))
+        weight = self.likelihood_weight
+        exposure = self.intervals.exposure(self.log_shape(position))
         return (
             self.rate_prior.shape + weight * jnp.sum(self.intervals.num_events),
             self.rate_prior.rate + self.weigh(jnp.sum(exposure)),
@@ -156,9 +157,8 @@ class ShapeTarget(Target):
 
     def variance_evidence(self, position: Position) -> tuple[Array, Array]:
         """How many normal terms scale with sigma^2, and their sum of squares."""
-        residuals = self.links(position | {"log_variance": jnp.zeros(())}).residuals(
-            position["path"]
-        )
+        unit_links = self.links(position | {"log_variance": jnp.zeros(())})
+        residuals = unit_links.residuals(position["path"])
         return self.intervals.num_live, jnp.sum(residuals**2, where=self.is_live)
 
     def redraw_variance(self, rng_key: Array, position: Position) -> Position:
@@ -170,7 +170,8 @@ class ShapeTarget(Target):
 
     def chain(self, position: Position) -> Chain:
         """The density of the path, given M and all else."""
-        links, offset = self.links(position), self.log_shape(position) - position["path"]
+        links = self.links(position)
+        offset = self.log_shape(position) - position["path"]
 
         def site(index: Any, value: Array) -> Array:
             chosen = self.intervals.at(index)
@@ -211,7 +212,8 @@ class ShapeTarget(Target):
 
         The further the clock is from 1, the more a shape matters, and the less the lines vary.
         """
-        spread, num_live = 1 / (1 + jnp.abs(jnp.log(self.end))), self.intervals.num_live
+        spread = 1 / (1 + jnp.abs(jnp.log(self.end)))
+        num_live = self.intervals.num_live
         level, rise, noise = normal(subkey(rng_key, 0), (3,))
         log_variance = 2 * jnp.log(spread) - jnp.log(num_live) + noise
         position = {"log_rate": jnp.zeros(()), "log_variance": log_variance}

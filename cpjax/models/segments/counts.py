@@ -65,7 +65,8 @@ def _count_ways(edges: Floats, min_length: float, max_changes: int) -> tuple[Flo
     """`Periods.ways`, and the log of the total weight for each number of changes."""
     widths = np.pad((edges[2:] - edges[:-2]) / 2, 1)
     reachable = np.searchsorted(edges, edges + min_length + _ROUNDING * edges[-1], "right")
-    ahead, log_scale = np.where(reachable < len(edges), edges[-1] - edges - min_length, 0.0), 0.0
+    ahead = np.where(reachable < len(edges), edges[-1] - edges - min_length, 0.0)
+    log_scale = 0.0
     ways, log_totals = [], []
     for _ in range(max_changes + 1):
         with np.errstate(divide="ignore"):
@@ -101,7 +102,8 @@ def counts_target(
     weights = np.where(
         is_allowed, prior.log_p_changes - np.where(is_allowed, log_totals, 0), -np.inf
     )
-    padded, spare = np.pad(edges, (0, size - len(counts)), "edge"), (0, size - len(counts))
+    padded = np.pad(edges, (0, size - len(counts)), "edge")
+    spare = (0, size - len(counts))
     middles = np.pad((edges[:-1] + edges[1:]) / 2, spare, constant_values=np.inf)
     events, periods = _index(
         statistic,
@@ -182,9 +184,8 @@ class CountsTarget(SegmentsTarget):
         return {}
 
     def count_between(self, start: Cut, stop: Cut) -> Array:
-        return take(self.events.totals, stop.num_before) - take(
-            self.events.totals, start.num_before
-        )
+        totals = self.events.totals
+        return take(totals, stop.num_before) - take(totals, start.num_before)
 
     def log_exposure(self, start: Cut, stop: Cut, log_shape: Array) -> Array:
         # The prior rules out a segment of no periods. Its own times keep its terms finite.
@@ -196,11 +197,9 @@ class CountsTarget(SegmentsTarget):
         return super().log_exposure(start, stop, log_shape)
 
     def _log_terms(self, period: Array, shape: Array) -> Array:
-        low, high, count = (
-            take(self.periods.edges, period),
-            take(self.periods.edges, period + 1),
-            take(self.periods.counts, period),
-        )
+        low = take(self.periods.edges, period)
+        high = take(self.periods.edges, period + 1)
+        count = take(self.periods.counts, period)
         return jnp.where(count > 0, count * self.intensity.log_increment(low, high, shape), 0.0)
 
     def log_item_terms(self, log_shape: Array) -> Array:
@@ -232,9 +231,8 @@ class CountsTarget(SegmentsTarget):
         """Exact for cells that act at one boundary. Wider ones are taken as for exact times."""
         starts, stops = sites(edges)
         exact = jnp.exp(self.log_span_prior(starts.time[:, None], stops.time[None, :]))
-        inside = jnp.searchsorted(self.events.times, edges[1:]) - self.events.count_until(
-            edges[:-1]
-        )
+        before = self.events.count_until(edges[:-1])
+        inside = jnp.searchsorted(self.events.times, edges[1:]) - before
         is_wide = jnp.append(False, inside > 0)[:, None] | jnp.append(inside > 0, False)
         return jnp.where(is_wide, super().mean_spare_length(edges), exact)
 

@@ -13,12 +13,11 @@ from cpjax.data.times import Floats
 from cpjax.likelihoods.intensities import Intensity
 from cpjax.likelihoods.point_process import to_shape
 from cpjax.models.base import Draws
-from cpjax.models.event_report import Curves
+from cpjax.models.event_report import Curves, curve_times
 from cpjax.models.future import Chosen, Hazards, choose_draws
 from cpjax.models.settings import Settings
 
 _NUM_DRAWS = 4000
-_NUM_TIMES = 300
 _PER_CALL = 2**16  # fixed, so that one program serves every curve
 
 
@@ -73,7 +72,8 @@ def trajectories(data: Data, settings: Settings, chosen: Chosen) -> Hazards:
         before = np.pad(np.cumsum(np.exp(log_rate[:, :-1] + log_whole), axis=1), ((0, 0), (1, 0)))
 
     def at(times: Floats) -> tuple[Floats, Floats]:
-        clock, segment = (times - data.start) / scale, np.zeros((len(starts), len(times)), int)
+        clock = (times - data.start) / scale
+        segment = np.zeros((len(starts), len(times)), int)
         for start in starts.T[1:][np.isfinite(starts[:, 1:]).any(axis=0)]:
             segment += start[:, None] < clock
         start, rate, shape, earlier = (
@@ -88,7 +88,7 @@ def trajectories(data: Data, settings: Settings, chosen: Chosen) -> Hazards:
 
 def curves(data: Data, settings: Settings, draws: Draws) -> Curves:
     """The posterior of the intensity and of its integral, over all counts."""
-    times = data.start + data.duration * np.append((np.arange(_NUM_TIMES) + 0.5) / _NUM_TIMES, 1.0)
+    times = curve_times(data)
     return Curves(times, *trajectories(data, settings, choose_draws(draws))(times))
 
 
@@ -100,6 +100,7 @@ def levels(data: Data, settings: Settings, draws: Draws, count: int) -> Levels:
     family, scale = settings["intensity"], settings["time_scale"]
     stops = np.pad(starts[:, 1:], ((0, 0), (0, 1)), constant_values=data.duration / scale)
     at_stop, log_integrals = _evaluate(family, starts, stops, log_shape)
-    at_start, log_rate = _evaluate(family, starts, starts, log_shape)[0], log_rate - np.log(scale)
+    at_start = _evaluate(family, starts, starts, log_shape)[0]
+    log_rate = log_rate - np.log(scale)
     mean = log_rate + log_integrals - np.log(stops - starts)
     return Levels((log_rate + at_stop)[:, :-1], (log_rate + at_start)[:, 1:], mean)

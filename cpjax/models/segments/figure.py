@@ -13,21 +13,21 @@ _NUM_BINS = 120
 
 
 def panels(
-    events: Events | Fleet | Counts,
+    data: Events | Fleet | Counts,
     curves: Curves,
     change_times: Floats,
     p_changes: Floats,
     p_prior: Floats,
 ) -> list[Panel]:
     """The count, the intensity, where the changes lie, and their number."""
-    time = event_report.time_label(events)
+    time = event_report.time_label(data)
     return [
-        *event_report.panels(events, curves),
+        *event_report.panels(data, curves),
         Panel(
             "Where the changes lie",
             time,
             "probability of a change in the bin",
-            [_places(events, change_times)],
+            [_places(data, change_times)],
         ),
         Panel("Number of changes", "changes", "probability", _numbers(p_changes, p_prior), "count"),
     ]
@@ -37,7 +37,8 @@ def lifetime_panels(
     data: Lifetimes, hazards: Hazards, change_times: Floats, p_changes: Floats, p_prior: Floats
 ) -> list[Panel]:
     """Survival, the hazard, where the changes lie, and their number."""
-    times, num_draws = change_times[np.isfinite(change_times)], change_times[..., 0].size
+    times = change_times[np.isfinite(change_times)]
+    num_draws = change_times[..., 0].size
     return [
         *lifetime_report.panels(data, hazards),
         lifetime_report.places(data, "Where the changes lie", times, num_draws),
@@ -45,17 +46,17 @@ def lifetime_panels(
     ]
 
 
-def _places(events: Data, change_times: Floats) -> Layer:
+def _places(data: Data, change_times: Floats) -> Layer:
     times = change_times.reshape(-1, change_times.shape[-1])
     draw, slot = np.nonzero(np.isfinite(times))
     bins = np.minimum(
-        (times[draw, slot] - events.start) / events.duration * _NUM_BINS, _NUM_BINS - 1
+        (times[draw, slot] - data.start) / data.duration * _NUM_BINS, _NUM_BINS - 1
     ).astype(int)
     # Two changes of one draw in one bin count once, which keeps this a probability.
     is_first = np.diff(draw * _NUM_BINS + bins, prepend=-1) != 0
     share = np.bincount(bins[is_first], minlength=_NUM_BINS) / len(times)
-    edges = np.linspace(events.start, events.end, _NUM_BINS + 1)
-    return Layer("area", edges.tolist(), [*share.tolist(), float(share[-1])])
+    edges = np.linspace(data.start, data.end, _NUM_BINS + 1)
+    return Layer.binned("area", edges, share)
 
 
 def _numbers(p_changes: Floats, p_prior: Floats) -> list[Layer]:

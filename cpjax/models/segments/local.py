@@ -40,7 +40,8 @@ def local_moves(target: SegmentsTarget, table: PartitionTable) -> Kernel:
 
     def step(rng_key: Array, position: Position) -> tuple[Position, Info]:
         numbers = uniform(rng_key, jnp.arange(7))
-        (for_move, for_accept, for_place, for_step, for_size), for_shapes = numbers[:5], numbers[5:]
+        for_move, for_accept, for_place, for_step, for_size = numbers[:5]
+        for_shapes = numbers[5:]
         choice = [(4 * for_move).astype(int) == number for number in range(4)]
         shift, reshape, birth, death = choice
         count, is_jump, was_split = position.num_changes, birth | death, shift | death

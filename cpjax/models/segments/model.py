@@ -154,10 +154,8 @@ class Segments(Model):
         if periods := grouping.periods(window, settings):
             return _grouped(window, settings, *periods, capacity and max(capacity, len(periods[0])))
         times, end = on_clock(window, settings["time_scale"])
-        events, prior = (
-            pad_events(settings["intensity"], times, end, capacity),
-            make_prior(settings, window.duration),
-        )
+        events = pad_events(settings["intensity"], times, end, capacity)
+        prior = make_prior(settings, window.duration)
         return SegmentsTarget(events=events, prior=prior, **_fields(window, settings))
 
     def design(self, given: Settings) -> SegmentsTarget:

@@ -65,7 +65,8 @@ def count_residuals(
     """Each period's randomised quantile residual (Dunn and Smyth 1996), and none after the last."""
     systems = data.at_risk(edges[1:]) if isinstance(data, Fleet) else np.ones(len(counts))
     means = (np.maximum(np.diff(trajectories(edges)[1]), 0.0) * systems)[:, systems > 0]
-    counts, shares = counts[systems > 0], np.random.default_rng(0).random(means.shape)
+    counts = counts[systems > 0]
+    shares = np.random.default_rng(0).random(means.shape)
     exactly = np.exp(xlogy(counts, means) - means - gammaln(counts + 1))
     beyond = pdtrc(counts, means) + shares * exactly
     return np.pad(-np.log(np.clip(beyond, 1e-300, 1.0)), ((0, 0), (0, 1)))

@@ -8,6 +8,7 @@ from jax import Array
 from numpy.typing import NDArray
 from scipy.special import gammaln, logsumexp
 
+from cpjax.data.times import show_count
 from cpjax.errors import InputError
 from cpjax.models.priors import GammaPrior
 from cpjax.models.settings import Settings
@@ -54,7 +55,7 @@ def make_prior(settings: Settings, duration: float, room: float = math.inf) -> P
     if not is_allowed.any():
         needed = (fixed or 0) + 1
         raise InputError(
-            f"min_length={min_length:g} is too long: {needed} segment{'s' * (needed > 1)} of more "
+            f"min_length={min_length:g} is too long: {show_count(needed, 'segment')} of more "
             f"than that cannot fit in a window of {duration:g}."
         )
 

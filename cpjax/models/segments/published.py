@@ -94,7 +94,8 @@ def _propose_rates(
     move: Choice, old: Pair, before: list[SegmentTerms], after: list[SegmentTerms], uniform: Array
 ) -> Pair:
     """The new log rates. Jumps keep the expected number of events."""
-    log_expected, log_ratio = old[0] + before[0].log_exposure, jnp.log(1 / uniform - 1)
+    log_expected = old[0] + before[0].log_exposure
+    log_ratio = jnp.log(1 / uniform - 1)
     two_sided = log_add_exp(
         jnp.where(move.birth, after[0].log_exposure, log_expected),
         jnp.where(move.birth, log_ratio + after[1].log_exposure, old[1] + before[1].log_exposure),

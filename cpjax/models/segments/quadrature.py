@@ -52,7 +52,8 @@ def _log_joint(target: SegmentsTarget, edges: Array, num_nodes: int) -> Array:
 
 def integrate(target: SegmentsTarget) -> Quadrature:
     """Apply the midpoint rule on a grid and on its halves, and extrapolate."""
-    end, even_cells = float(target.end), _EVEN_CELLS if target.at_risk is None else _FLEET_CELLS
+    end = float(target.end)
+    even_cells = _EVEN_CELLS if target.at_risk is None else _FLEET_CELLS
     parts = [np.asarray(_adaptive_edges(target)), np.linspace(0, end, even_cells + 1)]
     jumps = np.asarray(target.events.times)
     if np.isfinite(jumps).sum() <= _MOST_EVENT_EDGES:  # the integrand is smooth only between these

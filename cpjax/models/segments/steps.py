@@ -1,23 +1,21 @@
 """The segments model for lifetimes: a hazard with an unknown number of steps."""
 
+from functools import partial
 from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
 
 from cpjax.likelihoods.point_process import Cut, SegmentTerms
-from cpjax.likelihoods.risk_set import Rows, bisect_age, risk_set
+from cpjax.likelihoods.risk_set import Rows, risk_set
 from cpjax.models.segments.target import Position, SegmentsTarget
 from cpjax.numerics.arrays import materialize
-from cpjax.numerics.random import uniform_array
 
 
 def cumulative_hazard(position: Position, ages: Array) -> Array:
     """At a vector of ages. The last step runs on past the end of the window."""
-    starts, is_last = (
-        position.boundaries[:-1],
-        jnp.arange(len(position.is_segment)) == position.num_changes,
-    )
+    starts = position.boundaries[:-1]
+    is_last = jnp.arange(len(position.is_segment)) == position.num_changes
     lengths = jnp.where(is_last, jnp.inf, jnp.diff(position.boundaries))
     return jnp.sum(
         jnp.exp(position.params.log_rate) * jnp.clip(ages[:, None] - starts, 0, lengths), axis=1
@@ -44,10 +42,5 @@ class StepsTarget(SegmentsTarget):
         return self.log_likelihood_by_segment(position)
 
     def simulate(self, rng_key: Array, position: Position) -> tuple[Self, Array]:
-        """Each row's unit is watched from its entry until it fails, or until the row's time."""
-        rows = self.rows
-        survived = 0.0 if rows.entry is None else cumulative_hazard(position, rows.entry)
-        wanted = survived - jnp.log(uniform_array(rng_key, rows.times.shape))
-        times = bisect_age(lambda ages: cumulative_hazard(position, ages), wanted, rows.times)
-        rows = rows._replace(times=times, failed=times < rows.times)
+        rows = self.rows.simulate(rng_key, partial(cumulative_hazard, position))
         return self.replace(rows=rows, events=risk_set(rows, self.end)), jnp.array(True)

@@ -27,15 +27,18 @@ _MOST_SWEEPS = 16
 Sites = tuple[Array, Array]
 
 
-def plan_for(capacity: int, has_shape: bool) -> GridPlan:
+def plan_for(target: SegmentsTarget) -> GridPlan:
     """The grid for padded data. A short series gets an edge at every event.
 
     Each plan has one cell fewer than a multiple of 16, so that its pairs divide into even batches.
     """
-    if capacity <= 65 and has_shape:  # only the checks, which need thousands of tables
+    capacity = len(target.events.times)
+    if capacity <= 65 and target.intensity.has_shape:  # only the checks, with thousands of tables
         return GridPlan(even=4, on_jumps=7, rounds=1, per_round=4)
     if capacity <= 65:  # those, or a few lifetimes
         return GridPlan(even=8, on_jumps=31, rounds=1, per_round=8)
+    if target.at_risk is not None:  # in a fleet, each pair costs far more
+        return GridPlan(even=32, on_jumps=63, rounds=1 if capacity <= 257 else 3, per_round=32)
     if capacity <= 257:
         return GridPlan(even=96, on_jumps=255, rounds=1, per_round=64)
     if capacity <= 4096:
@@ -46,10 +49,9 @@ def plan_for(capacity: int, has_shape: bool) -> GridPlan:
 
 def make_table(target: SegmentsTarget, plan: GridPlan | None = None) -> PartitionTable:
     """The table that whole partitions are drawn from."""
-    weights, times = jnp.asarray(target.prior.log_count_weights), target.events.times
-    if plan is None and target.at_risk is not None and len(times) > 65:  # each pair costs far more
-        plan = GridPlan(even=32, on_jumps=63, rounds=1 if len(times) <= 257 else 3, per_round=32)
-    plan = plan or plan_for(len(times), target.intensity.has_shape)
+    weights = jnp.asarray(target.prior.log_count_weights)
+    times = target.events.times
+    plan = plan or plan_for(target)
     if target.at_risk is not None:
         target = target.replace(at_risk=target.at_risk.coarse())
     return build_table(partial(tabulate, target), weights, times, target.end, plan)

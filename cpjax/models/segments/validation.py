@@ -31,7 +31,9 @@ def check_intensity(name: str, value: Any) -> Intensity:
 def _check_family(family: Intensity) -> None:
     if (family.statistic is None) != (family.log_intensity_sum is None):
         raise InputError(f"{family.name}: give statistic and log_intensity_sum together.")
-    times, shapes, step = jnp.array([0.3, 0.7, 0.9]), jnp.array([0.6, 1.0, 1.7]), 1e-5
+    times = jnp.array([0.3, 0.7, 0.9])
+    shapes = jnp.array([0.6, 1.0, 1.7])
+    step = 1e-5
     log_intensity = family.log_intensity(times, shapes)
     slope = family.integral(times + step, shapes) - family.integral(times - step, shapes)
     versions = {
@@ -50,7 +52,7 @@ def _check_family(family: Intensity) -> None:
         raise InputError(f"{family.name}: its integral must be 0 at time 0.")
 
 
-def refuse_improper_ties(events: Events | Fleet, target: SegmentsTarget) -> None:
+def refuse_improper_ties(data: Events | Fleet, target: SegmentsTarget) -> None:
     """Refuse ties around which a vanishing segment gains infinite posterior mass.
 
     Shrink a segment onto m tied events at t. Its two free ends and its length prior cancel three
@@ -64,23 +66,23 @@ def refuse_improper_ties(events: Events | Fleet, target: SegmentsTarget) -> None
     ):
         return
     most_changes = np.flatnonzero(np.isfinite(target.prior.log_p_changes))[-1]
-    times, multiplicity = np.unique(events.times, return_counts=True)
-    free_ends = np.where(times == events.end, 1, 2)
+    times, multiplicity = np.unique(data.times, return_counts=True)
+    free_ends = np.where(times == data.end, 1, 2)
     powers = np.where(free_ends <= most_changes, multiplicity - free_ends - 1, 0)
     suspects = np.flatnonzero(powers > 0)
     if not suspects.size:
         return
     padded = np.resize(suspects, capacity_for(suspects.size))
-    clock = (times[padded] - events.start) / target.time_scale
+    clock = (times[padded] - data.start) / target.time_scale
     diverges = np.asarray(_diverges(target.intensity, target.prior.shape, clock, powers[padded]))
     if diverges.any():
         worst = int(padded[np.argmax(diverges)])
-        resolution = np.min(np.diff(np.append(events.start, times)))
+        resolution = np.min(np.diff(np.append(data.start, times)))
         raise InputError(
-            f"The {multiplicity[worst]} tied failures at {events.show(times[worst])} make the "
+            f"The {multiplicity[worst]} tied failures at {data.show(times[worst])} make the "
             "posterior improper: an ever shorter segment around them fits ever better. Set a "
             "minimum segment length, longer than the precision of the record; for example "
-            f"--set min_length={min(10 * resolution, events.duration / 20):.3g}. If the times are "
+            f"--set min_length={min(10 * resolution, data.duration / 20):.3g}. If the times are "
             "rounded, it is better to say to what, as in --set resolution=1."
         )
 
@@ -91,8 +93,7 @@ def _diverges(intensity: Intensity, prior: GammaPrior, times: Array, powers: Arr
 
     def integrand(log_shape: float) -> Array:
         shape = jnp.full_like(times, np.exp(log_shape))
-        return prior.logdensity(jnp.asarray(log_shape)) + powers * intensity.log_intensity(
-            times, shape
-        )
+        log_prior = prior.logdensity(jnp.asarray(log_shape))
+        return log_prior + powers * intensity.log_intensity(times, shape)
 
     return (integrand(21.0) >= integrand(20.0)) | (integrand(-201.0) >= integrand(-200.0))

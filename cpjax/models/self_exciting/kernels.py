@@ -34,13 +34,17 @@ def redraw_bugs(
     target: SelfExcitingTarget, is_collapsed: bool, rng_key: Array, position: Position
 ) -> Position:
     """Draw each Z_j in turn. Running totals keep a sweep to quadratic time."""
-    extras, size = target.extra_exposure(position), target.gaps.lengths.shape
-    thresholds, (a, b, _) = jax.scipy.special.logit(uniform_array(rng_key, size)), target.bug_prior
-    logits, is_fix = jnp.broadcast_to(position["logit_bug"], size), target.gaps.is_failure
+    extras = target.extra_exposure(position)
+    size = target.gaps.lengths.shape
+    thresholds = jax.scipy.special.logit(uniform_array(rng_key, size))
+    a, b, _ = target.bug_prior
+    logits = jnp.broadcast_to(position["logit_bug"], size)
+    is_fix = target.gaps.is_failure
 
     def redraw(fix: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         bugs, relative, exposure, count = carry
-        added, had = materialize(target.excitation(position, fix)), bugs[fix] & is_fix[fix]
+        added = materialize(target.excitation(position, fix))
+        had = bugs[fix] & is_fix[fix]
         relative = jnp.maximum(relative - jnp.where(had, added, 0.0), 1.0)
         exposure, count = exposure - had * extras[fix], count - had
         if is_collapsed:
@@ -94,7 +98,8 @@ def _all_together(target: SelfExcitingTarget, step_size: Array) -> Kernel:
 
     def propose(rng_key: Array, position: Position) -> tuple[Position, Array]:
         bugs, old = position["added_bug"], position["logit_bug"]
-        new, chance = old + step_size * normal(subkey(rng_key, 0)), jax.nn.sigmoid(old)
+        new = old + step_size * normal(subkey(rng_key, 0))
+        chance = jax.nn.sigmoid(old)
         within = uniform_array(rng_key, bugs.shape)
         uniforms = jnp.where(bugs, within * chance, chance + within * (1 - chance))
         moved = position | {"logit_bug": new, "added_bug": uniforms < jax.nn.sigmoid(new)}

@@ -14,7 +14,7 @@ from cpjax.models.clock import on_clock
 from cpjax.models.event_report import compensator_panels, time_label
 from cpjax.models.future import Chosen, Future, choose_draws, fewer_draws
 from cpjax.models.priors import BetaPrior, GammaPrior
-from cpjax.models.report import Layer, Panel, Report, quantiles, show_interval
+from cpjax.models.report import Layer, Panel, Report, quantiles, show_interval, show_prior
 from cpjax.models.self_exciting.kernels import published, tuned
 from cpjax.models.self_exciting.target import SelfExcitingTarget, lags_of
 from cpjax.models.settings import Settings, beta_pair, flag, gamma_pair
@@ -36,7 +36,8 @@ def _sum_of_powers(starts: Floats, rates: Floats, exponents: Floats, times: Floa
     """For each draw and time, the sum of ``rate * (time - start)^exponent`` over earlier starts."""
     total = np.zeros((len(rates), len(times)))
     for start, own in zip(starts, rates.T, strict=True):
-        rows, first = np.flatnonzero(own), np.searchsorted(times, start, "right")
+        rows = np.flatnonzero(own)
+        first = np.searchsorted(times, start, "right")
         powers = np.exp(exponents[rows, None] * np.log(times[first:] - start))
         total[rows, first:] += own[rows, None] * powers
     return total
@@ -64,25 +65,27 @@ class _ExcitedFuture(Future):
 
     def counts(self, generator: Generator, waits: Floats, most: int) -> Floats:
         """Time moves on from one failure of a draw to the next, since decay needs their order."""
-        times, most = self.end + waits / self.scale, min(most, _MOST_SIMULATED)
-        counts, rows = np.zeros((len(self.rates), len(times))), np.arange(len(self.rates))
+        times = self.end + waits / self.scale
+        most = min(most, _MOST_SIMULATED)
+        counts = np.zeros((len(self.rates), len(times)))
+        rows = np.arange(len(self.rates))
         rates, shape = self.rates, self.chosen["shape"][:, None]
-        starts, decay = (
-            np.tile(self.starts, (len(rows), 1)),
-            self.chosen.get("decay", np.ones(len(rows))),
-        )
+        starts = np.tile(self.starts, (len(rows), 1))
+        decay = self.chosen.get("decay", np.ones(len(rows)))
 
         def next_from(starts: Floats, rates: Floats, shape: Floats, now: Any) -> Floats:
             with np.errstate(divide="ignore", over="ignore"):
                 more = generator.standard_exponential(rates.shape) / rates
                 return starts + (np.maximum(now - starts, 0) ** shape + more) ** (1 / shape)
 
-        due, now = next_from(starts, rates, shape, self.end), np.zeros(len(rows))
+        due = next_from(starts, rates, shape, self.end)
+        now = np.zeros(len(rows))
         for number in range(len(self.starts), len(self.starts) + most):
             if number == due.shape[1]:  # drop the draws that are done, and make room for the rest
                 keep, room = due.min(axis=1) <= times[-1], ((0, 0), (0, 32))
                 starts, rates = np.pad(starts[keep], room), np.pad(rates[keep], room)
-                rows, due = rows[keep], np.pad(due[keep], room, constant_values=np.inf)
+                rows = rows[keep]
+                due = np.pad(due[keep], room, constant_values=np.inf)
             if not rows.size:
                 return counts
             first = np.arange(len(rows)), np.argmin(due, axis=1)
@@ -143,7 +146,8 @@ class SelfExciting(SoftwareModel):
         return dict(draws) | {"added_bug": draws["added_bug"][..., : len(data)].astype(np.int8)}
 
     def future(self, data: Events, settings: Settings, chosen: Chosen) -> Future:
-        (a, b), scale = settings["bug_prior"], settings["time_scale"]
+        a, b = settings["bug_prior"]
+        scale = settings["time_scale"]
         chance = chosen.get("bug_probability", np.full(len(chosen["rate"]), a / (a + b)))
         return _ExcitedFuture(
             *_sources(data, settings, chosen), chosen, chance, data.duration / scale, scale
@@ -156,7 +160,8 @@ class SelfExciting(SoftwareModel):
         return np.maximum(np.diff(_sum_of_powers(starts, rates, fewer["shape"], times)), 0.0)
 
     def findings(self, data: Events, settings: Settings, target: Any, draws: Draws) -> Report:
-        p_bug, (a, b) = draws["added_bug"].mean(axis=(0, 1)), settings["bug_prior"]
+        p_bug = draws["added_bug"].mean(axis=(0, 1))
+        a, b = settings["bug_prior"]
         number = show_interval(quantiles(draws["num_added"]))
         answer = [f"How many of the {len(data)} fixes added a bug? {number}."]
         if suspects := np.argsort(-p_bug)[:3].tolist():
@@ -165,12 +170,12 @@ class SelfExciting(SoftwareModel):
             )
             answer.append(f"Most likely the fixes after failure {', '.join(listed)}.")
         priors = [
-            "rate ~ Gamma({:.3g}, {:.3g})".format(*settings["rate_prior"]),
-            "shape ~ Gamma({:.3g}, {:.3g})".format(*settings["shape_prior"]),
+            show_prior(settings, "rate"),
+            show_prior(settings, "shape"),
             f"{'one' if settings['shared'] else 'each'} chance of a bug ~ Beta({a:.3g}, {b:.3g})",
         ]
         if settings["decay"]:
-            priors.append("decay ~ Beta({:.3g}, {:.3g})".format(*settings["decay_prior"]))
+            priors.append(show_prior(settings, "decay", "Beta"))
         assumptions = [
             "Intensity: rate * shape * t^(shape - 1), and the same again from each fix j that "
             f"added a bug{', times decay^j' * settings['decay']}. The rate stays on the clock.",

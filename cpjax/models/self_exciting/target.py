@@ -113,10 +113,8 @@ class SelfExcitingTarget(Target):
         return self._log_likelihood(position, relative)
 
     def _log_likelihood(self, position: Position, relative: Array) -> Array:
-        log_rate, at_failures = (
-            position["log_rate"],
-            self._at_failures(position["log_shape"], relative),
-        )
+        log_rate = position["log_rate"]
+        at_failures = self._at_failures(position["log_shape"], relative)
         return (
             self.gaps.num_failures * log_rate
             + at_failures
@@ -200,7 +198,8 @@ class SelfExcitingTarget(Target):
         return self.replace(gaps=gaps, lags=lags_of(gaps)), fits
 
     def observe(self, position: Position) -> dict[str, Array]:
-        is_fix, chances = self.gaps.is_failure, jax.nn.sigmoid(position["logit_bug"])
+        is_fix = self.gaps.is_failure
+        chances = jax.nn.sigmoid(position["logit_bug"])
         to_users_unit = self.gaps.num_failures * jnp.log(self.time_scale)
         return (
             {

@@ -20,10 +20,8 @@ class Covariates(NamedTuple):
 
 def standardise(data: Lifetimes, settings: Settings) -> Covariates:
     """Centre and scale over the units, if the settings ask for it."""
-    names, table = (
-        list(data.covariates),
-        np.column_stack([np.empty((len(data), 0)), *data.covariates.values()]),
-    )
+    names = list(data.covariates)
+    table = np.column_stack([np.empty((len(data), 0)), *data.covariates.values()])
     if len(settings["at"]) != len(names):
         raise InputError(
             f"at needs one value for each covariate: {', '.join(names) or 'there are none'}."

@@ -19,6 +19,7 @@ from cpjax.models.report import (
     quantiles,
     show_interval,
     show_number,
+    show_prior,
     show_probability,
 )
 from cpjax.models.settings import Settings
@@ -73,16 +74,15 @@ def make_report(
 ) -> Report:
     """Summarise the draws."""
     chosen, covariates = choose_draws(draws), standardise(data, settings)
-    positions, ages = _positions(target, chosen), lifetime_report.ages(data)
+    positions = _positions(target, chosen)
+    ages = lifetime_report.ages(data)
     hazards = hazards_of(target, chosen, covariates.reference)
     at = dict(zip(data.covariates, settings["at"], strict=True))
     where = "".join(f", at {name} = {value:.4g}" for name, value in at.items())
     early, late, _ = map(np.asarray, _parts(target, positions, ages, covariates.reference))
     lag = event_report.with_band(ages, expit(late - early))
-    times, num_early = (
-        draws["change_time"][draws["has_change"] == 1],
-        float(_early_failures(target, positions[::10])),
-    )
+    times = draws["change_time"][draws["has_change"] == 1]
+    num_early = float(_early_failures(target, positions[::10]))
 
     survival, hazard = lifetime_report.panels(data, hazards, where)
     groups, owner = np.unique(covariates.rows, axis=0, return_inverse=True)
@@ -164,10 +164,7 @@ def _answer(
 
 def _assumptions(settings: Settings) -> list[str]:
     reading = settings["reading"]
-    priors = [
-        "{} ~ Gamma({:.3g}, {:.3g})".format(name, *settings[f"{name}_prior"])
-        for name in parameter_names(reading)
-    ]
+    priors = [show_prior(settings, name) for name in parameter_names(reading)]
     per = "standard deviation" if settings["standardise"] else "unit"
     return [
         "Survival: exp(-early_mean (1 - exp(-early_rate t)) - exp(x'b) G(t)), a reconstruction of "

@@ -54,7 +54,8 @@ class TwoStage(Model):
     }
 
     def defaults(self, data: Lifetimes, prior: str, given: Settings) -> Settings:
-        reading, is_published = given.get("reading", "two_cdf"), prior == "published"
+        reading = given.get("reading", "two_cdf")
+        is_published = prior == "published"
         scale = given.get("time_scale", 1.0 if is_published else data.end)
         end, failures = data.end / scale, max(data.num_failures, 1)
         priors = _PUBLISHED
@@ -91,7 +92,8 @@ class TwoStage(Model):
         )
 
     def target(self, data: Lifetimes, settings: Settings, *, merge: bool = True) -> TwoStageTarget:
-        scale, covariates = settings["time_scale"], standardise(data, settings)
+        scale = settings["time_scale"]
+        covariates = standardise(data, settings)
         priors = np.array(
             [settings[f"{name}_prior"] for name in parameter_names(settings["reading"])]
         )

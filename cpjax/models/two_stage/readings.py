@@ -43,10 +43,8 @@ def _two_cdf(logs: Logs, log_age: Array) -> tuple[Array, Array]:
     """G is kappa t times the mean of W up to t: a series of positive terms, or its limit."""
     inverse = jnp.exp(-logs["delay_shape"])
     log_z = (log_age - logs["delay_scale"]) / inverse
-    small, large = (
-        jnp.minimum(log_z, np.log(_SERIES_BELOW)),
-        jnp.maximum(log_z, np.log(_SERIES_BELOW)),
-    )
+    small = jnp.minimum(log_z, np.log(_SERIES_BELOW))
+    large = jnp.maximum(log_z, np.log(_SERIES_BELOW))
     weights = -jnp.expm1(-jnp.cumsum(jnp.log1p(inverse / _TERMS))) / special.factorial(_TERMS)
     series = jnp.log(jnp.sum(weights * jnp.exp((_TERMS - 1) * small[..., None]), axis=-1))
     limit = jnp.log1p(-jnp.exp(jnp.minimum(gammaln(1 + inverse) - inverse * large, -1e-9)))

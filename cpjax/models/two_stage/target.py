@@ -7,16 +7,17 @@ A position is one vector: the logs of the positive parameters, and then the coef
 """
 
 import dataclasses
+from functools import partial
 from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from cpjax.likelihoods.risk_set import Rows, bisect_age
+from cpjax.likelihoods.risk_set import Rows
 from cpjax.models.base import Target
 from cpjax.models.two_stage.readings import READINGS
-from cpjax.numerics.random import log_gamma, normal, subkey, uniform_array
+from cpjax.numerics.random import log_gamma, normal, subkey
 
 _LOG_SHARES = np.linspace(np.log(1e-7), 0.0, 48)  # of the horizon, where a crossing is looked for
 
@@ -60,22 +61,23 @@ class TwoStageTarget(Target):
     def parts(self, position: Array, ages: Array, covariates: Array) -> tuple[Array, Array, Array]:
         """The log hazards from early defects and from new ones, and the cumulative hazard."""
         logs, coefficients = self.unpack(position)
-        safe, effect = jnp.where(ages > 0, ages, 1.0), jnp.sum(covariates * coefficients, axis=-1)
+        safe = jnp.where(ages > 0, ages, 1.0)
+        effect = jnp.sum(covariates * coefficients, axis=-1)
         log_g, log_slope = READINGS[self.reading].curves(logs, jnp.log(safe))
         decay = jnp.exp(logs["early_rate"]) * safe
         cumulative = jnp.exp(effect + log_g) - jnp.exp(logs["early_mean"]) * jnp.expm1(-decay)
         early = logs["early_mean"] + logs["early_rate"] - decay
         return early, effect + log_slope, jnp.where(ages > 0, cumulative, 0.0)
 
-    def _survived(self, position: Array) -> Array | float:
-        rows = self.rows
-        return 0.0 if rows.entry is None else self.parts(position, rows.entry, rows.covariates)[2]
+    def _cumulative(self, position: Array, ages: Array) -> Array:
+        return self.parts(position, ages, self.rows.covariates)[2]
 
     def log_likelihood(self, position: Array) -> Array:
         rows = self.rows
         early, late, cumulative = self.parts(position, rows.times, rows.covariates)
         each = jnp.where(rows.failed, jnp.logaddexp(early, late), 0.0) - cumulative
-        return jnp.sum(rows.units * (each + self._survived(position)), where=rows.units > 0)
+        survived = 0.0 if rows.entry is None else self._cumulative(position, rows.entry)
+        return jnp.sum(rows.units * (each + survived), where=rows.units > 0)
 
     def log_prior(self, position: Array) -> Array:
         logs, coefficients = jnp.split(position, [len(self.prior_shapes)])
@@ -89,15 +91,8 @@ class TwoStageTarget(Target):
         )
 
     def simulate(self, rng_key: Array, position: Array) -> tuple[Self, Array]:
-        """Each row's unit is watched from its entry until it fails, or until the row's time."""
-        rows = self.rows
-        wanted = self._survived(position) - jnp.log(uniform_array(rng_key, rows.times.shape))
-        times = bisect_age(
-            lambda ages: self.parts(position, ages, rows.covariates)[2], wanted, rows.times
-        )
-        return self.replace(rows=rows._replace(times=times, failed=times < rows.times)), jnp.array(
-            True
-        )
+        rows = self.rows.simulate(rng_key, partial(self._cumulative, position))
+        return self.replace(rows=rows), jnp.array(True)
 
     def change_point(self, position: Array) -> tuple[Array, Array]:
         """The first age at which the lag rises through its level, and whether it does so in time.
@@ -123,7 +118,8 @@ class TwoStageTarget(Target):
         return self.horizon * share, rises.any() | above.all()
 
     def observe(self, position: Array) -> dict[str, Array]:
-        (logs, coefficients), (age, has_change) = self.unpack(position), self.change_point(position)
+        logs, coefficients = self.unpack(position)
+        age, has_change = self.change_point(position)
         observed = {name: jnp.exp(value) for name, value in logs.items()}
         observed["early_rate"] /= self.time_scale
         if "delay_scale" in observed:
