@@ -1,7 +1,9 @@
 """The command line. Commands import JAX only once their arguments have been understood."""
 
 import argparse
+import atexit
 import contextlib
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -13,6 +15,12 @@ from cpjax.errors import InputError
 from cpjax.prototypes import blame, is_reference
 
 _MISTAKES = (AttributeError, IndexError, KeyError, TypeError, ValueError)
+
+
+def _collect_garbage_seldom() -> None:
+    """Importing and tracing make many objects and free few, so searching them is time lost."""
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -34,6 +42,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser.parse_args(argv)
     if argv is None:  # a caller in Python keeps its own settings
         use_compilation_cache()
+        _collect_garbage_seldom()
     try:
         with contextlib.redirect_stdout(sys.stderr):  # a user's kernel may print
             status, text = arguments.run(arguments)
