@@ -7,7 +7,6 @@ from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from numpyro.infer.hmc import hmc  # pyright: ignore[reportMissingImports]
@@ -71,21 +70,14 @@ def dynamic(target: ShapeTarget, warmup: int) -> Nuts:
     """With no padding, the path standardised, and the rate integrated out and drawn afterwards."""
     target = target.replace(intervals=target.intervals.at(slice(int(target.intervals.num_live))))
 
-    def restore(free: dict[str, Array]) -> tuple[dict[str, Array], Array]:
-        return target.restore(free | {"log_rate": jnp.zeros(())})
-
-    def logdensity(free: dict[str, Array]) -> Array:
-        position, log_jacobian = restore(free)
-        return target.collapsed_logdensity(position) + log_jacobian
-
     def start(key: Array) -> dict[str, Array]:
         standard = target.standardise(target.initial_position(key))
         return {name: value for name, value in standard.items() if name != "log_rate"}
 
     def observe(key: Array, free: dict[str, Array]) -> dict[str, Array]:
-        return target.observe(target.redraw_rate(key, restore(free)[0]))
+        return target.observe(target.redraw_rate(key, target.restore(free)[0]))
 
-    return Nuts(logdensity, start, observe, warmup)
+    return Nuts(target.standard_logdensity, start, observe, warmup)
 
 
 def two_stage(target: TwoStageTarget, warmup: int) -> Nuts:

@@ -101,18 +101,26 @@ class WalkTarget(ShapeTarget):
 
         return chain._replace(site=site, is_additive=True)
 
+    def _stray_slope(self, standard: Position) -> Array:
+        """What the standardised steps add to the slope of the line that best fits the path."""
+        count, step = self.intervals.num_live, jnp.arange(len(self.is_live))
+        weights = 6.0 * step * jnp.maximum(count - step, 0) / jnp.maximum(count**3 - count, 1)
+        return jnp.exp(standard["log_variance"] / 2) * jnp.sum(weights * standard["path"])
+
     def standardise(self, position: Position) -> Position:
-        drift = (position["drift"] - self.drift_mean) * jnp.exp(-position["log_variance"] / 2)
-        return super().standardise(position) | {"drift": drift}
+        """That whole slope stands for the drift, since the data fix it far better than the rest."""
+        standard = super().standardise(position)
+        return standard | {"drift": position["drift"] + self._stray_slope(standard)}
 
     def restore(self, standard: Position) -> tuple[Position, Array]:
-        log_sd = standard["log_variance"] / 2
-        drift = self.drift_mean + jnp.exp(log_sd) * standard["drift"]
-        position, log_jacobian = super().restore(standard | {"drift": drift})
-        return position, log_jacobian + log_sd
+        return super().restore(
+            standard | {"drift": standard["drift"] - self._stray_slope(standard)}
+        )
 
     def standard_scales(self) -> dict[str, Array | float]:
-        return super().standard_scales() | {"drift": 1 / jnp.sqrt(self.intervals.num_live)}
+        offsets = jnp.arange(len(self.is_live)) - (self.intervals.num_live - 1) / 2
+        information = jnp.sum(self.information * offsets**2)
+        return super().standard_scales() | {"drift": 2 / jnp.sqrt(16 + information)}
 
     def observe(self, position: Position) -> dict[str, Array]:
         return super().observe(position) | {"drift": position["drift"]}
@@ -136,7 +144,7 @@ def _tuned(target: WalkTarget | LinearTarget, _prepared: None, tuning: Tuning) -
         )
     size = sweeps_per_step(target)
     sweep = sequence(
-        glide(target, tuning["glide"], min(12 * size, 24)), _published(target, None, tuning)
+        glide(target, tuning["glide"], 8 if size == 1 else 24), _published(target, None, tuning)
     )
     # Modes lie far apart only where the clock is below 1.
     leaping = interleave(

@@ -6,7 +6,6 @@ from jax import Array
 
 from cpjax.kernels import Kernel, gibbs, random_walk, sequence
 from cpjax.kernels.chain import Chain, site_walk
-from cpjax.models.per_failure.moves import information
 from cpjax.models.per_failure.target import (
     Links,
     Position,
@@ -98,7 +97,7 @@ def linear_moves(target: LinearTarget) -> Kernel:
     """One-at-a-time updates of what the extension adds."""
 
     def step_sizes(position: Position) -> Array:
-        return 2.4 / jnp.sqrt(jnp.exp(-position["log_noise_variance"]) + information(target))
+        return 2.4 / jnp.sqrt(jnp.exp(-position["log_noise_variance"]) + target.information)
 
     return sequence(
         site_walk("noise", target.noise_chain, step_sizes, "noise"),

@@ -16,12 +16,6 @@ from cpjax.numerics.random import subkey, uniform
 _LATTICE_CENTRE, _FINEST_SPACING = -1.0, 0.125  # which covers log shapes from -5 to 3
 
 
-def information(target: ShapeTarget) -> Array:
-    """Roughly how sharply each interval's events fix its log shape, given M."""
-    intervals = target.intervals
-    return target.likelihood_weight * intervals.num_events * (1 + intervals.log_stop**2)
-
-
 def sweeps_per_step(target: ShapeTarget) -> int:
     """Longer series have better parted modes. Beyond a point, the user must ask for more."""
     return 1 if len(target.is_live) <= 16 else 2 if len(target.is_live) <= 64 else 4
@@ -34,7 +28,7 @@ def shape_walk(target: ShapeTarget, step_size: Array) -> Kernel:
         links = target.links(position)
         precision = jnp.where(target.is_live, jnp.exp(-2 * links.log_sd), 1e-6)
         from_next = links.slope**2 * jnp.append(precision[1:], 0.0)
-        return step_size / jnp.sqrt(precision + from_next + information(target))
+        return step_size / jnp.sqrt(precision + from_next + target.information)
 
     return site_walk("path", target.chain, step_sizes, "shape")
 
@@ -76,17 +70,13 @@ def glide(target: ShapeTarget, step_size: Array, num_steps: int) -> Kernel:
                 for name, part in zip(scales, parts, strict=True)
             }
 
-        def logdensity(flat: Array) -> Array:
-            restored, log_jacobian = target.restore(unpack(flat))
-            return target.collapsed_logdensity(restored) + log_jacobian
-
         flat = jnp.concatenate([jnp.ravel(standard[name] / scales[name]) for name in scales])
         is_live = jnp.concatenate(
             [target.is_live if standard[name].ndim else jnp.ones(1, bool) for name in scales]
         )
         kernel = from_blackjax(
             blackjax.hmc,
-            logdensity,
+            lambda flat: target.standard_logdensity(unpack(flat)),
             where=lambda _: is_live,
             name="glide",
             step_size=step_size * (0.3 + uniform(rng_key)),

@@ -111,6 +111,12 @@ class ShapeTarget(Target):
         """Which entries of the path are not padding."""
         return self.intervals.is_live
 
+    @property
+    def information(self) -> Array:
+        """Roughly how sharply each interval's events fix its log shape, given M."""
+        intervals = self.intervals
+        return self.likelihood_weight * intervals.num_events * (1 + intervals.log_stop**2)
+
     def log_shape(self, position: Position) -> Array:
         """Each interval's log shape."""
         return position["path"]
@@ -123,8 +129,11 @@ class ShapeTarget(Target):
 
     def log_prior(self, position: Position) -> Array:
         of_rate = self.rate_prior.logdensity(position["log_rate"])
+        return of_rate + self._log_prior_above_path(position) + self.log_path_prior(position)
+
+    def _log_prior_above_path(self, position: Position) -> Array:
         of_variance = self.precision_prior.logdensity(-position["log_variance"])
-        return of_rate + of_variance + self.log_hyperprior(position) + self.log_path_prior(position)
+        return of_variance + self.log_hyperprior(position)
 
     def log_likelihood(self, position: Position) -> Array:
         each = self.intervals.log_likelihood(position["log_rate"], self.log_shape(position))
@@ -145,10 +154,12 @@ class ShapeTarget(Target):
         at_events = jnp.sum(self.intervals.log_intensity_sum(self.log_shape(position)))
         return self.weigh(at_events) - shape * jnp.log(rate)
 
-    def collapsed_logdensity(self, position: Position) -> Array:
-        """`logdensity` with M integrated out, for moves that leave ``log_rate`` to be redrawn."""
-        log_prior = self.log_prior(position | {"log_rate": jnp.zeros(())})
-        return log_prior + self.log_collapsed_likelihood(position)
+    def standard_logdensity(self, standard: Position) -> Array:
+        """The density of `standardise`'s coordinates with M integrated out, up to a constant."""
+        position, log_jacobian = self.restore(standard)
+        each = log_normal(standard["path"], self.links(position).log_sd)
+        log_prior = self._log_prior_above_path(position) + jnp.sum(each, where=self.is_live)
+        return log_prior + log_jacobian + self.log_collapsed_likelihood(position)
 
     def redraw_rate(self, rng_key: Array, position: Position) -> Position:
         """Draw M from its conditional distribution."""
