@@ -1,6 +1,7 @@
 """How the time grows with chains, cores and data."""
 
 import os
+import statistics
 import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -52,19 +53,28 @@ def chains() -> Iterator[Row]:
     yield from in_new_process(_all_chains)
 
 
-def cores() -> Iterator[Row]:
-    """Two processes on a core each show what the machine itself can gain."""
-    if available_cores() < 2 or not hasattr(os, "sched_setaffinity"):
-        yield {"run": "needs two cores, and a way to choose them"}
-        return
+def _round_of_cores() -> dict[str, float]:
     plan, began = (_chains_per_second, 1024, 10_000), time.time()
     one = in_new_process(*plan, cores=[0])
     together = time.time() + 1.2 * (time.time() - began)
     with ThreadPoolExecutor(2) as pool:
         apart = sum(pool.map(lambda core: in_new_process(*plan, together, cores=[core]), (0, 1)))
-    two = in_new_process(*plan, cores=[0, 1])
-    for name, rate in {"one core": one, "two cores": two, "two processes": apart}.items():
-        yield {"run": name, "chains/s": rate, "ratio": rate / one}
+    return {
+        "one core": one,
+        "two cores": in_new_process(*plan, cores=[0, 1]),
+        "two processes": apart,
+    }
+
+
+def cores() -> Iterator[Row]:
+    """The medians of three rounds. A process on each core shows what the machine can gain."""
+    if available_cores() < 2 or not hasattr(os, "sched_setaffinity"):
+        yield {"run": "needs two cores, and a way to choose them"}
+        return
+    rounds = [_round_of_cores() for _ in range(3)]
+    rates = {name: statistics.median(each[name] for each in rounds) for name in rounds[0]}
+    for name, rate in rates.items():
+        yield {"run": name, "chains/s": rate, "ratio": rate / rates["one core"]}
 
 
 def _long_fit(size: int) -> Row:
