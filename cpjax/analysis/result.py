@@ -48,6 +48,11 @@ def sampled_model(fit: Fit) -> tuple[Model, Settings]:
     """The model and settings of a fit that has draws to work from."""
     if not isinstance(fit, Fit):
         raise InputError(f"Give a cpjax.Fit, not a {type(fit).__name__}.")
+    if not fit.run:
+        raise InputError(
+            f"The model {fit.model!r} is computed directly, so it has no draws to forecast from, "
+            "check or compare. Fit a sampled model, such as segments, for that."
+        )
     model, settings = model_of(fit)
     if not fit.summary:
         raise InputError(fit.verdict)

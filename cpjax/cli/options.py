@@ -24,7 +24,11 @@ _RUN_OPTIONS = {
 
 def add_model_options(parser: argparse.ArgumentParser) -> None:
     """The model, its settings, the seed and the output."""
-    parser.add_argument("model", metavar="MODEL", help="for example segments, or file.py:name")
+    parser.add_argument(
+        "model",
+        metavar="MODEL",
+        help="segments, hazard, hmm and so on (a wrong name lists them all), or file.py:name",
+    )
     parser.add_argument(
         "--set",
         action="append",

@@ -46,8 +46,8 @@ def _batching_rule(turn: Turn, size: int, is_batched: Any, *arguments: Any) -> t
     def with_axis(leaf: Array, has_axis: bool) -> Array:
         return leaf if has_axis else jnp.broadcast_to(leaf, (size, *leaf.shape))
 
-    turns, carry = jax.tree.map(with_axis, list(arguments[:2]), list(is_batched[:2]))
-    context = arguments[2]
+    turns, carry, context = jax.tree.map(jnp.asarray, arguments)
+    turns, carry = jax.tree.map(with_axis, [turns, carry], list(is_batched[:2]))
     axes = [0 if has_axis else None for has_axis in is_batched[2]]
     # Chains that each have a table of their own, as in the checks, are too costly to gather.
     has_tables = any(axis == 0 and x.ndim > 1 for x, axis in zip(context, axes, strict=True))

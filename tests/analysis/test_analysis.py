@@ -65,6 +65,11 @@ def test_a_bad_question_is_refused(coal_fit, options, message):
         coal_fit.forecast(**options)
 
 
+def test_a_fit_with_no_draws_points_to_a_model_that_forecasts():
+    with pytest.raises(InputError, match=r"no draws to forecast from.*segments"):
+        cpjax.fit("trend", NTDS).forecast()
+
+
 def test_the_check_flags_clusters_regularity_and_a_missed_change():
     generator = np.random.default_rng(0)
     clustered = np.cumsum(generator.gamma(0.3, size=150))

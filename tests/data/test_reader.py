@@ -325,9 +325,35 @@ def test_a_formula_with_no_saved_value_is_not_a_blank_row(tmp_path, cells):
         read(workbook(tmp_path / "log.xlsx", *zip(cells)))
 
 
-def test_formulas_that_hide_no_failure_do_no_harm(tmp_path):
-    unused = workbook(tmp_path / "a.xlsx", ("time", "cost"), (1, "=A2*9"), (7, "=A3*9"))
-    # As Excel saves a formula whose result is empty text.
-    as_text = (b'<c r="A4">', b'<c r="A4" t="str">')
-    empty = workbook(tmp_path / "b.xlsx", *zip(("time", 1, 7, '=""')), edit=as_text)
-    assert read(unused).times.tolist() == read(empty).times.tolist() == [1, 7]
+@pytest.mark.parametrize(
+    ("name", "cells", "options"),
+    [
+        ("type", ("F", '="F"', "S"), {"event": "type", "failed": "F"}),
+        ("event", (1, "=1", 0), {"kind": "lifetimes", "failed": 1}),
+        ("unit", ("A", "=B2", "B"), {}),
+        ("x", ("a", "=B2", "b"), {"kind": "lifetimes", "covariates": "x"}),
+    ],
+)
+def test_such_a_formula_is_refused_in_any_column_that_is_read(tmp_path, name, cells, options):
+    path = workbook(tmp_path / "log.xlsx", ("time", name), *zip((1, 3, 7), cells, strict=True))
+    with pytest.raises(InputError, match=f"line 3: '{name}' is a formula with no saved value"):
+        read(path, **options)
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        [("time", "cost"), (1, "=A2*9"), (7, "=A3*9")],
+        [("time", "cost", None, "=SUM(B:B)"), (1, 2, None, "=B2"), (7, 2), (None, "=SUM(B2:B3)")],
+        [("=TODAY()",), ("time",), (1,), (7,)],
+        [("time",), (1,), (7,), (None,), ('=""',)],
+    ],
+)
+def test_formulas_that_hide_no_failure_do_no_harm(tmp_path, rows):
+    as_text = (b'<c r="A5">', b'<c r="A5" t="str">')  # as Excel saves a result of empty text
+    assert read(workbook(tmp_path / "log.xlsx", *rows, edit=as_text)).times.tolist() == [1, 7]
+
+
+def test_a_first_row_that_lacks_its_value_is_not_taken_for_the_header(read_text):
+    with pytest.raises(InputError, match="line 2: 'when'"):
+        read_text("when,note\n,a\n2020-01-04,b\n2020-01-09,c\n", time="when")

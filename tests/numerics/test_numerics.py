@@ -104,11 +104,12 @@ def test_a_ragged_loop_gives_each_chain_its_own_turns(shape, longest):
 
     def loop(table, turns, scale):
         def add(index, totals):
-            return totals + jnp.where(index < turns, scale * table[index], 0.0) * jnp.arange(2)
+            return totals + jnp.where(index < turns, scale * table[index], 0.0)
 
-        return ragged_loop(turns, add, jnp.zeros(2))[1]
+        return ragged_loop(turns, add, 0.0)
 
     for _ in shape:
         loop = jax.vmap(loop, (None, 0, 0))
     expected = scales * np.cumsum(table)[turns - 1]
-    np.testing.assert_allclose(jax.jit(loop)(table, turns, scales), expected, atol=1e-12)
+    for run in (loop, jax.jit(loop)):
+        np.testing.assert_allclose(run(jnp.asarray(table), turns, scales), expected, atol=1e-12)

@@ -272,4 +272,5 @@ def read_times(path: PathLike) -> Any:
     columns = table.named(names.TIMES) or table.unused()
     if len(columns) != 1 or names.key(columns[0]) in names.GAPS:
         raise InputError(f"{table.source} needs one column called time or date.")
+    table.take(columns[0])
     return table.values(columns[0])

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cpjax.data.reading import names
-from cpjax.data.reading.values import UNSAVED, is_date, is_value
+from cpjax.data.reading.values import is_date, is_value
 from cpjax.errors import InputError, unknown
 
 MOST_BYTES = 200 * 2**20
@@ -36,7 +36,8 @@ _QUOTED = re.compile(r'"[^"]*"')
 class Sheet(NamedTuple):
     """The rows that are not blank, trimmed, with the line that each came from.
 
-    `names` are the columns' own, if the source has any apart from its rows.
+    `names` are the columns' own, if the source has any apart from its rows. `unsaved` has the line
+    and the column index of each formula that was never worked out, and so reads as empty.
     """
 
     source: str
@@ -45,6 +46,7 @@ class Sheet(NamedTuple):
     delimiter: str | None = None
     names: list[str] | None = None
     notes: tuple[str, ...] = ()
+    unsaved: tuple[tuple[int, int], ...] = ()
 
 
 def _sheet(source: str, numbered: Iterable[tuple[int, list[str]]], **fields: Any) -> Sheet:
@@ -194,18 +196,21 @@ def _text(value: Any) -> str:
     return value.isoformat() if isinstance(value, dt.date) else str(value).strip()
 
 
-def _page_rows(page: Any, formulas: Any) -> Iterable[list[str]]:
-    """A formula that was never worked out reads as empty, and must not pass for a blank row."""
+def _from_page(source: str, page: Any, formulas: Any) -> Sheet:
+    """`formulas` is the same workbook as it was written, if some formula in it has no value."""
     page.reset_dimensions()  # a file may misstate them
+    rows = (list(map(_text, row)) for row in page.iter_rows(values_only=True))
+    sheet = _sheet(source, enumerate(rows, 1))
     if formulas is None:
-        return (list(map(_text, row)) for row in page.iter_rows(values_only=True))
+        return sheet
     (written := formulas[page.title]).reset_dimensions()
-
-    def text(cell: Any, as_written: Any) -> str:
-        is_unsaved = as_written.data_type == "f" and cell.value is None and cell.data_type == "n"
-        return UNSAVED if is_unsaved else _text(cell.value)
-
-    return (list(map(text, *rows)) for rows in zip(page.rows, written.rows, strict=True))
+    unsaved = [
+        (line, index)
+        for line, both in enumerate(zip(page.rows, written.rows, strict=True), 1)
+        for index, (cell, as_written) in enumerate(zip(*both, strict=True))
+        if as_written.data_type == "f" and cell.data_type == "n" and cell.value is None
+    ]
+    return sheet._replace(unsaved=tuple(unsaved))
 
 
 def _from_workbook(source: str, raw: bytes, wanted: str | None) -> Sheet:
@@ -222,7 +227,7 @@ def _from_workbook(source: str, raw: bytes, wanted: str | None) -> Sheet:
             if any(_UNSAVED_FORMULA.search(archive.read(name)) for name in pages):
                 formulas = openpyxl.load_workbook(io.BytesIO(raw), read_only=True)
             sheets = {
-                page.title: _sheet(source, enumerate(_page_rows(page, formulas), 1))
+                page.title: _from_page(source, page, formulas)
                 for page in book.worksheets
                 if wanted is None or page.title.casefold() == wanted.casefold()
             }

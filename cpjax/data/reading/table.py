@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -33,6 +33,7 @@ class Table:
     lines: list[int]
     spelling: Spelling
     notes: list[str]
+    unsaved: Sequence[tuple[int, int]] = ()
 
     def __post_init__(self) -> None:
         self.used: dict[str, None] = {}
@@ -60,6 +61,12 @@ class Table:
             raise InputError(
                 f"In {self.source}, {found[0]!r} and {found[1]!r} seem to say the same."
             )
+        for line, index in self.unsaved:
+            if found and self.names[index : index + 1] == found:
+                raise InputError(
+                    f"{self.source}, line {line}: {found[0]!r} is a formula with no saved value. "
+                    "Open the workbook and save it again."
+                )
         self.used |= dict.fromkeys(found)
         return next(iter(found), None)
 
@@ -156,11 +163,14 @@ def read_table(
         *found.notes,
         *[f"Passed over what comes before line {found.lines[first - 1]}."] * (first > 1),
     ]
+    top = 0 if place is None else found.lines[place]
+    unsaved = [(line, index) for line, index in found.unsaved if line >= top]
     if _is_one_column(found.delimiter, header, rows, spelling):
         rows = [[",".join(row)] for row in rows]
         header = [",".join(header)] * bool(header)
     elif not header and len(rows) == 1:
         rows, lines = [[cell] for cell in rows[0]], lines * len(rows[0])
+        unsaved = [(line, 0) for line, _ in unsaved]
     width = len(header) or max(map(len, rows))
     for line, row in zip(lines, rows, strict=True):
         if len(row) > width:
@@ -174,7 +184,7 @@ def read_table(
     # Another column is believed only if it agrees with the delimiter.
     if mark in {",": ["."], ";": [","], None: []}.get(found.delimiter, [".", ","]):
         spelling = spelling._replace(mark_elsewhere=mark)
-    return Table(found.source, header, rows, lines, spelling, notes)
+    return Table(found.source, header, rows, lines, spelling, notes, unsaved)
 
 
 def _find_header(sheet: Sheet) -> int | None:
@@ -195,9 +205,10 @@ def _find_header(sheet: Sheet) -> int | None:
             if not is_title or any(known for known, *_ in candidates):
                 break
         elif not any(row) and not _BAD_VALUE.fullmatch(" ".join(sample[place])):
-            candidates.append(
-                (is_header(place), sum(map(bool, sample[place])) >= len(numeric), place)
-            )
+            is_wide = sum(map(bool, sample[place])) >= len(numeric)
+            # A first row of data whose value is missing is all text too, but names no value.
+            names_values = any(any(sample[place][i : i + 1]) for i, _ in numeric)
+            candidates.append((is_header(place), is_wide, names_values, place))
     return max(candidates)[-1] if candidates else None
 
 

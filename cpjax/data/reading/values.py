@@ -16,10 +16,8 @@ from cpjax.errors import InputError
 Place = Callable[[int], str]
 """Where a cell is, for a message."""
 
-UNSAVED = "a formula with no saved value"
-
 _NUMBER = re.compile(r"[-+\u2212>]? ?[.,]?\d[\d.,'\u2019 \xa0\u202f]*([eE][-+]?\d+)? ?[+*]?")
-_MISSING = re.compile(rf"[-+]?(nan|inf|infinity|na|n/a|#n/a|null|{UNSAVED})", re.I)
+_MISSING = re.compile(r"[-+]?(nan|inf|infinity|na|n/a|#n/a|null)", re.I)
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?)?")
 _NUMERIC_DATE = re.compile(r"(\d{1,4})([-/.]) ?(\d{1,2})\2 ?(\d{1,4})\.?(?:[T ,]+(\d.*))?")
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
@@ -64,8 +62,6 @@ def parse(cells: Sequence[str], place: Place, spelling: Spelling) -> NDArray[Any
 def _refuse(text: str, place: str, *, among_dates: bool) -> InputError:
     if not text:
         return InputError(f"{place} is empty. Fill it in, or remove the row.")
-    if text == UNSAVED:
-        return InputError(f"{place} is {text}. Open the workbook and save it again.")
     if _MISSING.fullmatch(text):
         return InputError(f"{place} is {text}: values must be finite, with none missing.")
     if is_value(text) and is_date(text) != among_dates:
