@@ -178,13 +178,24 @@ def _by_score(
 def _result(
     data: Any, method: str, verdict: str, entries: list[Any], rows: Any, warnings: list[str]
 ) -> ModelComparison:
-    behind = [min(entries[0]["score"] - entry["score"], 1e3) for entry in entries]
-    layers = [Layer("bars", list(range(1, len(entries) + 1)), behind)]
-    names = "; ".join(f"{place}: {entry['name']}" for place, entry in enumerate(entries, 1))
+    bars = [
+        Layer(
+            "bars", [place], [min(entries[0]["score"] - entry["score"], 1e3)], label=entry["name"]
+        )
+        for place, entry in enumerate(entries)
+    ]
     return ModelComparison(
         f"Comparison on {data}",
         [wrap(verdict), "", *show_table(rows)],
         {"method": method, "verdict": verdict, "fits": entries},
         warnings,
-        [Panel(f"By {method}", names, "log score behind the best", layers, "count")],
+        [
+            Panel(
+                f"By {method}",
+                "from the best to the worst",
+                "log score behind the best",
+                bars,
+                "names",
+            )
+        ],
     )

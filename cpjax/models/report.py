@@ -41,13 +41,17 @@ class Layer:
 
 @dataclass(frozen=True)
 class Panel:
-    """One plot of the figure. An x of "time" is shown as dates if the data were dates."""
+    """One plot of the figure.
+
+    An x of "time" is shown as dates if the data were dates. With "names", each layer has one x,
+    which is marked with its label.
+    """
 
     title: str
     x_label: str
     y_label: str
     layers: list[Layer]
-    x_kind: Literal["time", "count", "number"] = "time"
+    x_kind: Literal["time", "count", "number", "names"] = "time"
     log_y: bool = False
     log_x: bool = False
     from_zero: bool = True

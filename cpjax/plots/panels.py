@@ -1,6 +1,8 @@
 """Draw the panels that a model's report describes."""
 
 import math
+import textwrap
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -55,6 +57,7 @@ def _draw_panel(axes: Axes, panel: Panel, origin: np.datetime64 | None) -> None:
     if panel.log_y:
         axes.set_yscale("log")
     for layer in panel.layers:
+        layer = replace(layer, label="") if panel.x_kind == "names" else layer
         _draw_layer(axes, layer, np.array(layer.x) if origin is None else dates_at(origin, layer.x))
     if (
         panel.from_zero
@@ -68,6 +71,9 @@ def _draw_panel(axes: Axes, panel: Panel, origin: np.datetime64 | None) -> None:
         axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
     if panel.x_kind == "count":
         axes.xaxis.set_major_locator(ticker.MaxNLocator(integer=True, min_n_ticks=1))
+    elif panel.x_kind == "names":
+        names = [textwrap.fill(layer.label, 90 // len(panel.layers) + 4) for layer in panel.layers]
+        axes.set_xticks([layer.x[0] for layer in panel.layers], names, parse_math=False)
     else:
         axes.margins(x=0.01)
     label_axes(axes, panel.title, panel.x_label, panel.y_label)

@@ -114,6 +114,13 @@ def test_the_evidence_is_used_where_every_model_has_it():
 
 
 @pytest.mark.slow
+def test_the_plot_of_a_comparison_names_its_fits_as_text(tmp_path):
+    fits = {f"${name}_$": cpjax.fit(name, NTDS) for name in ("moranda", "jelinski-moranda")}
+    (axes,) = cpjax.compare(fits).plot(tmp_path / "comparison.png").axes
+    assert [x.get_text() for x in axes.get_xticklabels()] == ["$jelinski-moranda_$", "$moranda_$"]
+
+
+@pytest.mark.slow
 def test_leave_one_out_scores_equal_their_closed_form():
     lives = cpjax.load("insulation")
     fits = [cpjax.fit("segments", lives, **STEADY), cpjax.fit("hazard", lives)]
