@@ -24,5 +24,5 @@ def who(fit, truth):
 
 if __name__ == "__main__":
     cells = sweeps.grid("moranda", {"series": series}, replicates=192)
-    options = {"ess": 100, "chains": 4, "warmup": 20, "most_draws": 256, "measure": who}
+    options = {"ess": 100, "chains": 4, "warmup": 20, "most_draws": 1024, "measure": who}
     sweeps.run(cells, sys.argv[1], scheduler=(sys.argv[2:] or [None])[0], **options)

@@ -53,7 +53,7 @@ def left_alone(tmp_path_factory):
     out = tmp_path_factory.mktemp("sweep") / "alone"
     with study(out) as running:
         assert running.wait() == 0
-    assert results(out)["ratio.mean"].notna().all()
+    assert set(results(out)["status"]) == {"ok"}
     return results(out)
 
 
