@@ -11,7 +11,7 @@ from cpjax.checks.calibration import Calibration, rank_truth
 from cpjax.checks.joint import JointTest, joint_test
 from cpjax.models import Model, get_model
 from cpjax.models.report import show_table
-from cpjax.models.settings import apply_settings, flag, one_of, whole_number
+from cpjax.models.settings import apply_settings, flag, one_of, random_seed, whole_number
 from cpjax.numerics.compiler import Compiler
 from cpjax.sampling.fit import strict_json
 from cpjax.sampling.recipe import KernelChoice, get_kernel, plain
@@ -176,7 +176,7 @@ def check(
     """
     model = get_model(model)
     name, builder = get_kernel(model, kernel)
-    seed = whole_number(0, 2**63 - 1)("seed", seed)
+    seed = random_seed("seed", seed)
     # With fewer, the normal approximation would not hold the false-alarm rate.
     replicates = whole_number(400, 10**6)(
         "replicates", REPLICATES if replicates is None else replicates
@@ -210,7 +210,7 @@ def calibrate(
         _design(model, data_kind, settings)[0],
         get_kernel(model, kernel)[1],
         model.monitored,
-        seed=whole_number(0, 2**63 - 1)("seed", seed),
+        seed=random_seed("seed", seed),
         replicates=whole_number(50, 10**6)("replicates", replicates),
         compiler=Compiler(),
     )

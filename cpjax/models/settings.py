@@ -59,6 +59,10 @@ def whole_number(lowest: int, highest: int | None = None) -> Callable[[str, Any]
     return check
 
 
+random_seed = whole_number(0, 2**63 - 1)
+"""The check for a seed that a JAX key is made from."""
+
+
 def real(name: str, value: Any) -> float:
     """A finite number."""
     if not _is_number(value):

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from cpjax.errors import InputError
 from cpjax.kernels.base import Info, KernelBuilder, Tuning, WarmupWindow
 from cpjax.models.base import Target
-from cpjax.models.settings import whole_number
+from cpjax.models.settings import random_seed, whole_number
 from cpjax.numerics.arrays import require_alike
 from cpjax.numerics.compiler import Compiler, put
 from cpjax.sampling import programs
@@ -25,7 +25,7 @@ MOST_STORED_BYTES = 8 * 2**30
 MOST_CHAINS = 100_000
 
 _SIZE_CHECKS = {
-    "seed": whole_number(0, 2**63 - 1),
+    "seed": random_seed,
     "chains": whole_number(1, MOST_CHAINS),
     "warmup": whole_number(0, 2**63 - 1),
     "draws": whole_number(1, 2**63 - 1),

@@ -9,7 +9,7 @@ from jax import Array
 from cpjax.data import Events, Lifetimes
 from cpjax.errors import InputError
 from cpjax.models import Model, Target, get_model
-from cpjax.models.settings import positive, whole_number
+from cpjax.models.settings import positive, random_seed, whole_number
 from cpjax.numerics.random import subkey
 
 _CAPACITIES = (256, 4096, 65536)
@@ -53,7 +53,7 @@ def simulate(
     if units is not None or covariates is not None or Events.kind not in model.data_kinds:
         units = whole_number(1, 10**7)("units", units)
         window = Lifetimes(np.full(units, end), np.zeros(units), covariates=covariates)
-    seed = whole_number(0, 2**63 - 1)("seed", seed)
+    seed = random_seed("seed", seed)
     with jax.enable_x64(True):
         resolved = model.settings(window, prior, **settings)
         capacities = [size for size in _CAPACITIES if size <= 5 * model.limit(resolved)]

@@ -102,8 +102,8 @@ def counts_target(
     weights = np.where(
         is_allowed, prior.log_p_changes - np.where(is_allowed, log_totals, 0), -np.inf
     )
-    padded = np.pad(edges, (0, size - len(counts)), "edge")
     spare = (0, size - len(counts))
+    padded = np.pad(edges, spare, "edge")
     middles = np.pad((edges[:-1] + edges[1:]) / 2, spare, constant_values=np.inf)
     events, periods = _index(
         statistic,

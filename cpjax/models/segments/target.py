@@ -272,8 +272,9 @@ class SegmentsTarget(Target):
         log_scale, is_segment = jnp.log(self.time_scale), position.is_segment
         probes = jnp.array(PROBES) * self.end
         log_intensity = with_quick_logs(partial(point_process.log_intensity, self.intensity))
-        at_probes = log_intensity(self.process(position), probes)
-        change_times = self.start + self.time_scale * self.process(position).boundaries[1:-1]
+        process = self.process(position)
+        at_probes = log_intensity(process, probes)
+        change_times = self.start + self.time_scale * process.boundaries[1:-1]
         observed = {
             "num_changes": position.num_changes,
             "log_likelihood": self.log_likelihood(position) + self.log_unit_jacobian,
