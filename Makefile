@@ -24,6 +24,7 @@ test-all: test test-slow
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports
 	$(BIN)/pyright --pythonpath $(BIN)/python
 
 # The wheel alone, away from the source: no file may be missing, and no extra may be needed.

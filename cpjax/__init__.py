@@ -6,35 +6,52 @@ Names load on first use, so that importing cpjax is quick. It changes no JAX set
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from cpjax._moved import keep_old_paths
 from cpjax._version import __version__
 
 if TYPE_CHECKING:
     from cpjax.analysis import compare
+    from cpjax.api.fitting import fit, quadrature
+    from cpjax.api.result import Fit
+    from cpjax.api.simulation import simulate
     from cpjax.cache import use_compilation_cache
-    from cpjax.data import Counts, Events, Fleet, Lifetimes, load, read
+    from cpjax.data import Counts, Events, Fleet, Lifetimes, Measurements, load, read
     from cpjax.errors import InputError
     from cpjax.likelihoods import Intensity
-    from cpjax.sampling.api import fit, quadrature
-    from cpjax.sampling.fit import Fit
-    from cpjax.sampling.simulation import simulate
+    from cpjax.partition import SegmentLikelihood
 
 _HOMES = {
     "Counts": "data",
     "Events": "data",
     "Fleet": "data",
     "compare": "analysis",
-    "Fit": "sampling.fit",
+    "Fit": "api.result",
     "InputError": "errors",
     "Intensity": "likelihoods",
     "Lifetimes": "data",
-    "fit": "sampling.api",
+    "Measurements": "data",
+    "SegmentLikelihood": "partition",
+    "fit": "api.fitting",
     "load": "data",
-    "quadrature": "sampling.api",
+    "quadrature": "api.fitting",
     "read": "data",
-    "simulate": "sampling.simulation",
+    "simulate": "api.simulation",
     "use_compilation_cache": "cache",
 }
-_PACKAGES = ("analysis", "bench", "checks", "data", "kernels", "likelihoods", "models", "sweeps")
+_PACKAGES = (
+    "analysis",
+    "bench",
+    "checks",
+    "data",
+    "kernels",
+    "likelihoods",
+    "models",
+    "partition",
+    "plots",
+    "priors",
+    "settings",
+    "sweeps",
+)
 
 __all__ = [
     "Counts",
@@ -44,6 +61,8 @@ __all__ = [
     "InputError",
     "Intensity",
     "Lifetimes",
+    "Measurements",
+    "SegmentLikelihood",
     "__version__",
     "compare",
     "fit",
@@ -53,6 +72,8 @@ __all__ = [
     "simulate",
     "use_compilation_cache",
 ]
+
+keep_old_paths()
 
 
 def __getattr__(name: str) -> Any:

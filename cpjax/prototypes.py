@@ -1,4 +1,4 @@
-"""Kernels and models from a user's own file, named as ``path/to/file.py:name``."""
+"""Kernels, likelihoods and models from a user's own file, named as ``path/to/file.py:name``."""
 
 import hashlib
 import sys

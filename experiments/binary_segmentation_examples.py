@@ -11,7 +11,7 @@ import numpy as np
 import cpjax
 from cpjax.data import power_law_series
 from cpjax.files import write_csv
-from cpjax.models.report import show_table
+from cpjax.report.text import show_table
 from cpjax.sweeps import script_parser
 
 COLUMNS = ("bayes_factor", "change_time", "p_constant", "p_improving", "p_deteriorating")

@@ -4,7 +4,7 @@ from scipy import stats
 
 from cpjax.checks import check
 from cpjax.files import write_csv
-from cpjax.models.report import show_table
+from cpjax.report.text import show_table
 from cpjax.sweeps import script_parser
 
 CASES = (("published", "power_law"), ("published", "constant"), ("tuned", "constant"))

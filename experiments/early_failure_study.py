@@ -11,7 +11,7 @@ from scipy import optimize, stats
 
 import cpjax
 from cpjax.files import write_csv
-from cpjax.models.report import show_table
+from cpjax.report.text import show_table
 from cpjax.sweeps import script_parser
 
 TEMPERATURES = np.repeat([40.0, 60.0, 80.0, 100.0], 25)

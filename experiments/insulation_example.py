@@ -5,7 +5,8 @@ The two differ. docs/errata.md says how.
 
 import cpjax
 from cpjax.files import write_csv
-from cpjax.models.report import QUANTILES, show_table
+from cpjax.numerics.statistics import QUANTILES
+from cpjax.report.text import show_table
 from cpjax.sweeps import script_parser
 
 PRINTED = {

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import cpjax
 from cpjax.data import power_law_series
 from cpjax.files import write_csv
-from cpjax.models.report import show_table
+from cpjax.report.text import show_table
 from cpjax.sweeps import script_parser
 
 DESIGNS = {1: [0.7] * 11 + [2.0] * 9, 2: [0.6] * 5 + [1.0] * 8 + [2.0] * 7}

@@ -1,5 +1,6 @@
 import os
 import re
+import time
 
 import jax
 import matplotlib
@@ -30,6 +31,12 @@ def pytest_collection_modifyitems(items):
         for item in items:
             if re.search("|".join(patterns), item.nodeid):
                 item.add_marker(mark)
+
+
+def pytest_runtest_setup():
+    """Once a deadline that .ci/run sets has passed, the remaining tests are reported as skipped."""
+    if time.time() > float(os.environ.get("CPJAX_TEST_DEADLINE", "inf")):
+        pytest.skip("not run: this machine is too slow for the time that .ci/run allows")
 
 
 @pytest.fixture

@@ -2,6 +2,7 @@
 
 import ast
 import importlib
+import json
 import re
 import shlex
 import shutil
@@ -10,11 +11,16 @@ from collections import defaultdict
 import matplotlib.pyplot as plt
 import pytest
 
+from cpjax import Fit
 from cpjax.checks import check
 from cpjax.cli import main
 from tests.support import ROOT
 
-TUTORIALS = {"new-move.md": "split_merge.py", "new-model.md": "drift.py"}
+TUTORIALS = {
+    "new-likelihood.md": "weibull.py",
+    "new-move.md": "split_merge.py",
+    "new-model.md": "drift.py",
+}
 
 PAGES = ["README.md", *sorted(path.name for path in (ROOT / "docs").glob("*.md"))]
 
@@ -38,7 +44,7 @@ def workspace(tmp_path, monkeypatch):
 @pytest.mark.parametrize(("page", "example"), TUTORIALS.items())
 def test_a_tutorial_shows_its_file_and_imports_only_public_names(page, example):
     code = (ROOT / "examples" / example).read_text()
-    assert blocks(page, "python") == [code]
+    assert blocks(page, "python")[0] == code
     for node in ast.walk(ast.parse(code)):
         if isinstance(node, ast.ImportFrom) and node.module.startswith("cpjax"):
             public = importlib.import_module(node.module).__all__
@@ -46,25 +52,47 @@ def test_a_tutorial_shows_its_file_and_imports_only_public_names(page, example):
         assert not (isinstance(node, ast.Attribute) and node.attr.startswith("_"))
 
 
-def test_the_tutorials_move_is_at_most_30_lines():
-    assert len((ROOT / "examples" / "split_merge.py").read_text().splitlines()) <= 30
+@pytest.mark.parametrize("example", ["split_merge.py", "weibull.py"])
+def test_a_new_move_or_likelihood_is_at_most_30_lines(example):
+    assert len((ROOT / "examples" / example).read_text().splitlines()) <= 30
 
 
-@pytest.mark.usefixtures("workspace")
-@pytest.mark.parametrize(
-    ("page", "expected"),
-    [
-        pytest.param("new-move.md", ("PASSED", "agrees", "Converged"), marks=pytest.mark.slow),
-        ("new-model.md", ("PASSED", "Converged", "reference")),
-    ],
-)
-def test_a_tutorials_commands_work(page, expected, capsys):
+def run_commands(page, expected, capsys):
     commands = [line for block in blocks(page, "") for line in block.splitlines()]
     for command, word in zip(commands, expected, strict=True):
         assert main(shlex.split(command)[1:]) == 0
         printed = capsys.readouterr().out
         assert word in printed
         assert "DIFFERS" not in printed
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("workspace")
+def test_the_tutorials_move_is_checked_timed_and_used(capsys):
+    run_commands("new-move.md", ("PASSED", "agrees", "Converged"), capsys)
+
+
+@pytest.mark.slow
+def test_the_tutorials_model_has_a_setting_a_summary_and_a_figure(workspace, capsys):
+    run_commands("new-model.md", ("PASSED", "The intensity is falling", "reference"), capsys)
+    fit = Fit.load(workspace / "out/drift/fit.nc")
+    assert (fit.converged, fit.settings["usual_level"]) == (True, 5)
+    assert fit.to_dict()["p_falling"] > 0.999
+    assert [panel.title for panel in fit.report.panels] == ["Intensity"]
+    assert (workspace / "out/drift/fit.png").exists()
+
+
+@pytest.mark.slow
+def test_the_tutorials_likelihood_is_checked_fitted_plotted_and_swept(workspace, capsys):
+    run_commands("new-likelihood.md", ("PASSED", "Converged", "Converged"), capsys)
+    found = json.loads((workspace / "out/repairs/summary.json").read_text())
+    assert found["acceptance"]["partition"]["rate"] >= 0.5
+    assert found["change_times"][0]["q2.5"] <= 45.5 <= found["change_times"][0]["q97.5"]
+    assert (workspace / "out/repairs/fit.png").exists()
+    exec(blocks("new-likelihood.md", "python")[1], names := {})
+    assert set(names["table"]["status"]) == {"ok"}
+    p_change = names["table"].groupby("data")["p_change"].mean()
+    assert p_change["steady"] < 0.5 < p_change["halved"]
 
 
 @pytest.mark.slow

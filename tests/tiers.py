@@ -8,7 +8,7 @@ SLOW = (
     r"api\.quadrature",
     r"segments_references.*(return_the_prior|coal_power_law_years-published|quadrature_matches)",
     r"segments_references.*(match_brute_force|gamma_posterior\[published)",
-    r"test_fifty_lengths|test_a_tutorials_commands|test_dates_with_many_ties",
+    r"test_fifty_lengths|test_dates_with_many_ties",
     r"test_counts_match_the_sum|test_the_evidence_of_counts",
     r"test_a_clock_below_1|test_p_values_of_a_correct_kernel|test_nodes_find_plateaus",
     r"test_the_closed_forms_equal|test_a_kernel_that_is_not_exercised",

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import gammaln
 
 from cpjax.models.segments import SegmentsTarget
-from cpjax.models.segments.target import PROBES
+from cpjax.partition.target import PROBES
 from cpjax.sampling.runner import Run
 
 _LOG_SHAPES = (-40.0, 5.0)  # the published prior has under 1e-5 of its mass outside

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from cpjax.models.segments import SegmentsTarget
 from cpjax.models.segments.published import jump_probabilities
-from cpjax.models.segments.target import PROBES
+from cpjax.partition.target import PROBES
 from cpjax.sampling.blocks import available_cores
 from cpjax.sampling.runner import Run
 

@@ -13,17 +13,16 @@ from cpjax.data import Events, Lifetimes
 from cpjax.data.times import Floats
 from cpjax.errors import InputError
 from cpjax.models import Layer, Model, Panel
-from cpjax.models.future import choose_draws, draws_for
-from cpjax.models.report import show_probability, show_table
-from cpjax.models.settings import one_of, whole_number
-from cpjax.sampling.fit import Fit
-from cpjax.sampling.recipe import recipe_of
+from cpjax.predictive.subsample import draws_for, subsample
+from cpjax.report.text import show_probability, show_table, wrap
+from cpjax.sampling.record import FitRecord
 from cpjax.sampling.runner import fixed_sizes
-from cpjax.sampling.text import wrap
+from cpjax.sampling.specification import spec_of
+from cpjax.settings import one_of, whole_number
 
 _USUAL_STEPS = 15
 _REFIT_DRAWS = 2000
-_MOST_WEIGHT = 0.2
+_MAX_WEIGHT = 0.2
 
 
 class ModelComparison(Result):
@@ -36,7 +35,10 @@ class ModelComparison(Result):
 
 
 def compare(
-    fits: Sequence[Fit] | Mapping[str, Fit], *, method: str | None = None, last: int | None = None
+    fits: Sequence[FitRecord] | Mapping[str, FitRecord],
+    *,
+    method: str | None = None,
+    last: int | None = None,
 ) -> ModelComparison:
     """Rank fits to the same data.
 
@@ -86,7 +88,7 @@ def compare(
     return _by_score(data, "one-step-ahead", how, scores, np.ones(steps), warnings)
 
 
-def _name(fits: list[Fit]) -> dict[str, Fit]:
+def _name(fits: list[FitRecord]) -> dict[str, FitRecord]:
     models = [getattr(fit, "model", "") for fit in fits]
     return {
         model if models.count(model) == 1 else f"{model} ({number})": fit
@@ -94,17 +96,17 @@ def _name(fits: list[Fit]) -> dict[str, Fit]:
     }
 
 
-def _one_step_ahead(fit: Fit, steps: int) -> Floats:
+def _one_step_ahead(fit: FitRecord, steps: int) -> Floats:
     """The log predictive density of each gap. The prior stays that of the whole fit."""
-    recipe, scores = recipe_of(fit), []
-    model, data, settings, *_ = recipe
+    spec, scores = spec_of(fit), []
+    model, data, settings, *_ = spec
     plan = fixed_sizes(fit.run) | {"draws": math.ceil(_REFIT_DRAWS / fit.run["chains"])}
     for seen in range(len(data) - steps, len(data)):
         end = float(data.times[seen - 1])
         past = Events(data.times[:seen], start=data.start)
         own = model.settings_until(data, settings, end)
-        run = recipe.sample(model.target(past, own), **plan, progress=False)
-        future = model.future(past, own, choose_draws(model.tidy(past, own, run.draws)))
+        run = spec._replace(target=model.target(past, own)).sample(**plan, progress=False)
+        future = model.future(past, own, subsample(model.tidy(past, own, run.draws)))
         intensity, integral = future.hazards(data.times[seen : seen + 1] - end)
         with np.errstate(divide="ignore", invalid="ignore"):
             logs = np.nan_to_num(np.log(intensity) - integral, nan=-np.inf, neginf=-np.inf)
@@ -112,17 +114,17 @@ def _one_step_ahead(fit: Fit, steps: int) -> Floats:
     return np.array(scores)
 
 
-def _leave_one_out(name: str, fit: Fit, warnings: list[str]) -> Floats:
+def _leave_one_out(name: str, fit: FitRecord, warnings: list[str]) -> Floats:
     """By importance sampling, with Ionides' (2008) cap on the weights. Units have no order."""
     model, settings = sampled_model(fit)
     data = fit.data
-    hazards = model.row_hazards(data, settings, choose_draws(fit.posterior, draws_for(len(data))))
+    hazards = model.row_hazards(data, settings, subsample(fit.posterior, draws_for(len(data))))
     hazard, cumulative = hazards(data.times)
     failed = data.event & (data.count > 0)
     logs = np.log(np.where(failed, hazard, 1.0) + 1e-300) - cumulative + hazards(data.entry)[1]
     shares = softmax(-logs, axis=0)
     weights = np.minimum(shares, len(logs) ** -0.5)
-    if np.max(shares[:, data.count > 0]) > _MOST_WEIGHT:
+    if np.max(shares[:, data.count > 0]) > _MAX_WEIGHT:
         warnings.append(f"{name}: one unit sways the fit so much that its score is too kind.")
     return np.asarray(logsumexp(logs, axis=0, b=weights / weights.sum(axis=0)))
 

@@ -10,18 +10,18 @@ from cpjax.data import Data, Fleet, Lifetimes
 from cpjax.data.times import Floats, Time, parse_time
 from cpjax.errors import InputError
 from cpjax.models import Layer, Panel
-from cpjax.models.event_report import rate_unit
-from cpjax.models.future import (
-    Future,
+from cpjax.predictive.failures import (
     Hazards,
-    choose_draws,
-    most_failures,
+    PosteriorPredictive,
+    simulation_limit,
     wait_for_next,
     wait_quantiles,
 )
-from cpjax.models.report import show_number, show_probability, show_reliability, show_table
-from cpjax.models.settings import apply_settings, fraction, positive, reals, whole_number
-from cpjax.sampling.fit import Fit
+from cpjax.predictive.subsample import subsample
+from cpjax.report.events import rate_unit
+from cpjax.report.text import show_number, show_probability, show_reliability, show_table
+from cpjax.sampling.record import FitRecord
+from cpjax.settings import apply_settings, fraction, positive, reals, whole_number
 
 _NUM_POINTS = 40
 _REPEATS = 2
@@ -32,7 +32,7 @@ class Forecast(Result):
 
 
 def forecast(
-    fit: Fit, horizon: Time | None, age: Any, at: Any, level: float, seed: int
+    fit: FitRecord, horizon: Time | None, age: Any, at: Any, level: float, seed: int
 ) -> Forecast:
     """`Fit.forecast`."""
     level, seed = fraction("level", level), whole_number(0)("seed", seed)
@@ -42,7 +42,7 @@ def forecast(
         if at is not None and "at" not in model.checks:
             raise InputError(f"The model {fit.model!r} has no covariates, so it takes no at.")
         settings |= apply_settings(model.checks, {} if at is None else {"at": at})
-        chosen = choose_draws(fit.posterior)
+        chosen = subsample(fit.posterior)
         if isinstance(data, Lifetimes):
             if horizon is not None:
                 raise InputError("For lifetimes, give an age (--age) and no horizon.")
@@ -53,8 +53,8 @@ def forecast(
         else:
             if age is not None:
                 raise InputError("An age is for lifetimes. Give a horizon (--horizon).")
-            future = model.future(data, settings, chosen)
-            parts = _failures(data, future, _length(data, horizon), levels, seed)
+            predictive = model.future(data, settings, chosen)
+            parts = _failures(data, predictive, _length(data, horizon), levels, seed)
     lines, values, warnings, panels = parts
     return Forecast(
         f"Forecast from {fit.model}: {data}",
@@ -102,18 +102,22 @@ def _band(x: Floats, points: Floats, levels: Floats) -> list[Layer]:
     ]
 
 
-def _failures(data: Data, future: Future, horizon: float, levels: Floats, seed: int) -> Parts:
+def _failures(
+    data: Data, predictive: PosteriorPredictive, horizon: float, levels: Floats, seed: int
+) -> Parts:
     waits = np.linspace(0, horizon, _NUM_POINTS + 1)
     generator = np.random.default_rng(seed)
-    most = most_failures(data.num_failures, data.duration, horizon)
-    runs = np.concatenate([future.counts(generator, waits[1:], most) for _ in range(_REPEATS)])
+    max_count = simulation_limit(data.num_failures, data.duration, horizon)
+    runs = np.concatenate(
+        [predictive.counts(generator, waits[1:], max_count) for _ in range(_REPEATS)]
+    )
     counts = _points(runs, levels)
-    intensity, integrals = future.hazards(waits)
+    intensity, integrals = predictive.hazards(waits)
     with np.errstate(divide="ignore", over="ignore"):
         now, mtbf = _points(intensity[:, 0], levels), _points(1 / intensity[:, 0], levels)
     survival = np.exp(-integrals).mean(axis=0)
     next_wait = wait_quantiles(
-        *wait_for_next(future, data.duration / (data.num_failures + 1))[:2], levels
+        *wait_for_next(predictive, data.duration / (data.num_failures + 1))[:2], levels
     )
     scale, unit = rate_unit(data)
     days = " days" * data.is_dated

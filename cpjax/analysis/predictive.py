@@ -11,20 +11,21 @@ import numpy as np
 
 from cpjax.analysis.result import Result, sampled_model
 from cpjax.data import Lifetimes
+from cpjax.data.base import Data
 from cpjax.data.times import Floats
 from cpjax.errors import InputError
 from cpjax.models import Layer, Panel
-from cpjax.models.event_report import with_band
-from cpjax.models.future import choose_draws, draws_for
-from cpjax.models.report import show_table, spread_out
-from cpjax.models.settings import whole_number
-from cpjax.sampling.fit import Fit
-from cpjax.sampling.text import wrap
+from cpjax.numerics.statistics import spread_out
+from cpjax.predictive.subsample import draws_for, subsample
+from cpjax.report.distributions import with_band
+from cpjax.report.text import show_table, wrap
+from cpjax.sampling.record import FitRecord
+from cpjax.settings import whole_number
 
 THRESHOLD = 0.01
-FEWEST_GAPS, MOST_GAPS = 5, 1_000_000
+MIN_GAPS, MAX_GAPS = 5, 1_000_000
 
-_MOST_VALUES = 20_000_000
+_MAX_VALUES = 20_000_000
 _NUM_POINTS = 200
 _FAULTS = {
     "clustering": (
@@ -120,16 +121,20 @@ def _gap_panels(gaps: Floats, replicates: Floats) -> list[Panel]:
     ]
 
 
-def check_model(fit: Fit, seed: int) -> ModelCheck:
+def _rows(data: Data) -> int:
+    return len(data) if isinstance(data, Lifetimes) else 0
+
+
+def check_model(fit: FitRecord, seed: int) -> ModelCheck:
     """`Fit.check_model`."""
     data = fit.data
     generator = np.random.default_rng(whole_number(0)("seed", seed))
-    size = len(data.counts) if hasattr(data, "counts") else max(data.num_failures, len(data))
-    if size > MOST_GAPS:
-        raise InputError(f"The check takes up to {MOST_GAPS:,} failures, and there are {size:,}.")
+    size = len(data.counts) if hasattr(data, "counts") else max(data.num_failures, _rows(data))
+    if size > MAX_GAPS:
+        raise InputError(f"The check takes up to {MAX_GAPS:,} failures, and there are {size:,}.")
     with jax.enable_x64(True):
         model, settings = sampled_model(fit)
-        chosen = choose_draws(fit.posterior, min(draws_for(size), 400, _MOST_VALUES // (size + 1)))
+        chosen = subsample(fit.posterior, min(draws_for(size), 400, _MAX_VALUES // (size + 1)))
         if isinstance(data, Lifetimes):
             hazards = model.row_hazards(data, settings, chosen)
             lives = np.maximum(hazards(data.times)[1] - hazards(data.entry)[1], 0.0)
@@ -138,9 +143,9 @@ def check_model(fit: Fit, seed: int) -> ModelCheck:
             lives, gaps = None, model.residuals(data, settings, chosen)
     # Given their number, the time after the last failure is a gap like any other, if there is any.
     gaps = gaps if gaps[:, -1].any() else gaps[:, :-1]
-    if min(gaps.shape[1], data.num_failures) < FEWEST_GAPS:
-        raise InputError(f"A check of the model needs at least {FEWEST_GAPS} failures or periods.")
-    count = min(2000, max(_MOST_VALUES // gaps.shape[1], 20))
+    if min(gaps.shape[1], data.num_failures) < MIN_GAPS:
+        raise InputError(f"A check of the model needs at least {MIN_GAPS} failures or periods.")
+    count = min(2000, max(_MAX_VALUES // gaps.shape[1], 20))
     replicates = generator.standard_exponential((count, gaps.shape[1]))
     found, expected = _statistics(gaps), _statistics(replicates)
 

@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, Any
 from cpjax.errors import InputError
 from cpjax.files import PathLike
 from cpjax.models import Model, Panel
-from cpjax.models.settings import Settings
-from cpjax.sampling.fit import Fit, strict_json
-from cpjax.sampling.recipe import model_of, plain
-from cpjax.sampling.text import wrap
+from cpjax.report.text import wrap
+from cpjax.sampling.json_values import plain, strict_json
+from cpjax.sampling.record import FitRecord
+from cpjax.sampling.specification import model_of
+from cpjax.settings import Settings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -44,9 +45,9 @@ class Result:
         return plot_panels(self.title, self.panels, None, path)
 
 
-def sampled_model(fit: Fit) -> tuple[Model, Settings]:
+def sampled_model(fit: FitRecord) -> tuple[Model, Settings]:
     """The model and settings of a fit that has draws to work from."""
-    if not isinstance(fit, Fit):
+    if not isinstance(fit, FitRecord):
         raise InputError(f"Give a cpjax.Fit, not a {type(fit).__name__}.")
     if not fit.run:
         raise InputError(

@@ -13,13 +13,12 @@ from cpjax.data.times import show_count
 from cpjax.errors import InputError
 from cpjax.files import PathLike
 from cpjax.models import Model, get_model
-from cpjax.models.report import show_number, show_table
-from cpjax.models.settings import positive
+from cpjax.report.text import show_number, show_table, wrap
 from cpjax.sampling.blocks import available_cores
-from cpjax.sampling.fit import strict_json
-from cpjax.sampling.recipe import KernelChoice, get_kernel, plain
+from cpjax.sampling.json_values import plain, strict_json
 from cpjax.sampling.runner import Run, sample
-from cpjax.sampling.text import wrap
+from cpjax.sampling.specification import KernelChoice, get_kernel, monitored
+from cpjax.settings import positive
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -86,7 +85,7 @@ class Comparison:
 
         if not self.throughput:
             raise InputError("There is nothing to plot: pass throughput=True to compare.")
-        return plot_throughput(self, path)
+        return plot_throughput(f"{self.model} on {self.machine}", self.throughput, path)
 
     def __repr__(self) -> str:
         rows = [
@@ -175,12 +174,13 @@ def compare(
     model, seconds = get_model(model), positive("seconds", seconds)
     if isinstance(kernels, str) or callable(kernels):
         kernels = [kernels]
-    builders = {}
-    for name, builder in (get_kernel(model, kernel) for kernel in kernels or model.kernels):
-        builders[f"{name} ({len(builders) + 1})" if name in builders else name] = builder
     with jax.enable_x64(True):
         resolved = model.settings(data, prior, **settings)
         target = model.target(data, resolved)
+    builders = {}
+    for kernel in kernels or model.kernels_for(resolved):
+        name, builder = get_kernel(model, kernel)
+        builders[f"{name} ({len(builders) + 1})" if name in builders else name] = builder
 
     def tidied(sampler: Sampler, **sizes: int) -> Run:
         run = sampler(**sizes)
@@ -189,7 +189,7 @@ def compare(
     measurements, rates = {}, {}
     for number, (name, builder) in enumerate(builders.items()):
         sampler = partial(
-            sample, target, builder, keep=model.monitored_for(resolved), progress=False
+            sample, target, builder, keep=monitored(model, resolved, target), progress=False
         )
         given = {"chains": chains, "warmup": warmup, "thin": thin}
         sizes: dict[str, Any] = {

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from scipy.stats import t as student
 
 from cpjax.kernels.base import Tuning
-from cpjax.sampling.diagnostics import HIGHEST_R_HAT, Summary, scalars, summarise
+from cpjax.sampling.diagnostics import MAX_R_HAT, Summary, scalars, summarise
 from cpjax.sampling.runner import Run
 
 STEPS_PER_CHAIN = 1000
@@ -20,7 +20,7 @@ FALSE_ALARM_RATE = 0.001
 
 _NUM_BATCHES = 64
 _PILOT_SHARE = 0.03
-_MOST_VALUES = 50_000_000  # stored in a run; beyond this the diagnostics outlast the run
+_MAX_VALUES = 50_000_000  # stored in a run; beyond this the diagnostics outlast the run
 
 
 class Sampler(Protocol):
@@ -87,7 +87,7 @@ def measure(
     sizes = {"seed": seed, "chains": chains, "thin": thin}
     first = sampler(**sizes, warmup=0, draws=1)
     if draws is None:
-        most = max(_MOST_VALUES // sum(values.size for values in first.draws.values()), 8)
+        most = max(_MAX_VALUES // sum(values.size for values in first.draws.values()), 8)
         draws = _draws_for(lambda n: sampler(**sizes, warmup=warmup, draws=n), cpu_seconds, most)
     run = sampler(**sizes, warmup=warmup, draws=draws)
     scored = {name: values for name, values in scalars(run.draws) if counts(name)}
@@ -110,7 +110,7 @@ def measure(
         # A quantity that never varies says nothing about how fast the chains move.
         ess=float(np.min([row["ess"] for row in summary.values() if row["sd"] != 0] or [0.0])),
         converged=any(row["sd"] != 0 for row in summary.values())
-        and all(row["r_hat"] <= HIGHEST_R_HAT for row in summary.values()),
+        and all(row["r_hat"] <= MAX_R_HAT for row in summary.values()),
     )
 
 

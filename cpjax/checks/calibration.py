@@ -17,11 +17,11 @@ from cpjax.checks.joint import DENSITIES, quantities
 from cpjax.checks.replicates import run_replicates
 from cpjax.files import PathLike
 from cpjax.kernels.base import Kernel, KernelBuilder, take_steps
-from cpjax.models.base import Target
 from cpjax.numerics.arrays import PyTree
 from cpjax.numerics.compiler import Compiler
 from cpjax.numerics.random import subkey
 from cpjax.sampling.diagnostics import scalars
+from cpjax.target import Target
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -64,7 +64,7 @@ class Calibration:
         """The rank histograms: written to `path` if given, and otherwise opened in pyplot."""
         from cpjax.plots.workbench import plot_calibration  # Matplotlib is slow to import
 
-        return plot_calibration(self, path)
+        return plot_calibration(self.histograms, self.p_values, path)
 
 
 def _experiment(
@@ -101,7 +101,7 @@ def rank_truth(
         numbers=range(-replicates, 0),
         compiler=compiler,
     )
-    names = dict.fromkeys((*(monitored or truth), *DENSITIES))
+    names = dict.fromkeys((*(design.monitored_names() or monitored or truth), *DENSITIES))
     together = {name: np.concatenate([truth[name][:, None], draws[name]], axis=1) for name in names}
     generator = np.random.default_rng(seed)
     histograms = {

@@ -18,16 +18,16 @@ from scipy.stats import norm, rankdata
 from cpjax.checks.replicates import run_replicates
 from cpjax.data.times import Floats
 from cpjax.kernels.base import Info, Kernel, KernelBuilder, take_steps
-from cpjax.models.base import Target
 from cpjax.numerics.arrays import PyTree
 from cpjax.numerics.compiler import Compiler
 from cpjax.numerics.random import subkey
 from cpjax.sampling.diagnostics import acceptance, scalars
+from cpjax.target import Target
 
 DENSITIES = ("log_likelihood", "log_prior")
 
 _NULL_DRAWS = 100_000
-_FEWEST_VARYING = 40  # replicates; a slot that is seldom in use could stand still by chance
+_MIN_VARYING = 40  # replicates; a slot that is seldom in use could stand still by chance
 
 
 @dataclass(frozen=True)
@@ -110,7 +110,7 @@ def joint_test(
             # Ranks would be swamped by how these differ between data sets.
             is_finite = np.isfinite(pair).all(axis=0)
             changes[name] = np.subtract(*pair[::-1], out=np.zeros(replicates), where=is_finite)
-        elif np.sum(ranks[0] != np.median(ranks[0])) >= _FEWEST_VARYING:
+        elif np.sum(ranks[0] != np.median(ranks[0])) >= _MIN_VARYING:
             movement[name] = float(np.mean(changes[name] ** 2) / (2 * ranks[0].var()))
     changes = {name: change for name, change in changes.items() if change.any()}
     z_scores, p_value = _largest_drift(np.array(list(changes.values())))

@@ -11,14 +11,14 @@ from jax import Array, lax
 
 from cpjax.errors import InputError
 from cpjax.kernels.base import Kernel, KernelBuilder
-from cpjax.models.base import Target
 from cpjax.numerics.arrays import PyTree, batch_max, select
 from cpjax.numerics.compiler import Compiler, put
 from cpjax.numerics.random import subkey
 from cpjax.sampling.blocks import available_cores
+from cpjax.target import Target
 
 _PER_BLOCK = 125
-_MOST_REDRAWS = 200
+_MAX_REDRAWS = 200
 
 Experiment = Callable[[Array, Target, Kernel, PyTree, PyTree, Any], PyTree]
 """``(rng_key, target, kernel, true position, a start, options) -> results`` for one replicate."""
@@ -45,7 +45,7 @@ def draw_problem(rng_key: Array, design: Target) -> tuple[Target, PyTree, Array]
     first = jnp.zeros((), int)
     blank = jax.tree.map(jnp.zeros_like, attempt.eval_shape(first))
     return lax.while_loop(
-        lambda carry: (carry[0] < _MOST_REDRAWS) & batch_max(~carry[1][2]), retry, (first, blank)
+        lambda carry: (carry[0] < _MAX_REDRAWS) & batch_max(~carry[1][2]), retry, (first, blank)
     )[1]
 
 

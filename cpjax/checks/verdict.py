@@ -10,12 +10,12 @@ import jax
 from cpjax.checks.calibration import Calibration, rank_truth
 from cpjax.checks.joint import JointTest, joint_test
 from cpjax.models import Model, get_model
-from cpjax.models.report import show_table
-from cpjax.models.settings import apply_settings, flag, one_of, random_seed, whole_number
 from cpjax.numerics.compiler import Compiler
-from cpjax.sampling.fit import strict_json
-from cpjax.sampling.recipe import KernelChoice, get_kernel, plain
-from cpjax.sampling.text import wrap
+from cpjax.report.text import show_table, wrap
+from cpjax.sampling.json_values import plain, strict_json
+from cpjax.sampling.specification import KernelChoice, get_kernel
+from cpjax.settings import Settings, flag, one_of, random_seed, whole_number
+from cpjax.target import Target
 
 FALSE_ALARM_RATE = 0.01
 """The chance that one statistical test fails a correct kernel."""
@@ -23,10 +23,10 @@ FALSE_ALARM_RATE = 0.01
 REPLICATES, STEPS = 10_000, 50
 
 _REPLICATES_PER_RUN = 20  # a whole run costs far more than a replicate of the joint test
-_LEAST_MOVEMENT = 0.01
-_LEAST_ACCEPTED = 0.1  # per replicate
-_MOST_BROKEN = 1e-4  # rounding can spoil a round trip between extreme values
-_MOST_NAN = 0.01
+_MIN_MOVEMENT = 0.01
+_MIN_ACCEPTED = 0.1  # per replicate
+_MAX_BROKEN = 1e-4  # rounding can spoil a round trip between extreme values
+_MAX_NAN = 0.01
 
 Verdict = Literal["passed", "failed", "inconclusive"]
 
@@ -67,7 +67,7 @@ class Check:
     def _faults(self) -> Iterator[str]:
         joint = self.joint
         for move, counts in joint.acceptance.items():
-            if counts["broken"] > _MOST_BROKEN * counts["proposed"]:
+            if counts["broken"] > _MAX_BROKEN * counts["proposed"]:
                 yield (
                     f"The round trip of {move} is broken: in {counts['broken']:,} of "
                     f"{counts['proposed']:,} proposals, the reverse jump did not restore the "
@@ -89,7 +89,7 @@ class Check:
 
     def _doubts(self) -> Iterator[str]:
         joint = self.joint
-        still = [name for name, movement in joint.movement.items() if movement < _LEAST_MOVEMENT]
+        still = [name for name, movement in joint.movement.items() if movement < _MIN_MOVEMENT]
         if still or not joint.movement:
             names = ", ".join(still[:4]) + ", ..." * (len(still) > 4) or "Every quantity"
             yield (
@@ -97,7 +97,7 @@ class Check:
                 "missing, take larger steps, or take more (--steps)."
             )
         for move, counts in joint.acceptance.items():
-            if counts["nan"] > _MOST_NAN * counts["proposed"]:
+            if counts["nan"] > _MAX_NAN * counts["proposed"]:
                 yield (
                     f"{counts['nan']:,} of {counts['proposed']:,} {move} proposals had a NaN "
                     "ratio. A chain may be shut out of part of the posterior."
@@ -105,7 +105,7 @@ class Check:
             elif not counts["proposed"]:
                 if move.removesuffix(" (hot)") not in self.idle_moves:
                     yield f"{move} was never proposed. Look at its chance or its weight."
-            elif counts["accepted"] < _LEAST_ACCEPTED * joint.replicates:
+            elif counts["accepted"] < _MIN_ACCEPTED * joint.replicates:
                 yield (
                     f"{move} was accepted only {counts['accepted']:,} times in "
                     f"{counts['proposed']:,}, too seldom for a fault in it to show."
@@ -183,7 +183,7 @@ def check(
     )
     steps = whole_number(1, 10**9)("steps", STEPS if steps is None else steps)
     began, compiler, calibrated = time.perf_counter(), Compiler(), None
-    design, settings = _design(model, data_kind, settings)
+    design, settings = _test_problem(model, data_kind, settings)
     shared: dict[str, Any] = {"seed": seed, "compiler": compiler}
     joint = joint_test(design, builder, replicates=replicates, steps=steps, **shared)
     if flag("calibration", calibration):
@@ -207,7 +207,7 @@ def calibrate(
     """Simulation-based calibration alone. The arguments are those of `check`."""
     model = get_model(model)
     return rank_truth(
-        _design(model, data_kind, settings)[0],
+        _test_problem(model, data_kind, settings)[0],
         get_kernel(model, kernel)[1],
         model.monitored,
         seed=random_seed("seed", seed),
@@ -216,8 +216,9 @@ def calibrate(
     )
 
 
-def _design(model: Model, data_kind: str | None, given: dict[str, Any]) -> tuple[Any, Any]:
+def _test_problem(model: Model, data_kind: str | None, given: Settings) -> tuple[Target, Settings]:
     with jax.enable_x64(True):
-        settings = apply_settings(model.checks, given)
-        kind = one_of(*model.data_kinds)("data_kind", data_kind or model.data_kinds[0])
+        settings = model.check_settings(given)
+        kinds = model.data_kinds_for(settings)
+        kind = one_of(*kinds)("data_kind", data_kind or kinds[0])
         return model.design_for(kind, settings), settings

@@ -57,7 +57,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         in_users_file = blame(error)
         # A block uses what it was given only when it runs, with the user's file off the stack.
         kernels = arguments.kernel if isinstance(arguments.kernel, list) else [arguments.kernel]
-        files = list(filter(is_reference, [arguments.model, *kernels]))
+        values = [each.partition("=")[2] for each in getattr(arguments, "set", ())]
+        files = list(filter(is_reference, [arguments.model, *kernels, *values]))
         if files and type(error) in _MISTAKES:
             in_users_file = in_users_file or f"{', '.join(files)}: {type(error).__name__}: {error}"
         if not (in_users_file or isinstance(error, InputError | OSError)):

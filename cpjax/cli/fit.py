@@ -24,7 +24,7 @@ def run(arguments: argparse.Namespace) -> tuple[int, str]:
     settings = options.parse_settings(arguments)
     options.make_out_folder(arguments)
 
-    from cpjax.sampling.api import fit
+    from cpjax.api.fitting import fit
 
     result = fit(
         arguments.model,

@@ -12,7 +12,7 @@ KERNEL_HELP = "tuned (the default), published, or file.py:name for a builder of 
 
 _FILE_OPTIONS = (
     *("time", "gaps", "event", "failed", "count", "unit", "entry", "covariates"),
-    *("day_first", "decimal", "sheet", "encoding"),
+    *("value", "trials", "day_first", "decimal", "sheet", "encoding"),
 )
 _RUN_OPTIONS = {
     "chains": "number of chains",
@@ -38,7 +38,7 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--data-kind",
-        choices=("events", "fleet", "counts", "lifetimes"),
+        choices=("events", "fleet", "counts", "lifetimes", "measurements"),
         help="for a model that takes several (default: its first)",
     )
     parser.add_argument("--seed", type=int, default=0, metavar="N", help="default: 0")
@@ -49,15 +49,16 @@ def add_saved_fit_options(parser: argparse.ArgumentParser) -> None:
     """A fit file, any code of the user's that it needs, and the output."""
     parser.add_argument("fit", metavar="FIT", help="a fit.nc, or the folder that holds one")
     parser.add_argument("--model", metavar="FILE.py:NAME", help="if the model is your own")
+    parser.add_argument("--likelihood", metavar="FILE.py:NAME", help="if that is your own")
     parser.set_defaults(kernel=None)
     add_output_options(parser)
 
 
 def load_fit(path: str, arguments: argparse.Namespace) -> Any:
     """A saved fit."""
-    from cpjax.sampling.fit import Fit
+    from cpjax.api.result import Fit
 
-    own = {name: getattr(arguments, name) for name in ("model", "kernel")}
+    own = {name: getattr(arguments, name, None) for name in ("model", "kernel", "likelihood")}
     file = Path(path, "fit.nc") if Path(path).is_dir() else path
     return Fit.load(file, **{name: code for name, code in own.items() if code})
 
@@ -82,6 +83,8 @@ def add_fit_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--event", metavar="COL", help="the column that tells failures from the end")
     group.add_argument("--failed", metavar="VALUE", help="its value for a failure")
     group.add_argument("--count", metavar="COL", help="failures in a period, or units in a row")
+    group.add_argument("--trials", metavar="COL", help="beside --count: the units tested in each")
+    group.add_argument("--value", metavar="COL", help="the column of measurements")
     group.add_argument("--unit", metavar="COL", help="the column that names the systems of a fleet")
     group.add_argument("--entry", metavar="COL", help="when a unit came under observation")
     group.add_argument(
@@ -141,7 +144,7 @@ def load_data(arguments: argparse.Namespace) -> Any:
         )
     from cpjax.models import get_analysis
 
-    kinds = get_analysis(arguments.model).data_kinds
+    kinds = get_analysis(arguments.model).data_kinds_for(parse_settings(arguments))
     kind = arguments.data_kind or (None if "events" in kinds else kinds[0])
     return read(source, kind=kind, **columns, **window)
 
@@ -149,7 +152,6 @@ def load_data(arguments: argparse.Namespace) -> Any:
 def parse_settings(arguments: argparse.Namespace) -> dict[str, Any]:
     """The ``--set`` options as checked Python values."""
     from cpjax.models import get_analysis
-    from cpjax.models.settings import apply_settings
 
     model, settings = get_analysis(arguments.model), {}
     if arguments.data_kind not in (None, *model.data_kinds):
@@ -162,7 +164,7 @@ def parse_settings(arguments: argparse.Namespace) -> dict[str, Any]:
         values = [_parse_value(part.strip()) for part in text.split(",")]
         settings[name] = values[0] if len(values) == 1 else tuple(values)
     # Checked here so that a name such as `seed` is not taken for an argument of the command.
-    return apply_settings(model.checks, settings)
+    return model.check_settings(settings)
 
 
 def _parse_value(text: str) -> Any:

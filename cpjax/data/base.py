@@ -3,7 +3,7 @@
 import hashlib
 import json
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,9 +11,23 @@ from numpy.typing import NDArray
 from cpjax.data.times import Floats, Time, dates_at, parse_time, show_count, show_rounded, show_time
 from cpjax.errors import InputError
 
+KINDS: dict[str, type["Data"]] = {}
+"""Each class of data by its kind. The built-in ones come first, and are never replaced."""
+
+
+class Points(NamedTuple):
+    """Observations as a figure shows them."""
+
+    times: Floats
+    values: Floats
+    label: str
+
 
 class Data(ABC):
     """Observations over the window (start, end].
+
+    For a kind of your own, give a subclass a new `kind`, an `end`, `arrays` and `from_arrays`. A
+    fit to it then saves, and loads wherever the class has been defined.
 
     Attributes
     ----------
@@ -32,6 +46,16 @@ class Data(ABC):
     origin: np.datetime64 | None = None
     notes: tuple[str, ...] = ()
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if (kind := vars(cls).get("kind")) is not None:
+            earlier = KINDS.get(kind)
+            if earlier is None or not earlier.__module__.startswith("cpjax."):
+                KINDS[kind] = cls
+
+    def __str__(self) -> str:
+        return f"{self.kind} {self.show_window()}"
+
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self})"
 
@@ -41,9 +65,9 @@ class Data(ABC):
         return self.end - self.start
 
     @property
-    @abstractmethod
     def num_failures(self) -> int:
-        """The number of failures."""
+        """The number of failures, for data that hold any."""
+        return 0
 
     @property
     def is_dated(self) -> bool:
@@ -63,6 +87,32 @@ class Data(ABC):
     @abstractmethod
     def from_arrays(cls, arrays: dict[str, NDArray[Any]], description: dict[str, Any]) -> Self:
         """`restore`, but for the origin and the notes."""
+
+    def observations(self) -> tuple[Floats, dict[str, NDArray[Any]]]:
+        """For a segment likelihood, the time of each observation and its columns by name.
+
+        By default these are the `arrays`, of which one must be called ``times``.
+        """
+        columns = dict(self.arrays())
+        times = columns.pop("times", None)
+        if times is None or any(np.shape(x)[:1] != np.shape(times) for x in columns.values()):
+            raise InputError(
+                f"A segment likelihood needs one row for each time. Give {type(self).__name__} an "
+                "array called times, and others as long; or define its observations()."
+            )
+        return np.asarray(times, float), columns
+
+    def boundaries(self) -> Floats | None:
+        """The start, each time at which a change may fall, and the end; or None for any time.
+
+        By default, changes fall halfway between two observations.
+        """
+        times = np.unique(self.observations()[0])
+        return np.concatenate([[self.start], (times[:-1] + times[1:]) / 2, [self.end]])
+
+    def points(self) -> Points | None:
+        """What a figure shows of the observations, if they have one value each."""
+        return None
 
     def describe(self) -> dict[str, Any]:
         """What was understood, as JSON values."""
@@ -91,7 +141,7 @@ class Data(ABC):
         digest = hashlib.sha256(json.dumps([self.kind, self.start, self.end]).encode())
         for name, values in self.arrays().items():
             if with_covariates or not name.startswith("covariate"):
-                digest.update(np.append(len(values), values).astype("<f8").tobytes())
+                digest.update(_to_bytes(np.atleast_1d(values)))
         return digest.hexdigest()[:16]
 
     def to_number(self, time: Time, what: str = "time") -> float:
@@ -110,6 +160,10 @@ class Data(ABC):
         unit = "D" if self.duration > 365 else "m" if self.duration > 1 else "s"
         return str(np.datetime_as_string(dates_at(self.origin, time), unit=unit))
 
+    def show_change(self, time: float) -> str:
+        """Where a change lies, to open a sentence."""
+        return f"At {self.show(time)}"
+
     def show_window(self) -> str:
         """The window in full."""
         start, end = (
@@ -117,6 +171,12 @@ class Data(ABC):
             for time in (self.start, self.end)
         )
         return f"from {start} to {end}"
+
+
+def _to_bytes(values: NDArray[Any]) -> bytes:
+    if values.dtype.kind in "biuf":
+        return np.append(len(values), values).astype("<f8").tobytes()
+    return json.dumps(values.tolist(), default=str).encode()
 
 
 class TimedData(Data):
@@ -135,6 +195,12 @@ class TimedData(Data):
     def num_ties(self) -> int:
         """How many failures fall at the same time as the one before."""
         return int(np.sum(np.diff(self.times) == 0))
+
+    def observations(self) -> tuple[Floats, dict[str, NDArray[Any]]]:
+        return self.times, {}
+
+    def boundaries(self) -> None:
+        return None
 
     def describe(self) -> dict[str, Any]:
         return super().describe() | {"ties": self.num_ties}

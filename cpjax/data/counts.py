@@ -5,9 +5,18 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from cpjax.data.base import Data
+from cpjax.data.base import Data, Points
 from cpjax.data.columns import checked_column, require_rows
-from cpjax.data.times import DAY, Time, parse_time, parse_times, read_only, show_count, show_time
+from cpjax.data.times import (
+    DAY,
+    Floats,
+    Time,
+    parse_time,
+    parse_times,
+    read_only,
+    show_count,
+    show_time,
+)
 from cpjax.errors import InputError
 
 _SUSPICIOUS_FIRST_PERIOD = 50  # times the longest of the others
@@ -24,6 +33,8 @@ class Counts(Data):
         When each period ends, as numbers or dates. By default 1, 2, 3 and so on.
     start
         When the first began: 0 by default, or for dates, one period before its end.
+    trials
+        For pass-or-fail batches, the units tested in each period.
 
     Attributes
     ----------
@@ -38,17 +49,23 @@ class Counts(Data):
 
     kind = "counts"
 
-    def __init__(self, counts: Any, times: Any = None, *, start: Time | None = None) -> None:
+    def __init__(
+        self, counts: Any, times: Any = None, *, start: Time | None = None, trials: Any = None
+    ) -> None:
         given = None if times is None else parse_times(times, "times")
         values = checked_column(counts, "count", None if given is None else len(given))
         is_whole = (values >= 0) & (values % 1 == 0) & (values < 1e12)
         require_rows(is_whole, values, "count", "a number of failures is a whole number, 0 or more")
         if not len(values):
             raise InputError("There are no periods.")
+        if trials is not None:
+            trials = _checked_trials(trials, values)
         ends: Any = np.arange(1.0, len(values) + 1) if given is None else given
         if np.any(ends[1:] < ends[:-1]):
             self.notes += ("The periods were not in order and have been sorted.",)
-            ends, values = np.sort(ends), values[np.argsort(ends)]
+            order = np.argsort(ends)
+            ends, values = ends[order], values[order]
+            trials = None if trials is None else trials[order]
         if (repeats := ends[1:][ends[1:] == ends[:-1]]).size:
             raise InputError(f"Two periods end at {show_time(repeats[0])}. Add their counts up.")
         first = self._first_start(ends) if start is None else parse_time(start, "start")
@@ -62,6 +79,7 @@ class Counts(Data):
         if isinstance(first, np.datetime64):
             self.origin, first, ends = first, 0.0, (ends - first) / DAY
         self.counts, self.edges = read_only(values), read_only(np.append(first, ends))
+        self.trials = None if trials is None else read_only(trials)
         self.start, self.end = float(first), float(ends[-1])
 
     def _first_start(self, ends: NDArray[Any]) -> Any:
@@ -82,18 +100,50 @@ class Counts(Data):
 
     def __str__(self) -> str:
         failures = show_count(self.num_failures, "failure")
+        if self.trials is not None:
+            failures += f" among {show_count(int(self.trials.sum()), 'trial')}"
         return f"{failures} in {show_count(len(self.counts), 'period')} {self.show_window()}"
 
     @property
     def num_failures(self) -> int:
         return int(self.counts.sum())
 
+    def observations(self) -> tuple[Floats, dict[str, NDArray[Any]]]:
+        """Each period stands at its middle."""
+        trials = {} if self.trials is None else {"trials": self.trials}
+        return (self.edges[:-1] + self.edges[1:]) / 2, {"count": self.counts} | trials
+
+    def boundaries(self) -> Floats:
+        return self.edges
+
+    def points(self) -> Points:
+        middles = self.observations()[0]
+        if self.trials is None:
+            return Points(middles, self.counts, "failures")
+        tested = self.trials > 0
+        return Points(
+            middles[tested], self.counts[tested] / self.trials[tested], "fraction that failed"
+        )
+
     def describe(self) -> dict[str, Any]:
-        return super().describe() | {"periods": len(self.counts)}
+        trials = {} if self.trials is None else {"trials": int(self.trials.sum())}
+        return super().describe() | {"periods": len(self.counts)} | trials
 
     def arrays(self) -> dict[str, NDArray[Any]]:
-        return {"counts": self.counts, "times": self.edges[1:]}
+        trials = {} if self.trials is None else {"trials": self.trials}
+        return {"counts": self.counts, "times": self.edges[1:]} | trials
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, NDArray[Any]], description: dict[str, Any]) -> Self:
-        return cls(arrays["counts"], arrays["times"], start=description["start"])
+        start, trials = description["start"], arrays.get("trials")
+        return cls(arrays["counts"], arrays["times"], start=start, trials=trials)
+
+
+def _checked_trials(trials: Any, counts: Floats) -> Floats:
+    trials = checked_column(trials, "trials")
+    if len(trials) != len(counts):
+        raise InputError(f"trials has {len(trials)} rows, but count has {len(counts)}.")
+    is_whole = (trials >= 0) & (trials % 1 == 0) & (trials < 1e12)
+    require_rows(is_whole, trials, "trials", "a number of trials is a whole number, 0 or more")
+    require_rows(counts <= trials, counts, "count", "that is more than the period's trials")
+    return trials

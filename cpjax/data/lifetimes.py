@@ -106,6 +106,12 @@ class Lifetimes(Data):
         """An age, rounded to four digits of its own, since early ages may be tiny."""
         return show_rounded(time, abs(time) / 0.1 if time and np.isfinite(time) else self.end)
 
+    def observations(self) -> tuple[Floats, dict[str, NDArray[Any]]]:
+        raise InputError(
+            "A lifetime spans every segment up to its age, so a segment likelihood for lifetimes "
+            "needs its own encode and boundaries."
+        )
+
     def describe(self) -> dict[str, Any]:
         return super().describe() | {
             "censored": self.num_censored,

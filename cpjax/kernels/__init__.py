@@ -8,7 +8,7 @@ from cpjax.kernels.conditional import gibbs
 from cpjax.kernels.distributions import Index, Normal, Uniform
 from cpjax.kernels.hastings import metropolis, random_walk
 from cpjax.kernels.jump import Jump, reversible_jump
-from cpjax.kernels.partition.state import Partition
+from cpjax.kernels.partition import Partition
 from cpjax.kernels.tempering import parallel_tempering
 
 __all__ = [

@@ -8,7 +8,7 @@ from scipy.special import ndtri
 from cpjax.errors import InputError, unknown
 from cpjax.kernels.base import Tuning, WarmupWindow
 
-_MOST_FACTOR = 10.0
+_MAX_FACTOR = 10.0
 _GAIN = 0.7  # below 1, because a gradient sampler's acceptance falls faster than a random walk's
 
 
@@ -44,7 +44,7 @@ def adapt_step_sizes(acceptance: Mapping[str, float]) -> Callable[[Tuning, Warmu
             proposed, accepted = counts.sum(axis=1) if is_apart else counts.reshape(2, -1).sum(1)
             # One imagined proposal at the wanted rate keeps the ratio finite.
             factor = ndtri(wanted / 2) / ndtri((accepted + wanted) / (proposed + 1) / 2)
-            adapted[name] = tuning[name] * np.clip(factor, 1 / _MOST_FACTOR, _MOST_FACTOR) ** gain
+            adapted[name] = tuning[name] * np.clip(factor, 1 / _MAX_FACTOR, _MAX_FACTOR) ** gain
         return adapted
 
     return adapt

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from cpjax.approximations.base import LogDensity
 from cpjax.kernels.base import Info, Kernel, MoveInfo, stateless
-from cpjax.kernels.hastings import LogDensity
 from cpjax.kernels.part import Getter, part_of
 from cpjax.numerics.arrays import PyTree
 from cpjax.numerics.random import normal, subkey

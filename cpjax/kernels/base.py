@@ -124,12 +124,12 @@ def add_info(first: Info, second: Info) -> Info:
 
 
 class WarmupWindow(NamedTuple):
-    """What the chains did during one stretch of warm-up.
+    """What the chains did during one warm-up window.
 
     Attributes
     ----------
     number, total
-        Which stretch this is, from 1, and how many there are.
+        Which window this is, from 1, and how many there are.
     moves
         The counts of each move, with a leading axis over chains.
     """
@@ -168,12 +168,13 @@ class KernelBuilder:
     prepare
         ``target -> prepared``: pure work with static shapes, done once and shared by all chains.
     prepare_roughly
-        A cheaper `prepare`, if there is one, for the many short runs of a sweep.
+        A cheaper `prepare`, if there is one, for the many short runs of a sweep. A copy of the
+        builder with another `prepare` drops it.
     start
         ``(target, prepared, rng_key) -> position``. By default, the target's `initial_position`.
     tuning, adapt
         The first tuning values, and ``(tuning, window) -> tuning``, which runs on the host after
-        each stretch of warm-up. Its last result is frozen.
+        each warm-up window. Its last result is frozen.
     chains, warmup, draws, thin
         A run that suits this kernel. `warmup` counts steps, and `thin` the steps per draw.
     """
@@ -189,6 +190,14 @@ class KernelBuilder:
     warmup: int = 1000
     draws: int = 1000
     thin: int = 1
+    _rough_pair: tuple[Any, ...] = field(default=(None, None), repr=False)
+
+    def __post_init__(self) -> None:
+        # `dataclasses.replace` copies a `prepare_roughly` that stood for the old `prepare`.
+        prepare, prepare_roughly = self._rough_pair
+        if self.prepare is not prepare and self.prepare_roughly is prepare_roughly:
+            object.__setattr__(self, "prepare_roughly", None)
+        object.__setattr__(self, "_rough_pair", (self.prepare, self.prepare_roughly))
 
     def __call__(self, target: Any, prepared: Any, tuning: Tuning) -> Kernel:
         kernel = self.build(target, prepared, tuning)

@@ -8,13 +8,12 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
+from cpjax.approximations.base import LogDensity
 from cpjax.errors import InputError
 from cpjax.kernels.base import Info, Kernel, accept
 from cpjax.kernels.part import Getter, part_of
 from cpjax.numerics.arrays import PyTree, require_alike, select
 from cpjax.numerics.random import normal, subkey, uniform
-
-LogDensity = Callable[[Any], Array]
 
 
 class DensityState(NamedTuple):
@@ -73,6 +72,26 @@ def metropolis(
         require_alike(state.position, position, f"{name!r} must propose a whole position")
         proposal = init(position)
         is_accepted, info = accept(uniform(rng_key), log_ratio(state, proposal, log_correction))
+        return select(is_accepted, proposal, state), {name: info}
+
+    return Kernel(init, step)
+
+
+def independence(
+    propose: Callable[[Array], WeightedState], log_weight_fn: LogDensity, name: str
+) -> Kernel:
+    """Metropolis-Hastings with a proposal that does not depend on the state.
+
+    `propose` is ``rng_key -> WeightedState``, and `log_weight_fn` gives the same weight for any
+    position: the log of the target's density over the proposal's.
+    """
+
+    def init(position: PyTree, rng_key: Array | None = None) -> WeightedState:
+        return WeightedState(position, log_weight_fn(position))
+
+    def step(rng_key: Array, state: WeightedState) -> tuple[WeightedState, Info]:
+        proposal = propose(subkey(rng_key, 0))
+        is_accepted, info = accept(uniform(rng_key), proposal.log_weight - state.log_weight)
         return select(is_accepted, proposal, state), {name: info}
 
     return Kernel(init, step)

@@ -15,10 +15,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from cpjax.approximations.base import LogDensity
 from cpjax.errors import InputError
 from cpjax.kernels import distributions
 from cpjax.kernels.base import Info, Kernel, accept, add_info
-from cpjax.kernels.hastings import DensityState, LogDensity, density_init, log_ratio
+from cpjax.kernels.hastings import DensityState, density_init, log_ratio
 from cpjax.numerics.arrays import PyTree, require_alike, select, unbatched
 from cpjax.numerics.random import subkey, uniforms
 

@@ -8,7 +8,10 @@ from jax import Array
 from numpy.typing import NDArray
 
 from cpjax.numerics.arrays import require_float64
+from cpjax.numerics.padding import doubling_lengths, padded_length
 from cpjax.numerics.random import uniform_array
+
+_LENGTHS = doubling_lengths(32, finer_above=32, per_doubling=2)
 
 
 class Gaps(NamedTuple):
@@ -50,15 +53,11 @@ class Gaps(NamedTuple):
         return Gaps(lengths, count, self.end), ~is_failure[-1]
 
 
-def capacity_for(num_failures: int) -> int:
-    """The padded size. Every entry costs time, so there are two sizes to each doubling."""
-    power = max(32, 1 << num_failures.bit_length())
-    return 3 * power // 4 if power > 32 and 4 * num_failures < 3 * power else power
-
-
 def pad_gaps(times: NDArray[np.floating], end: float, capacity: int | None = None) -> Gaps:
     """The gaps of sorted failure times on (0, end]."""
     require_float64()
     lengths = np.diff(times, prepend=0.0, append=end)
-    padded = np.pad(lengths, (0, (capacity or capacity_for(len(times))) - len(lengths)))
+    padded = np.pad(
+        lengths, (0, (capacity or padded_length(len(lengths), _LENGTHS)) - len(lengths))
+    )
     return Gaps(*map(jnp.asarray, (padded, np.int64(len(times)), np.float64(end))))

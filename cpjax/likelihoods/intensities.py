@@ -2,9 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
+from functools import cache
+from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+
+from cpjax.errors import InputError, unknown
 
 
 @dataclass(frozen=True)
@@ -110,3 +115,39 @@ CONSTANT = Intensity(
 )
 
 INTENSITIES = {family.name: family for family in (POWER_LAW, MUSA_OKUMOTO, COX_LEWIS, CONSTANT)}
+
+
+def check_intensity(name: str, value: Any) -> Intensity:
+    """A built-in family by its name, or a user's own."""
+    if isinstance(value, Intensity):
+        if value not in INTENSITIES.values():
+            _check_family(value)
+        return value
+    if not isinstance(value, str) or value not in INTENSITIES:
+        raise unknown(name, value, INTENSITIES)
+    return INTENSITIES[value]
+
+
+@cache
+def _check_family(family: Intensity) -> None:
+    if (family.statistic is None) != (family.log_intensity_sum is None):
+        raise InputError(f"{family.name}: give statistic and log_intensity_sum together.")
+    times = jnp.array([0.3, 0.7, 0.9])
+    shapes = jnp.array([0.6, 1.0, 1.7])
+    step = 1e-5
+    log_intensity = family.log_intensity(times, shapes)
+    slope = family.integral(times + step, shapes) - family.integral(times - step, shapes)
+    versions = {
+        "integral": jnp.log(slope / (2 * step)),
+        "stable_log_increment": family.log_increment(times - step, times + step, shapes)
+        - np.log(2 * step),
+    }
+    if family.statistic is not None and family.log_intensity_sum is not None:
+        one = family.log_intensity_sum(jnp.ones(3), family.statistic(times), shapes)
+        versions["log_intensity_sum"] = one
+    for part, version in versions.items():
+        if not np.allclose(version, log_intensity, rtol=0, atol=1e-4):
+            raise InputError(f"{family.name}: its {part} does not agree with its log_intensity.")
+    # An antiderivative with the wrong constant would pass the test above.
+    if np.any(np.abs(family.integral(jnp.full(3, 1e-300), shapes)) > 1e-6):
+        raise InputError(f"{family.name}: its integral must be 0 at time 0.")

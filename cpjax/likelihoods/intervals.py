@@ -13,8 +13,10 @@ from jax import Array, lax
 from numpy.typing import NDArray
 
 from cpjax.likelihoods.point_process import PaddedEvents
+from cpjax.numerics.padding import doubling_lengths, padded_length
 
-_MOST_LOG_SHAPE = 300.0  # every term has long reached its limit, and the shape's square is finite
+_LENGTHS = doubling_lengths(16, finer_above=128, per_doubling=2)
+_MAX_LOG_SHAPE = 300.0  # every term has long reached its limit, and the shape's square is finite
 _FROM_ZERO = 1e200  # stands for the infinite log ratio of the first interval, with finite gradients
 
 
@@ -63,15 +65,7 @@ class Intervals(NamedTuple):
 
 def to_shape(log_shape: Array) -> Array:
     """The shape, kept clear of underflow and overflow."""
-    return jnp.exp(jnp.clip(log_shape, -_MOST_LOG_SHAPE, _MOST_LOG_SHAPE))
-
-
-def capacity_for(num_intervals: int) -> int:
-    """The padded size. Every entry costs time, so the sizes are closer together than for events."""
-    capacity = 16
-    while capacity < num_intervals:
-        capacity *= 2
-    return 3 * capacity // 4 if capacity > 128 and 4 * num_intervals <= 3 * capacity else capacity
+    return jnp.exp(jnp.clip(log_shape, -_MAX_LOG_SHAPE, _MAX_LOG_SHAPE))
 
 
 def cut_events(
@@ -91,7 +85,7 @@ def cut_events(
         np.bincount(owner, minlength=len(stops)).astype(float),
         np.bincount(owner, np.log(times), minlength=len(stops)).astype(float),
     )
-    padding = (capacity or capacity_for(len(stops))) - len(stops)
+    padding = (capacity or padded_length(len(stops), _LENGTHS)) - len(stops)
     log_stop, log_ratio, count, log_sum = (jnp.asarray(np.pad(c, (0, padding))) for c in columns)
     return Intervals(log_stop, log_ratio, count, log_sum, jnp.asarray(np.int64(len(stops))))
 

@@ -5,7 +5,6 @@
 The clock is global: t does not restart at a change.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -16,12 +15,11 @@ from jax.typing import ArrayLike
 
 from cpjax.errors import InputError
 from cpjax.likelihoods.intensities import Intensity
-from cpjax.numerics.arrays import batch_max, count_at_most, materialize, require_float64, take
-
-_EVENTS_PER_TURN = 16
+from cpjax.numerics.arrays import count_at_most, require_float64, take
+from cpjax.numerics.padding import SERIES_LENGTHS, padded_length
 
 # Below this a shape would underflow, and every family has long reached its limit.
-_LOWEST_LOG_SHAPE = -600.0
+_MIN_LOG_SHAPE = -600.0
 
 
 class PaddedEvents(NamedTuple):
@@ -82,15 +80,7 @@ class SegmentTerms(NamedTuple):
 
 def to_shape(log_shape: Array) -> Array:
     """The shape, kept above underflow."""
-    return jnp.exp(jnp.maximum(log_shape, _LOWEST_LOG_SHAPE))
-
-
-def capacity_for(num_events: int) -> int:
-    """The padded size for a series. There are few, so that series share compiled programs."""
-    capacity = 256
-    while capacity <= num_events:
-        capacity *= 16 if capacity < 65536 else 4
-    return capacity
+    return jnp.exp(jnp.maximum(log_shape, _MIN_LOG_SHAPE))
 
 
 def pad_events(
@@ -99,7 +89,7 @@ def pad_events(
     """Pad a sorted NumPy array of times on (0, end] for use with one family."""
     require_float64()
     values = np.asarray(times, float)
-    padded = np.full(capacity or capacity_for(len(values)), np.inf)
+    padded = np.full(capacity or padded_length(len(values) + 1, SERIES_LENGTHS), np.inf)
     if len(values) >= len(padded):
         raise InputError(f"{len(values)} events need a capacity above {len(padded)}.")
     padded[: len(values)] = values
@@ -117,42 +107,6 @@ def index_events(intensity: Intensity, times: Array, end: Array) -> PaddedEvents
 
 
 _index_events_jit = jax.jit(index_events, static_argnums=0)
-
-
-def terms_between(
-    intensity: Intensity, events: PaddedEvents, start: Cut, stop: Cut, log_shape: Array
-) -> SegmentTerms:
-    """The terms of segments whose ends have been found among the events."""
-    shape = to_shape(log_shape)
-    first = start.num_before
-    last = stop.num_before
-    count = (last - first).astype(float)
-    if intensity.log_intensity_sum is None:
-        total = sum_over_range(
-            lambda index, shape: intensity.log_intensity(take(events.times, index), shape),
-            *(first, last, shape),
-        )
-    else:
-        statistic = take(events.totals, last) - take(events.totals, first)
-        total = intensity.log_intensity_sum(count, statistic, shape)
-    log_exposure = intensity.log_increment(start.time, stop.time, shape)
-    return SegmentTerms(count, materialize(total), materialize(log_exposure))
-
-
-def sum_over_range(
-    term: Callable[[Array, Array], Array], first: Array, last: Array, shape: Array
-) -> Array:
-    """The sum of ``term(index, shape)``, at a cost that follows the range and not the padding."""
-    offsets = jnp.arange(_EVENTS_PER_TURN, dtype=jnp.int32)
-
-    def add(turn: Array, total: Array) -> Array:
-        index = first[..., None] + turn * _EVENTS_PER_TURN + offsets
-        each = term(jnp.minimum(index, last[..., None]), shape[..., None])
-        return total + jnp.sum(jnp.where(index < last[..., None], each, 0.0), axis=-1)
-
-    turns = batch_max((jnp.max(last - first) + _EVENTS_PER_TURN - 1) // _EVENTS_PER_TURN)
-    zeros = jnp.zeros(jnp.broadcast_shapes(first.shape, shape.shape))
-    return lax.fori_loop(jnp.int32(0), turns, add, zeros)
 
 
 def log_intensity(intensity: Intensity, process: Piecewise, times: Array) -> Array:

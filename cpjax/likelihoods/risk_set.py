@@ -15,7 +15,10 @@ from jax import Array, lax
 from cpjax.data import Lifetimes
 from cpjax.likelihoods.point_process import Cut
 from cpjax.numerics.arrays import count_at_most, require_float64, take
+from cpjax.numerics.padding import doubling_lengths, padded_length
 from cpjax.numerics.random import uniform_array
+
+_LENGTHS = doubling_lengths(16, finer_above=1024, per_doubling=4)
 
 
 class Rows(NamedTuple):
@@ -47,13 +50,6 @@ class Rows(NamedTuple):
         return self._replace(times=times, failed=times < self.times)
 
 
-def capacity_for(num_rows: int) -> int:
-    """The padded size: a power of 2, or above 1,024 a multiple of an eighth of one."""
-    power = max(16, 1 << max(num_rows - 1, 1).bit_length())
-    step = power if power <= 1024 else power // 8
-    return -(-num_rows // step) * step
-
-
 def pad_rows(
     data: Lifetimes, time_scale: float, covariates: np.ndarray | None = None, *, merge: bool = True
 ) -> Rows:
@@ -66,7 +62,7 @@ def pad_rows(
     if merge:
         table, owner = np.unique(table, axis=0, return_inverse=True)
         units = np.bincount(owner.ravel(), units)
-    padding = capacity_for(len(table)) - len(table)
+    padding = padded_length(len(table), _LENGTHS) - len(table)
     table = np.pad(table, ((0, padding), (0, 0)), mode="edge")
     return Rows(
         jnp.asarray(table[:, 0]),

@@ -1,18 +1,20 @@
 """The models, by name."""
 
 from cpjax.errors import InputError, unknown
-from cpjax.models import growth
-from cpjax.models.base import Analysis, Model, Target
+from cpjax.models.base import Analysis, Model
 from cpjax.models.binary import BinarySegmentation, Trend
+from cpjax.models.growth import GROWTH_MODELS
 from cpjax.models.hazard import Hazard
 from cpjax.models.hmm import HiddenMarkov, HiddenMarkovEM
 from cpjax.models.per_failure import Dynamic, Hierarchical, SpikeSlab
-from cpjax.models.priors import GammaPrior
-from cpjax.models.report import Layer, Panel, Report
 from cpjax.models.segments import Segments
 from cpjax.models.self_exciting import SelfExciting
 from cpjax.models.two_stage import TwoStage
+from cpjax.predictive.subsample import Draws
+from cpjax.priors import GammaPrior
 from cpjax.prototypes import is_reference, load_reference
+from cpjax.report.base import Layer, Panel, Report
+from cpjax.target import Target
 
 _ALL = (
     Segments(),
@@ -26,12 +28,7 @@ _ALL = (
     HiddenMarkov(),
     HiddenMarkovEM(),
     SelfExciting(),
-    growth.JelinskiMoranda(),
-    growth.GoelOkumoto(),
-    growth.Moranda(),
-    growth.GaudoinLavergneSoler(),
-    growth.Gaudoin(),
-    growth.Kremer(),
+    *GROWTH_MODELS,
 )
 
 MODELS: dict[str, Model] = {model.name: model for model in _ALL if isinstance(model, Model)}
@@ -68,4 +65,14 @@ def get_analysis(model: str | Analysis | type[Analysis]) -> Analysis:
     return ANALYSES[model]
 
 
-__all__ = ["MODELS", "GammaPrior", "Layer", "Model", "Panel", "Report", "Target", "get_model"]
+__all__ = [
+    "MODELS",
+    "Draws",
+    "GammaPrior",
+    "Layer",
+    "Model",
+    "Panel",
+    "Report",
+    "Target",
+    "get_model",
+]

@@ -14,6 +14,8 @@ from cpjax.errors import InputError
 PyTree = Any
 Tree = TypeVar("Tree")
 
+_TERMS_PER_TURN = 16  # enough to fill a vector register, and few to waste on a short range
+
 
 def require_float64() -> None:
     """Refuse to go on in single precision, where these likelihoods are silently wrong."""
@@ -110,3 +112,39 @@ def batch_max(value: Array) -> Array:
 @batch_max.def_vmap
 def _batch_max_rule(_size: int, is_batched: list[bool], value: Array) -> tuple[Array, bool]:
     return batch_max(value.max(axis=0) if is_batched[0] else value), False
+
+
+def temper(value: ArrayLike, weight: ArrayLike) -> Array:
+    """``weight * value``, which is 0 at a weight of 0 even if the value is not finite."""
+    return jnp.where(jnp.greater(weight, 0), jnp.multiply(weight, value), 0.0)
+
+
+def map_stacked(mapper: Callable[..., Any], function: Callable[..., Any], stacked: PyTree) -> Any:
+    """``mapper(function, stacked)`` over a leading axis, with no loop or batch if its size is 1."""
+    if len(jax.tree.leaves(stacked)[0]) > 1:
+        return mapper(function, stacked)
+    result = function(jax.tree.map(lambda leaf: leaf[0], stacked))
+    return jax.tree.map(lambda leaf: jnp.expand_dims(leaf, 0), result)
+
+
+def take_row(table: Array, *index: ArrayLike) -> Array:
+    """`take`, for a table whose entries may themselves be arrays."""
+    if table.ndim == len(index):
+        return take(table, *index)
+    return table.at[index].get(mode="promise_in_bounds")
+
+
+def sum_over_range(term: Callable[[Array], Array], first: Array, last: Array) -> Array:
+    """The sum of ``term(i)`` for first <= i < last, at a cost that follows the range.
+
+    `term` is also called at `last`. The sum has forward-mode derivatives only.
+    """
+    offsets = jnp.arange(_TERMS_PER_TURN, dtype=jnp.int32)
+
+    def add(turn: Array, total: Array) -> Array:
+        index = first + turn * _TERMS_PER_TURN + offsets
+        each = jax.vmap(term)(jnp.minimum(index, last))
+        return total + jnp.sum(jnp.where(index < last, each, 0.0))
+
+    turns = batch_max((last - first + _TERMS_PER_TURN - 1) // _TERMS_PER_TURN)
+    return lax.fori_loop(jnp.int32(0), turns, add, jnp.zeros(()))

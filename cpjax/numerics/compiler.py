@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from cpjax.numerics import shelf
+from cpjax.numerics import executable_cache
 
-_MOST_PROGRAMS = 128
+_MAX_PROGRAMS = 128
 
 # The cores are busy with other chains, and handing out slivers of a step costs more than the step.
 _OPTIONS: dict[str, Any] = {
@@ -73,11 +73,11 @@ class Compiler:
             with _lock:
                 if (pending := _programs.pop(key, None)) is None:
                     identity = (self.name, function.__name__, static[1:], *key[2:])
-                    path = shelf.path_for(*identity) if self.name else None
+                    path = executable_cache.path_for(*identity) if self.name else None
                     pending = _begin(pool, partial(function, *static), arguments, set_up, path)
                     begun.append(key)
                 _programs[key] = pending  # the most recently used come last
-                if len(_programs) > _MOST_PROGRAMS:
+                if len(_programs) > _MAX_PROGRAMS:
                     del _programs[next(iter(_programs))]
             return pending
 
@@ -104,13 +104,15 @@ def _compile(lowered: Any, set_up: bool) -> Any:
 def _begin(
     pool: Executor, function: Any, arguments: tuple[Any, ...], set_up: bool, path: Path | None
 ) -> Pending:
-    if path and (found := shelf.load(path, arguments)):
+    if path and (found := executable_cache.load(path, arguments)):
         return Pending(pool.submit(lambda: found[0]), found[1])
-    if path:  # an earlier edition's entry in JAX's cache would keep this one off the shelf
-        function.__name__ = f"{function.func.__name__}_{shelf.edition()}"
+    if path:
+        # With the source hash in its name, JAX's own cache cannot return a program that older
+        # source gave, which could not be stored again.
+        function.__name__ = f"{function.func.__name__}_{executable_cache.source_hash()}"
     lowered = jax.jit(function).lower(*arguments)
     work = partial(_compile, lowered, set_up)
-    work = partial(shelf.compile_and_store, path, lowered, work) if path else work
+    work = partial(executable_cache.compile_and_store, path, lowered, work) if path else work
     return Pending(pool.submit(work), lowered.out_info)
 
 

@@ -9,7 +9,7 @@ from jax import Array, lax
 from cpjax.numerics.arrays import batch_max
 from cpjax.numerics.random import subkey, uniforms
 
-_MOST_TRIES = 10_000
+_MAX_TRIES = 10_000
 
 
 def first_accepted(rng_key: Array, attempt: Callable[[Array], tuple[Array, Array]]) -> Array:
@@ -26,7 +26,7 @@ def first_accepted(rng_key: Array, attempt: Callable[[Array], tuple[Array, Array
 
     blank = jnp.full_like(jax.eval_shape(attempt, rng_key)[0], jnp.nan)
     start = (jnp.asarray(0), blank, jnp.asarray(False))
-    return lax.while_loop(lambda c: (c[0] < _MOST_TRIES) & batch_max(~c[2]), retry, start)[1]
+    return lax.while_loop(lambda c: (c[0] < _MAX_TRIES) & batch_max(~c[2]), retry, start)[1]
 
 
 def log_exponential_mass(rate: Array, width: Array) -> Array:

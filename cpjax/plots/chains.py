@@ -9,21 +9,21 @@ from numpy.typing import NDArray
 
 from cpjax.errors import InputError, unknown
 from cpjax.files import PathLike
-from cpjax.models.report import spread_out
+from cpjax.numerics.statistics import spread_out
 from cpjax.plots.style import finish, label_axes, new_figure
-from cpjax.sampling.fit import Fit
+from cpjax.sampling.record import FitRecord
 
-_MOST_QUANTITIES, _MOST_TRACES, _MOST_RANKED_CHAINS = 6, 4, 32
-_MOST_POINTS, _NUM_BINS = 1000, 10
+_MAX_QUANTITIES, _MAX_TRACES, _MAX_RANKED_CHAINS = 6, 4, 32
+_MAX_POINTS, _NUM_BINS = 1000, 10
 
 
-def _choose(fit: Fit, names: Sequence[str] | str | None) -> dict[str, NDArray[Any]]:
+def _choose(fit: FitRecord, names: Sequence[str] | str | None) -> dict[str, NDArray[Any]]:
     """The draws of the named scalars, or else of those with the lowest ESS."""
     if not fit.summary:
         raise InputError(f"This fit of {fit.model!r} has no chains to plot.")
     if not names:
         worst = sorted(fit.summary, key=lambda name: np.nan_to_num(fit.summary[name]["ess"]))
-        names = [name for name in fit.summary if name in worst[:_MOST_QUANTITIES]]
+        names = [name for name in fit.summary if name in worst[:_MAX_QUANTITIES]]
     chosen = {}
     for name in [names] if isinstance(names, str) else names:
         if name not in fit.summary:
@@ -34,7 +34,9 @@ def _choose(fit: Fit, names: Sequence[str] | str | None) -> dict[str, NDArray[An
     return chosen
 
 
-def _panels(fit: Fit, count: int, title: str, path: PathLike | None) -> tuple[Figure, list[Any]]:
+def _panels(
+    fit: FitRecord, count: int, title: str, path: PathLike | None
+) -> tuple[Figure, list[Any]]:
     columns = min(count, 2)
     rows = -(-count // columns)
     figure = new_figure(max(5.5 * columns, 8), 2.3 * rows + 0.5, in_pyplot=path is None)
@@ -42,25 +44,25 @@ def _panels(fit: Fit, count: int, title: str, path: PathLike | None) -> tuple[Fi
     return figure, [figure.add_subplot(rows, columns, number + 1) for number in range(count)]
 
 
-def _title(fit: Fit, name: str) -> str:
+def _title(fit: FitRecord, name: str) -> str:
     return f"{name}: R-hat {fit.summary[name]['r_hat']:.3f}, ESS {fit.summary[name]['ess']:,.0f}"
 
 
-def plot_trace(fit: Fit, names: Sequence[str] | str | None, path: PathLike | None) -> Figure:
+def plot_trace(fit: FitRecord, names: Sequence[str] | str | None, path: PathLike | None) -> Figure:
     """The chains whose means lie furthest apart, and some between."""
     chosen = _choose(fit, names)
-    shown = min(fit.run["chains"], _MOST_TRACES)
+    shown = min(fit.run["chains"], _MAX_TRACES)
     title = f"{shown} of {fit.run['chains']} chains, from the lowest mean to the highest"
     figure, panels = _panels(fit, len(chosen), title, path)
     for axes, (name, values) in zip(panels, chosen.items(), strict=True):
         chains = np.argsort(values.mean(axis=1))[spread_out(len(values), shown)]
-        draws = np.arange(values.shape[1])[:: -(-values.shape[1] // _MOST_POINTS)]
+        draws = np.arange(values.shape[1])[:: -(-values.shape[1] // _MAX_POINTS)]
         axes.plot(draws, values[chains][:, draws].T, linewidth=0.5, alpha=0.7)
         label_axes(axes, _title(fit, name), "draw", "")
     return finish(figure, path)
 
 
-def plot_ranks(fit: Fit, names: Sequence[str] | str | None, path: PathLike | None) -> Figure:
+def plot_ranks(fit: FitRecord, names: Sequence[str] | str | None, path: PathLike | None) -> Figure:
     """A row for each chain: how its draws fall among everyone's (Vehtari et al. 2021)."""
     chosen, generator = _choose(fit, names), np.random.default_rng(0)
     figure, panels = _panels(fit, len(chosen), "ranks by chain; well-mixed chains are pale", path)
@@ -68,7 +70,7 @@ def plot_ranks(fit: Fit, names: Sequence[str] | str | None, path: PathLike | Non
     for axes, (name, values) in zip(panels, chosen.items(), strict=True):
         # Ties, which a count has many of, break at random.
         ranks = np.argsort(np.lexsort((generator.random(values.size), values.ravel())))
-        bins = (ranks * _NUM_BINS // values.size).reshape(values.shape)[:_MOST_RANKED_CHAINS]
+        bins = (ranks * _NUM_BINS // values.size).reshape(values.shape)[:_MAX_RANKED_CHAINS]
         shares = [np.bincount(row, minlength=_NUM_BINS) * _NUM_BINS / len(row) for row in bins]
         extent = (0, 1, len(bins) - 0.5, -0.5)
         image = axes.imshow(shares, cmap="RdBu_r", vmin=0, vmax=2, aspect="auto", extent=extent)

@@ -5,11 +5,11 @@ import html
 import io
 
 from cpjax.plots.panels import draw_panels, fit_title
-from cpjax.sampling.fit import Fit
+from cpjax.sampling.record import FitRecord
 from cpjax.sampling.text import sections
 
 
-def to_html(fit: Fit) -> str:
+def to_html(fit: FitRecord) -> str:
     """The answer and the figure, with the detail folded away. All text is escaped."""
     title, answer, cautions, *detail = (html.escape("\n".join(lines)) for lines in sections(fit))
     picture = ""

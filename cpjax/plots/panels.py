@@ -13,17 +13,17 @@ from matplotlib.figure import Figure
 from cpjax.data.times import dates_at
 from cpjax.errors import InputError
 from cpjax.files import PathLike
-from cpjax.models.report import Layer, Panel
 from cpjax.plots.style import BLUE, INK, ORANGE, finish, label_axes, new_figure
-from cpjax.sampling.fit import Fit
+from cpjax.report.base import Layer, Panel
+from cpjax.sampling.record import FitRecord
 
 
-def fit_title(fit: Fit) -> str:
+def fit_title(fit: FitRecord) -> str:
     """The model and the data, and a caution if one is due."""
     return f"{fit.model}: {fit.data}{'' if fit.converged else '  (NOT CONVERGED)'}"
 
 
-def plot_fit(fit: Fit, path: PathLike | None = None) -> Figure:
+def plot_fit(fit: FitRecord, path: PathLike | None = None) -> Figure:
     """The figure of a fit: written to `path` if given, and otherwise opened in pyplot."""
     if not fit.report.panels:
         raise InputError(f"This fit of {fit.model!r} has no figure.")
@@ -104,6 +104,9 @@ def _draw_layer(axes: Axes, layer: Layer, x: Any) -> None:
         case "marks":
             style: dict[str, Any] = {"color": ORANGE, "linewidth": 1, "linestyle": "dashed"}
             axes.vlines(x, 0, 1, transform=axes.get_xaxis_transform(), label=label, **style)
+        case "dots":
+            size = 5 if len(x) < 200 else 2.5
+            axes.plot(x, layer.y, ".", color=INK, alpha=0.6, markersize=size, label=label)
         case "points":
             axes.plot(
                 x,

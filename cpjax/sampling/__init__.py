@@ -1,1 +1,1 @@
-"""The runner, diagnostics, and the fit with its file."""
+"""The host loop of fits and sweeps, diagnostics, and the stored record of a fit."""

@@ -16,12 +16,12 @@ from scipy.special import ndtri
 
 from cpjax.data.times import Floats
 from cpjax.kernels.base import Info
-from cpjax.models.base import Draws
-from cpjax.models.report import hpd, quantiles
+from cpjax.numerics.statistics import hpd, quantiles
+from cpjax.predictive.subsample import Draws
 from cpjax.sampling.blocks import available_cores
 
-HIGHEST_R_HAT = 1.01
-LOWEST_ESS = 400
+MAX_R_HAT = 1.01
+MIN_ESS = 400
 
 Summary = dict[str, dict[str, float]]
 Labels = Mapping[str, list[str]]
@@ -154,7 +154,7 @@ def acceptance(moves: Info, earlier: Mapping[str, Any] = _NONE) -> dict[str, dic
 
 
 def verdict(
-    summary: Summary, plan: Mapping[str, int], advice: str = "", lowest_ess: float = LOWEST_ESS
+    summary: Summary, plan: Mapping[str, int], advice: str = "", min_ess: float = MIN_ESS
 ) -> tuple[bool, str]:
     """Whether the chains converged, and a sentence that says so or says what to do next."""
     if not summary:
@@ -179,14 +179,14 @@ def verdict(
             f"these results. Run far longer (--warmup, --thin).{advice}"
         )
     problems = []
-    if r_hat > HIGHEST_R_HAT:
-        problems.append(f"R-hat of {worst} is {r_hat:.3f} (wanted {HIGHEST_R_HAT} at most)")
-    if ess < lowest_ess:
-        problems.append(f"the ESS of {fewest} is {ess:.0f} (wanted {lowest_ess:g} at least)")
+    if r_hat > MAX_R_HAT:
+        problems.append(f"R-hat of {worst} is {r_hat:.3f} (wanted {MAX_R_HAT} at most)")
+    if ess < min_ess:
+        problems.append(f"the ESS of {fewest} is {ess:.0f} (wanted {min_ess:g} at least)")
     if not problems:
         return True, f"Converged: R-hat is at most {r_hat:.3f} and the ESS at least {ess:,.0f}."
     # Both shortfalls shrink in proportion to the length of the chains.
-    shortfall = max((r_hat - 1) / (HIGHEST_R_HAT - 1), lowest_ess / max(ess, 1.0))
+    shortfall = max((r_hat - 1) / (MAX_R_HAT - 1), min_ess / max(ess, 1.0))
     factor = min(math.ceil(2 * shortfall), 50)
     return False, (
         f"Not converged: {' and '.join(problems)}. Run {factor} times as long: "

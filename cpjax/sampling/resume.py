@@ -8,47 +8,49 @@ import jax
 
 from cpjax.errors import InputError
 from cpjax.files import PathLike, require_writable
-from cpjax.models.settings import whole_number
-from cpjax.sampling.fit import Fit
-from cpjax.sampling.recipe import Recipe, plain, recipe_of
+from cpjax.sampling import storage
+from cpjax.sampling.json_values import plain
+from cpjax.sampling.record import FitRecord
 from cpjax.sampling.runner import Run, fixed_sizes
+from cpjax.sampling.specification import FitSpec, spec_of
+from cpjax.settings import whole_number
 
 _SECONDS_BETWEEN_CHECKPOINTS = 20.0
 _TIMES_THE_WRITING = 10  # so that writing a large file stays a small share of the time
 
 
 def run_with_checkpoints(
-    recipe: Recipe, plan: dict[str, Any], path: PathLike, progress: bool | None
-) -> Fit:
+    spec: FitSpec, plan: dict[str, Any], path: PathLike, progress: bool | None
+) -> FitRecord:
     """Go on from the file if it exists, and keep it up to date. It ends as the finished fit."""
-    earlier = Fit.load(path) if Path(path).exists() else None
+    earlier = storage.load(path) if Path(path).exists() else None
     if earlier is not None:
-        _require_same(earlier, recipe, plan, path)
+        _require_same(earlier, spec, plan, path)
     require_writable(Path(path).parent)
-    target, due = recipe.model.target(recipe.data, recipe.settings), 0.0
+    due = 0.0
 
     def save_if_due(run: Run) -> None:
         nonlocal due
         if (began := monotonic()) >= due:
-            recipe.checkpoint(run, earlier).save(path)
+            storage.save(spec.checkpoint(run, earlier), path)
             due = began + max(
                 _SECONDS_BETWEEN_CHECKPOINTS, _TIMES_THE_WRITING * (monotonic() - began)
             )
 
     resume = earlier.snapshot if earlier else None
-    run = recipe.sample(target, **plan, progress=progress, resume=resume, watch=save_if_due)
-    fit = recipe.assemble(run, target, earlier)
-    fit.save(path)
+    run = spec.sample(**plan, progress=progress, resume=resume, watch=save_if_due)
+    fit = spec.assemble(run, earlier)
+    storage.save(fit, path)
     return fit
 
 
-def _require_same(earlier: Fit, recipe: Recipe, plan: dict[str, Any], path: PathLike) -> None:
+def _require_same(earlier: FitRecord, spec: FitSpec, plan: dict[str, Any], path: PathLike) -> None:
     def identity(model: str, kernel: str, data: Any, settings: Any, run: Any) -> dict[str, Any]:
         sizes = fixed_sizes(run)
         return {"model": model, "kernel": kernel, "data": data.fingerprint(), **settings, **sizes}
 
     old = identity(earlier.model, earlier.kernel, earlier.data, earlier.settings, earlier.run)
-    new = identity(recipe.model.name, recipe.kernel, recipe.data, plain(recipe.settings), plan)
+    new = identity(spec.model.name, spec.kernel, spec.data, plain(spec.settings), plan)
     if differing := [name for name, value in old.items() if new.get(name) != value]:
         raise InputError(
             f"The checkpoint {path} belongs to a fit that differs in {differing[0]}. Choose "
@@ -58,13 +60,12 @@ def _require_same(earlier: Fit, recipe: Recipe, plan: dict[str, Any], path: Path
         raise InputError(f"{path} already holds {earlier.num_draws:,} draws. Ask for no fewer.")
 
 
-def extend(fit: Fit, draws: int, progress: bool | None) -> Fit:
+def extend(fit: FitRecord, draws: int, progress: bool | None) -> FitRecord:
     """`Fit.extend`."""
     with jax.enable_x64(True):
-        recipe, more = recipe_of(fit), whole_number(1)("draws", draws)
+        spec, more = spec_of(fit), whole_number(1)("draws", draws)
         if fit.snapshot is None:
             raise InputError("This fit does not hold the state of its chains, so cannot go on.")
         plan = fixed_sizes(fit.run)
         plan |= {"draws": fit.num_draws + more, "progress": progress, "resume": fit.snapshot}
-        target = recipe.model.target(recipe.data, recipe.settings)
-        return recipe.assemble(recipe.sample(target, **plan), target, fit)
+        return spec.assemble(spec.sample(**plan), fit)

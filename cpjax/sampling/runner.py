@@ -2,7 +2,9 @@
 
 import math
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Generator, Iterator, Mapping, Sequence
+from contextlib import closing
+from itertools import cycle, islice
 from typing import Any, NamedTuple
 
 import jax
@@ -11,22 +13,22 @@ from numpy.typing import NDArray
 
 from cpjax.errors import InputError
 from cpjax.kernels.base import Info, KernelBuilder, Tuning, WarmupWindow
-from cpjax.models.base import Target
-from cpjax.models.settings import random_seed, whole_number
-from cpjax.numerics.arrays import require_alike
-from cpjax.numerics.compiler import Compiler, put
-from cpjax.sampling import programs
-from cpjax.sampling.blocks import Block, Chains, block_size
-from cpjax.sampling.programs import Problem, Stretch
+from cpjax.numerics.arrays import PyTree, require_alike
+from cpjax.numerics.compiler import Compiler
+from cpjax.numerics.executable_cache import source_hash
+from cpjax.sampling.blocks import Chains, start_blocks
+from cpjax.sampling.programs import Problem
 from cpjax.sampling.progress import progress_bar
-from cpjax.sampling.snapshot import Snapshot, from_arrays, to_arrays
+from cpjax.sampling.snapshot import Snapshot, stack, to_arrays
+from cpjax.settings import random_seed, whole_number
+from cpjax.target import Target
 
-MOST_STORED_BYTES = 8 * 2**30
-MOST_CHAINS = 100_000
+MAX_STORED_BYTES = 8 * 2**30
+MAX_CHAINS = 100_000
 
 _SIZE_CHECKS = {
     "seed": random_seed,
-    "chains": whole_number(1, MOST_CHAINS),
+    "chains": whole_number(1, MAX_CHAINS),
     "warmup": whole_number(0, 2**63 - 1),
     "draws": whole_number(1, 2**63 - 1),
     "thin": whole_number(1, 2**63 - 1),
@@ -111,57 +113,108 @@ def sample(
         That of a built-in model and kernel, whose programs can then be found on disk.
     """
     plan = make_plan(builder, seed=seed, chains=chains, warmup=warmup, draws=draws, thin=thin)
-    wall = time.perf_counter()
-    cpu = time.process_time()
-    compiler = Compiler(name)
-    step, thin = resume.step if resume else 0, plan["thin"]
-    steps = plan["warmup"] + plan["draws"] * thin - step
-    wanted = min(plan["draws"], steps // thin)
-    done = 0
-    moves = {}
-    drawing = 0.0
+    interval = math.ceil(plan["draws"] / _PAUSES)
+    pauses = range(0, plan["draws"], interval) if watch else ()
+    options = {"tuning": tuning, "keep": keep, "progress": progress, "resume": resume, "name": name}
+    runs = run_chains([target], [plan["seed"]], builder, plan, pauses=pauses, **options)
+    with closing(runs):
+        while True:
+            (run,) = next(runs)
+            if run.plan["draws"] == plan["draws"]:
+                return run
+            if watch:
+                watch(run._replace(plan=plan))
 
-    def so_far() -> Run:
-        spent = time.perf_counter() - wall, time.process_time() - cpu
-        times = [
-            {"compile": compiling, "sample": total - compiling}
+
+def run_chains(
+    targets: Sequence[Target],
+    seeds: Sequence[int],
+    builder: KernelBuilder,
+    plan: dict[str, int],
+    *,
+    pauses: Collection[int] = (),
+    batch_size: int = 1,
+    tuning: Tuning | None = None,
+    keep: tuple[str, ...] | None = None,
+    progress: bool | None = False,
+    resume: Snapshot | None = None,
+    name: str | None = None,
+) -> Generator[list[Run]]:
+    """The host loop of every fit and sweep. It yields each target's run so far, and last in full.
+
+    Each target has its own seed and tuning, so its draws do not depend on the others.
+
+    Parameters
+    ----------
+    targets
+        Posteriors of one shape.
+    pauses
+        The numbers of draws per chain at which to yield. With 0, it yields after every warm-up
+        window. The ``draws`` in a run's `plan` is that number.
+    batch_size
+        The number of posteriors that the programs take. Copies fill any spare places.
+
+    The other arguments are those of `sample`.
+    """
+    began = time.perf_counter(), time.process_time()
+    compiler, num_chains, thin = Compiler(name), plan["chains"], plan["thin"]
+    step = resume.step if resume else 0
+    first = done = max(step - plan["warmup"], 0) // thin
+    moves, drawing = {}, 0.0
+
+    def runs_so_far() -> list[Run]:
+        spent = np.subtract((time.perf_counter(), time.process_time()), began).tolist()
+        wall, cpu = (
+            {"compile": compiling / len(targets), "sample": (total - compiling) / len(targets)}
             for compiling, total in zip(
                 (compiler.seconds, compiler.cpu_seconds), spent, strict=True
             )
-        ]
-        leaves = zip(*(to_arrays(block.states) for block in blocks), strict=True)
-        states = [np.concatenate(parts)[: plan["chains"]] for parts in leaves]
-        now = jax.tree.map(np.asarray, blocks[0].problem.tuning)
-        drawn = {name: values[:, :done] for name, values in stored.items()}
-        snapshot = Snapshot(running.step, to_arrays(now), states)
-        return Run(drawn, moves, now, plan, times[0], times[1], drawing, snapshot)
+        )
+        runs = []
+        for i, seed in enumerate(seeds):
+            own_moves, own_tuning = _row((moves, chains.tuning), i)
+            states = chains.states(i, num_chains)
+            snapshot = Snapshot(chains.step, to_arrays(own_tuning), states, source_hash())
+            drawn = {quantity: x[i, :, : done - first] for quantity, x in stored.items()}
+            own_plan = plan | {"seed": seed, "draws": done}
+            runs.append(Run(drawn, own_moves, own_tuning, own_plan, wall, cpu, drawing, snapshot))
+        return runs
 
     with jax.enable_x64(True):
-        shapes = stored_shapes(target, keep, plan["chains"], plan["draws"])
+        shapes = stored_shapes(targets[0], keep, len(targets) * num_chains, plan["draws"])
         stored = {
-            name: np.empty((plan["chains"], wanted, *like.shape), like.dtype)
-            for name, like in shapes.items()
+            quantity: np.empty((len(targets), num_chains, plan["draws"] - first, *x.shape), x.dtype)
+            for quantity, x in shapes.items()
         }
-        problem = Problem(
-            target, None, dict(builder.tuning if tuning is None else tuning), plan["seed"]
-        )
-        blocks = _start_blocks(compiler, builder, problem, tuple(stored), plan["chains"], resume)
-        with progress_bar(plan["chains"] * steps, progress) as on_progress:
-            running = Chains(blocks, on_progress, step)
-            for number, total, length in warmup_windows(plan["warmup"], step):
-                window = WarmupWindow(number, total, running.advance(1, length, {}))
-                running.retune(adapted(builder, blocks[0].problem.tuning, window))
-                if watch:
-                    watch(so_far())
-            while done < wanted:
-                began = time.perf_counter()
-                count = min(math.ceil(wanted / (_PAUSES if watch else 1)), wanted - done)
-                new = running.advance(count, thin, {n: x[:, done:] for n, x in stored.items()})
-                moves = jax.tree.map(np.add, moves, new) if moves else new
-                done, drawing = done + count, drawing + time.perf_counter() - began
-                if watch and done < wanted:
-                    watch(so_far())
-        return so_far()
+        tuning = dict(builder.tuning if tuning is None else tuning)
+        pairs = islice(cycle(zip(targets, seeds, strict=True)), batch_size)
+        problems = stack([Problem(target, None, tuning, seed) for target, seed in pairs])
+        blocks = start_blocks(compiler, builder, problems, tuple(stored), num_chains, resume)
+
+    steps_left = plan["warmup"] + plan["draws"] * thin - step
+    with progress_bar(num_chains * steps_left, progress) as on_progress:
+        chains = Chains(blocks, on_progress, step)
+        for number, total, length in warmup_windows(plan["warmup"], step):
+            so_far = chains.tuning, chains.advance(1, length, {})
+            with jax.enable_x64(True):
+                rows = (_row(so_far, i) for i in range(batch_size))
+                new = [adapted(builder, old, WarmupWindow(number, total, n)) for old, n in rows]
+                chains.retune(stack(new))
+            if 0 in pauses:
+                yield runs_so_far()
+        for goal in sorted(pause for pause in {*pauses, plan["draws"]} if pause > first):
+            resumed = time.perf_counter()
+            unfilled = {quantity: x[:, :, done - first :] for quantity, x in stored.items()}
+            counts = chains.advance(goal - done, thin, unfilled)
+            moves = jax.tree.map(np.add, moves, counts) if moves else counts
+            done, drawing = goal, drawing + time.perf_counter() - resumed
+            if done < plan["draws"]:
+                yield runs_so_far()
+    yield runs_so_far()
+
+
+def _row(tree: PyTree, index: int) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf[index, ...], tree)
 
 
 @jax.jit
@@ -176,59 +229,17 @@ def stored_shapes(
     observed = _observe_any.eval_shape(target)
     shapes = {name: observed[name] for name in keep or observed}
     size = chains * draws * sum(like.size * like.dtype.itemsize for like in shapes.values())
-    if size > MOST_STORED_BYTES:
+    if size > MAX_STORED_BYTES:
         raise InputError(
             f"{chains:,} chains of {draws:,} draws would store {size / 2**30:,.1f} GiB, and the "
-            f"limit is {MOST_STORED_BYTES // 2**30}. Lower chains or draws; thin runs for longer "
+            f"limit is {MAX_STORED_BYTES // 2**30}. Lower chains or draws; thin runs for longer "
             "at no cost in memory."
         )
     return shapes
 
 
-def _start_blocks(
-    compiler: Compiler,
-    builder: KernelBuilder,
-    problem: Problem,
-    keep: tuple[str, ...],
-    num_chains: int,
-    resume: Snapshot | None,
-) -> list[Block]:
-    devices = jax.local_devices()
-    size = block_size(num_chains, devices)
-    problem = put(problem, devices[0])
-    devices = devices[: math.ceil(num_chains / size)]
-    with compiler.together() as begin:
-        prepare = begin(programs.prepare, (builder,), problem.target, set_up=True)
-        pending = []
-        for device in devices:
-            like = put((problem._replace(prepared=prepare.results), np.arange(size)), device)
-            start = begin(programs.start, (builder,), *like, set_up=True)
-            states = put(start.results, device)
-            advance = begin(programs.advance, (builder, keep), *like, states, Stretch(0, 0, 0))
-            pending.append((start, advance))
-    problem = problem._replace(prepared=prepare.program.result()(problem.target))
-    if resume:
-        problem = problem._replace(tuning=from_arrays(problem.tuning, resume.tuning))
-    copies, blocks = [put(problem, device) for device in devices], []
-    for number, first in enumerate(range(0, num_chains, size)):
-        place, numbers = number % len(devices), np.arange(first, first + size)
-        device = devices[place]
-        start, advance = pending[place]
-        if resume:  # spare chains are never recorded, so any state will do for them
-            states = from_arrays(start.results, [x[numbers % num_chains] for x in resume.states])
-        else:
-            states = start.program.result()(copies[place], put(numbers, device))
-        rows = slice(first, min(first + size, num_chains))
-        on_device = put((numbers, states), device)
-        blocks.append(
-            Block(rows, device, on_device[0], copies[place], on_device[1], advance.program.result())
-        )
-    jax.block_until_ready([(b.problem, b.states) for b in blocks])  # or this would count as drawing
-    return blocks
-
-
 def warmup_windows(num_steps: int, done: int = 0) -> Iterator[tuple[int, int, int]]:
-    """The equal stretches after which tuning adapts: each one's number, their total, its length."""
+    """The equal windows after which tuning adapts: each one's number, their total, its length."""
     total = min(_WARMUP_WINDOWS, math.ceil(num_steps / 10))
     for number in range(1, total + 1):
         if (stop := number * num_steps // total) > done:

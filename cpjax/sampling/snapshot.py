@@ -1,5 +1,6 @@
 """Where the chains stand, as plain arrays that a file can hold."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -13,12 +14,15 @@ from cpjax.numerics.arrays import PyTree
 class Snapshot(NamedTuple):
     """The steps taken, and the leaves of the tuning and of the states, which have a row per chain.
 
-    Keys follow from the seed and the step, so nothing else is needed to go on.
+    Keys follow from the seed and the step, so nothing else is needed to go on. `source` is a hash
+    of the cpjax that ran the chains. Under any other, the densities that a state caches may be
+    stale, so only its position is used.
     """
 
     step: int
     tuning: list[NDArray[Any]]
     states: list[NDArray[Any]]
+    source: str = ""
 
 
 def _is_key(leaf: Any) -> bool:
@@ -26,7 +30,7 @@ def _is_key(leaf: Any) -> bool:
 
 
 def to_arrays(tree: PyTree) -> list[NDArray[Any]]:
-    """The leaves."""
+    """The leaves of a tree, with a random key as its raw words."""
     return [np.asarray(jax.random.key_data(x) if _is_key(x) else x) for x in jax.tree.leaves(tree)]
 
 
@@ -46,3 +50,12 @@ def from_arrays(like: PyTree, arrays: list[NDArray[Any]]) -> PyTree:
             "Start a new fit."
         )
     return jax.tree.unflatten(structure, leaves)
+
+
+def stack(trees: Sequence[PyTree]) -> PyTree:
+    """Trees of one form as one, with a leading axis. NumPy does it with nothing to compile."""
+
+    def stack_leaves(*leaves: Any) -> Any:
+        return (jax.numpy if _is_key(leaves[0]) else np).stack(leaves)
+
+    return jax.tree.map(stack_leaves, *trees)

@@ -7,24 +7,25 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cpjax.data import KINDS
+from cpjax.data.stored import restore_data
 from cpjax.errors import InputError
 from cpjax.files import PathLike, atomic_path, require_format
-from cpjax.models.report import Report
+from cpjax.report.base import Report
+from cpjax.sampling.json_values import plain
+from cpjax.sampling.record import FitRecord
 from cpjax.sampling.snapshot import Snapshot
 
 if TYPE_CHECKING:
     from xarray import DataTree
 
-    from cpjax.sampling.fit import Fit
+FORMAT_VERSION = 2
 
-FORMAT_VERSION = 1
-
+_SNAPSHOT_PARTS = ("tuning", "states")
 _TEXT_FIELDS = ("model", "kernel", "verdict")
 _JSON_FIELDS = ("settings", "run", "summary", "acceptance", "converged", "seconds", "versions")
 
 
-def to_datatree(fit: "Fit") -> "DataTree":
+def to_datatree(fit: FitRecord) -> "DataTree":
     """The draws and the data as groups, and all else as attributes of the root."""
     import xarray as xr  # slow to import
 
@@ -39,37 +40,40 @@ def to_datatree(fit: "Fit") -> "DataTree":
         {dim: np.arange(size) for dim, size in posterior.sizes.items()}
     )
     observed = xr.Dataset(
-        {name: (f"{name}_row", values) for name, values in fit.data.arrays().items()}
+        {
+            name: ([f"{name}_row", *(f"{name}_dim_{i}" for i in range(1, x.ndim))][: x.ndim], x)
+            for name, x in ((name, np.asarray(x)) for name, x in fit.data.arrays().items())
+        }
     )
     as_json = {name: getattr(fit, name) for name in _JSON_FIELDS}
     as_json["own_code"] = list(fit.own_code)
     as_json |= {"data": fit.data.describe(), "report": dataclasses.asdict(fit.report)}
     attributes = (
-        {"cpjax_format_version": FORMAT_VERSION}
+        {"cpjax_format_version": FORMAT_VERSION, "data_text": str(fit.data)}
         | {name: getattr(fit, name) for name in _TEXT_FIELDS}
-        | {name: json.dumps(value) for name, value in as_json.items()}
+        | {name: json.dumps(value, default=plain) for name, value in as_json.items()}
     )
     groups = {"/": xr.Dataset(attrs=attributes), "posterior": posterior, "observed_data": observed}
     if fit.snapshot is not None:
-        step, *parts = fit.snapshot
         leaves = {
             f"{part}_{i}": ([f"{part}_{i}_dim_{axis}" for axis in range(leaf.ndim)], leaf)
-            for part, own in zip(Snapshot._fields[1:], parts, strict=True)
-            for i, leaf in enumerate(own)
+            for part in _SNAPSHOT_PARTS
+            for i, leaf in enumerate(getattr(fit.snapshot, part))
         }
-        groups["snapshot"] = xr.Dataset(leaves, attrs={"step": step})
+        place = {"step": fit.snapshot.step, "source": fit.snapshot.source}
+        groups["snapshot"] = xr.Dataset(leaves, attrs=place)
     return xr.DataTree.from_dict(groups)
 
 
 def _read_snapshot(group: Any) -> Snapshot:
     tuning, states = (
         [group[f"{part}_{i}"].values for i in range(sum(n.startswith(part) for n in group))]
-        for part in Snapshot._fields[1:]
+        for part in _SNAPSHOT_PARTS
     )
-    return Snapshot(int(group.attrs["step"]), tuning, states)
+    return Snapshot(int(group.attrs["step"]), tuning, states, group.attrs.get("source", ""))
 
 
-def save(fit: "Fit", path: PathLike) -> None:
+def save(fit: FitRecord, path: PathLike) -> None:
     """Write the file."""
     # Most of a padded array is NaN, which even light compression removes.
     encoding = {
@@ -81,7 +85,7 @@ def save(fit: "Fit", path: PathLike) -> None:
         to_datatree(fit).to_netcdf(temporary, engine="h5netcdf", encoding=encoding)
 
 
-def load(fit_type: type["Fit"], path: PathLike) -> "Fit":
+def load(path: PathLike) -> FitRecord:
     """Read the file. It holds only arrays and JSON, so reading it runs no code."""
     import xarray as xr
 
@@ -89,7 +93,7 @@ def load(fit_type: type["Fit"], path: PathLike) -> "Fit":
         raise InputError(f"There is no file {path}.")
     try:
         with xr.open_datatree(path, engine="h5netcdf", phony_dims="sort") as tree:
-            return fit_type(**_read_fields(tree, path))
+            return FitRecord(**_read_fields(tree, path))
     except InputError:
         raise
     except (OSError, LookupError, TypeError, ValueError, RuntimeError, AttributeError) as error:
@@ -108,7 +112,7 @@ def _read_fields(tree: "DataTree", path: PathLike) -> dict[str, Any]:
         {name: tree.attrs[name] for name in _TEXT_FIELDS}
         | {name: json.loads(tree.attrs[name]) for name in _JSON_FIELDS}
         | {
-            "data": KINDS[description["kind"]].restore(arrays, description),
+            "data": restore_data(arrays, description, tree.attrs.get("data_text", "")),
             "report": Report.from_dict(json.loads(tree.attrs["report"])),
             "own_code": dict.fromkeys(json.loads(tree.attrs["own_code"])),
             "snapshot": _read_snapshot(tree["snapshot"]) if "snapshot" in tree else None,

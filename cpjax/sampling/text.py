@@ -2,16 +2,12 @@
 
 import itertools
 import math
-import textwrap
-from typing import TYPE_CHECKING
 
-from cpjax.models.report import show_table
+from cpjax.report.text import show_table, wrap
 from cpjax.sampling.diagnostics import Summary
+from cpjax.sampling.record import FitRecord
 
-if TYPE_CHECKING:
-    from cpjax.sampling.fit import Fit
-
-_MOST_ROWS_OF_A_VECTOR = 16
+_MAX_ROWS_OF_A_VECTOR = 16
 _COLUMNS = {
     "mean": ".5g",
     "sd": ".3g",
@@ -24,17 +20,12 @@ _COLUMNS = {
 }
 
 
-def wrap(text: str) -> str:
-    """A paragraph, with a hanging indent."""
-    return textwrap.fill(text, 100, subsequent_indent="  ", break_on_hyphens=False)
-
-
-def summary_text(fit: "Fit") -> str:
+def summary_text(fit: FitRecord) -> str:
     """All the `sections` that have something to say."""
     return "\n\n".join("\n".join(lines) for lines in sections(fit) if lines)
 
 
-def sections(fit: "Fit") -> list[list[str]]:
+def sections(fit: FitRecord) -> list[list[str]]:
     """The title, the answer, whether to trust it, and then the detail."""
     verdict = [fit.verdict] if fit.converged else []
     cautions = [f"Warning: {text}" for text in fit.warnings]
@@ -57,7 +48,7 @@ def _summary_table(summary: Summary) -> list[str]:
     rows, notes = [["", *_COLUMNS]], {}
     for _, group in itertools.groupby(summary, lambda name: name.partition("[")[0]):
         lines = [[name, *(_cell(summary[name], column) for column in _COLUMNS)] for name in group]
-        if len(lines) > _MOST_ROWS_OF_A_VECTOR:
+        if len(lines) > _MAX_ROWS_OF_A_VECTOR:
             lines[3:-3] = [["...", *[""] * len(_COLUMNS)]]
             notes["The rows left out are in fit.summary, and in the output of --json."] = None
         rows += lines
@@ -70,7 +61,7 @@ def _cell(row: dict[str, float], column: str) -> str:
     return "-" if math.isnan(row[column]) else format(row[column], _COLUMNS[column])
 
 
-def _run_lines(fit: "Fit") -> list[str]:
+def _run_lines(fit: FitRecord) -> list[str]:
     rates = [
         f"{move} {c['rate']:.2f}" for move, c in fit.acceptance.items() if c["rate"] is not None
     ]

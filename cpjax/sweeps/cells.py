@@ -12,10 +12,11 @@ from cpjax.data import Data, load
 from cpjax.errors import InputError
 from cpjax.models import Model, get_analysis
 from cpjax.models.base import PRIORS
-from cpjax.models.settings import apply_settings, one_of, whole_number
-from cpjax.sampling.recipe import get_kernel, plain
+from cpjax.sampling.json_values import plain
+from cpjax.sampling.specification import get_kernel
+from cpjax.settings import one_of, whole_number
 
-MOST_CELLS = 1_000_000
+MAX_CELLS = 1_000_000
 
 Source = Data | Callable[..., Any]
 """A data set, or a function of ``seed`` that returns one or ``(data, truth)``."""
@@ -92,22 +93,22 @@ def grid(
         n for n, each in sources.items() if not (isinstance(each, Data) or callable(each))
     ]:
         raise InputError(f"{strangers[0]!r} is neither a cpjax data set nor a function of seed.")
-    count = whole_number(1, MOST_CELLS)("replicates", replicates)
+    count = whole_number(1, MAX_CELLS)("replicates", replicates)
     cells = []
     axes = {"model": model, "kernel": kernel, "data": list(sources), "prior": prior} | settings
     for own, sampler, name, law, *values in itertools.product(*map(_axis, axes, axes.values())):
         analysis = get_analysis(own)
         given = dict(zip(settings, values, strict=True))
         with jax.enable_x64(True):
-            checked = plain(apply_settings(analysis.checks, given))
+            checked = plain(analysis.check_settings(given))
         label = {
             "model": analysis.name,
             "kernel": get_kernel(analysis, sampler)[0] if isinstance(analysis, Model) else None,
             "data": name,
             "prior": one_of(*PRIORS)("prior", law),
         }
-        if len(cells) + count > MOST_CELLS:
-            raise InputError(f"A study is limited to {MOST_CELLS:,} cells.")
+        if len(cells) + count > MAX_CELLS:
+            raise InputError(f"A study is limited to {MAX_CELLS:,} cells.")
         cells += [
             Cell(label | checked | {"replicate": number}, own, sampler, sources[name], given)
             for number in range(count)

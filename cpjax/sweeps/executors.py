@@ -9,7 +9,7 @@ from typing import Any
 from cpjax.errors import InputError
 from cpjax.sampling.blocks import available_cores
 
-_MOST_QUEUED = 2048
+_MAX_QUEUED = 2048
 _SECONDS_TO_CONNECT = 30
 
 
@@ -29,7 +29,7 @@ def _executor(scheduler: str | None) -> Generator[tuple[Executor, int]]:
     except (OSError, ValueError) as error:
         raise InputError(f"No Dask scheduler answers at {scheduler}: {error}") from None
     with client:
-        yield client.get_executor(pure=False), _MOST_QUEUED
+        yield client.get_executor(pure=False), _MAX_QUEUED
 
 
 def as_finished(

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from cpjax.errors import InputError
 from cpjax.files import PathLike, require_format, require_writable, write_csv, write_text
-from cpjax.sampling.recipe import versions
+from cpjax.sampling.specification import versions
 
 if TYPE_CHECKING:
     from pandas import DataFrame

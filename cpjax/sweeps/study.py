@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 from cpjax.errors import InputError
 from cpjax.files import PathLike
-from cpjax.models.settings import flag, positive, whole_number
+from cpjax.sampling.json_values import plain
 from cpjax.sampling.progress import progress_bar
-from cpjax.sampling.recipe import plain
+from cpjax.settings import flag, positive, whole_number
 from cpjax.sweeps import folder
 from cpjax.sweeps.cells import Cell, digest
 from cpjax.sweeps.executors import as_finished

@@ -8,12 +8,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from cpjax.api.result import Fit
 from cpjax.errors import InputError
-from cpjax.models import Target, get_analysis, get_model
+from cpjax.models import get_analysis, get_model
 from cpjax.models.base import DirectModel
-from cpjax.sampling.fit import Fit, strict_json
-from cpjax.sampling.recipe import Recipe, get_kernel, plain, solve
+from cpjax.sampling.json_values import plain, strict_json
+from cpjax.sampling.record import FitRecord
 from cpjax.sampling.runner import make_plan
+from cpjax.sampling.specification import FitSpec, solve
 from cpjax.sweeps.batch import batch_size, sample_batch
 from cpjax.sweeps.cells import Cell
 
@@ -41,8 +43,7 @@ class Options(NamedTuple):
 class _Job(NamedTuple):
     row: Row
     truth: Mapping[str, Any]
-    recipe: Recipe
-    target: Target
+    spec: FitSpec
 
 
 @contextlib.contextmanager
@@ -70,11 +71,11 @@ def run_cells(cells: Sequence[Cell], options: Options) -> list[Row]:
         for cell, row in zip(cells, rows, strict=True):
             with _recording_failure(row):
                 if job := _begin(cell, row, options):
-                    leaves, structure = jax.tree.flatten(job.target)
+                    leaves, structure = jax.tree.flatten(job.spec.target)
                     forms = tuple((each.shape, each.dtype) for each in map(jax.typeof, leaves))
-                    alike[job.recipe.builder, structure, forms].append(job)
+                    alike[job.spec.builder, structure, forms].append(job)
         for jobs in alike.values():
-            size = batch_size(jobs[0].target)
+            size = batch_size(jobs[0].spec.target)
             for batch in (jobs[first : first + size] for first in range(0, len(jobs), size)):
                 with _recording_failure(*(job.row for job in batch)):
                     _sample(batch, options)
@@ -86,30 +87,29 @@ def _begin(cell: Cell, row: Row, options: Options) -> _Job | None:
     data, truth = cell.make_data(options.seed)
     row |= _columns("truth.", truth)
     settings = model.settings(data, row["prior"], **cell.settings)
-    row["failures"] = data.num_failures
+    if "failures" in (description := data.describe()):
+        row["failures"] = description["failures"]
     if isinstance(model, DirectModel):
-        row |= _findings(solve(model, data, settings), truth, options.measure)
+        row |= _results(solve(model, data, settings), truth, options.measure)
         return None
-    model = get_model(model)
-    recipe = Recipe(model, data, settings, *get_kernel(model, cell.kernel))
-    return _Job(row, truth, recipe, model.target(data, settings))
+    return _Job(row, truth, FitSpec.of(get_model(model), data, settings, cell.kernel))
 
 
 def _sample(jobs: list[_Job], options: Options) -> None:
     """Each cell stops at the first length at which it has converged, whatever its batch does."""
-    builder, sizes = jobs[0].recipe.builder, {"warmup": options.warmup, "thin": options.thin}
+    builder, sizes = jobs[0].spec.builder, {"warmup": options.warmup, "thin": options.thin}
     plan = make_plan(builder, chains=options.chains, draws=options.most_draws, **sizes)
     seeds = [job.row["seed"] for job in jobs]
-    for runs in sample_batch([job.target for job in jobs], seeds, builder, plan):
-        for (row, truth, recipe, target), run in zip(jobs, runs, strict=True):
+    for runs in sample_batch([job.spec.target for job in jobs], seeds, builder, plan):
+        for (row, truth, spec), run in zip(jobs, runs, strict=True):
             if row["status"] is not None:
                 continue
             with _recording_failure(row):
-                fit = recipe.diagnose(run, lowest_ess=options.ess)
+                fit = spec.diagnose(run, min_ess=options.ess)
                 if fit.converged or fit.num_draws == options.most_draws:
                     if options.reports:
-                        fit = recipe.with_report(fit, target)
-                    row |= _findings(fit, truth, options.measure)
+                        fit = spec.with_report(fit)
+                    row |= _results(fit, truth, options.measure)
         if all(job.row["status"] for job in jobs):
             return
 
@@ -126,7 +126,7 @@ def _columns(prefix: str, values: Mapping[str, Any]) -> Row:
     return columns
 
 
-def _findings(fit: Fit, truth: Mapping[str, Any], measure: Measure | None) -> Row:
+def _results(fit: FitRecord, truth: Mapping[str, Any], measure: Measure | None) -> Row:
     row: Row = {
         "status": "ok" if fit.converged else "not converged",
         "message": " ".join(fit.warnings) or None,
@@ -141,7 +141,7 @@ def _findings(fit: Fit, truth: Mapping[str, Any], measure: Measure | None) -> Ro
         if fit.posterior[name.partition("[")[0]][0, 0].size <= _LONGEST_VECTOR:
             row |= {f"{name}.{estimate}": each[estimate] for estimate in _ESTIMATES}
     row |= _columns("", fit.report.results)
-    own = dict(measure(fit, truth)) if measure else {}
+    own = dict(measure(Fit.from_record(fit), truth)) if measure else {}
     if taken := own.keys() & {"model", "kernel", "data", "prior", "replicate", "seed", "status"}:
         raise InputError(f"measure must not replace the column {min(taken)!r}.")
     return row | own | {"seconds": fit.seconds["sample"]}

@@ -7,12 +7,23 @@ from scipy import stats
 
 from cpjax import Events
 from cpjax.models import MODELS
+from cpjax.models.software import SoftwareModel
 from tests.support import MOST_ERRORS
 
 END, LATER, CAPACITY, REPLICATES, COPIES = 0.8, 1.5, 64, 400, 50
 SHAPES = {"rate_prior": (6, 1), "variance_prior": (3, 0.2)}
+
+
+def ordinary_settings(model):
+    """A software model's test problem expects about eight failures in this window."""
+    if not isinstance(model, SoftwareModel):
+        return SHAPES
+    tests = {name: setting.test for name, setting in model.schema.items() if name != "time_scale"}
+    return {name: value for name, value in tests.items() if value is not ...}
+
+
 CASES = {
-    name: (name, getattr(model, "design_settings", SHAPES))
+    name: (name, ordinary_settings(model))
     for name, model in MODELS.items()
     if model.data_kinds == ("events",)
 } | {

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import pytest
 
 from cpjax.checks import check
-from cpjax.kernels import gibbs, sequence
+from cpjax.kernels import gibbs, hastings, sequence
 from cpjax.kernels.base import accept
-from cpjax.kernels.partition import whole
-from cpjax.kernels.partition.grid import GridPlan
+from cpjax.likelihoods.conjugate import gamma_poisson
 from cpjax.models.segments import published, tuned
-from cpjax.models.segments.tuned import make_table
 from cpjax.numerics.random import log_gamma
+from cpjax.partition.grid import GridConfig
+from cpjax.partition.table import make_table
 
 pytestmark = pytest.mark.slow
 
@@ -80,7 +80,8 @@ def test_a_birth_always_proposed_with_no_change(monkeypatch):
 @pytest.mark.parametrize("error", [-1, 1])
 def test_a_gamma_shape_that_is_off_by_one(error):
     def draw(target, key, at):
-        shape, log_total = target.rate_posterior(target.terms(at.boundaries, at.params.log_shape))
+        count, _, log_exposure = target.terms(at.boundaries, at.params.log_shape)
+        shape, log_total = gamma_poisson(*target.prior.rate[:2], count, log_exposure, is_log=True)
         return at.with_params(
             at.params._replace(log_rate=log_gamma(key, shape + error) - log_total)
         )
@@ -95,5 +96,5 @@ def test_a_coarse_table_with_no_correction(monkeypatch):
     def accept_all_possible(uniform, log_ratio):
         return accept(uniform, jnp.where(log_ratio > -jnp.inf, 0.0, log_ratio))
 
-    monkeypatch.setattr(whole, "accept", accept_all_possible)
-    assert_caught(replace(tuned, prepare=partial(make_table, plan=GridPlan(6, 0, 0, 0))))
+    monkeypatch.setattr(hastings, "accept", accept_all_possible)
+    assert_caught(replace(tuned, prepare=partial(make_table, config=GridConfig(6, 0, 0, 0))))

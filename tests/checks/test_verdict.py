@@ -12,8 +12,8 @@ from tests import toys
 from tests.toys import POLYNOMIAL, jumps, walk
 
 
-def check_recipe(recipe, **options):
-    return check(POLYNOMIAL, lambda target, _prepared, _tuning: recipe(target), **options)
+def check_recipe(spec, **options):
+    return check(POLYNOMIAL, lambda target, _prepared, _tuning: spec(target), **options)
 
 
 def test_p_values_of_a_correct_kernel_are_uniform_even_when_it_has_not_mixed():
@@ -40,13 +40,13 @@ def test_calibration_catches_a_warm_up_that_is_too_short():
 
 
 def test_a_wrong_density_names_the_quantity_that_is_off():
-    def recipe(target):
+    def spec(target):
         def tilted(at):
             return target.logdensity(at) + 0.7 * at["size"]
 
         return sequence(toys.reversible_jump(tilted, toys.GROW, toys.SHRINK), walk(target))
 
-    result = check_recipe(recipe)
+    result = check_recipe(spec)
     assert not result.passed
     assert "size drifted up" in str(result)
 
@@ -76,7 +76,7 @@ def leap(target, by):
 
 
 @pytest.mark.parametrize(
-    ("recipe", "reason"),
+    ("spec", "reason"),
     [
         (lambda t: gibbs(lambda _key, at: at), "hardly moved"),
         (lambda t: walk(t, 1e-3), "hardly moved"),
@@ -89,8 +89,8 @@ def leap(target, by):
         (lambda t: leap(t, np.nan), "NaN ratio"),
     ],
 )
-def test_a_kernel_that_is_not_exercised_is_inconclusive(recipe, reason):
-    result = check_recipe(recipe)
+def test_a_kernel_that_is_not_exercised_is_inconclusive(spec, reason):
+    result = check_recipe(spec)
     assert (result.verdict, result.to_dict()["passed"]) == ("inconclusive", False)
     assert reason in result.reasons[0]
 

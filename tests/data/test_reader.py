@@ -298,10 +298,10 @@ def test_input_past_the_limits_is_refused_before_it_is_parsed(tmp_path, monkeypa
     path = tmp_path / "large.csv"
     monkeypatch.setattr(sheets.csv, "reader", None)
     with path.open("wb") as file:
-        file.truncate(sheets.MOST_BYTES + 1)
+        file.truncate(sheets.MAX_BYTES + 1)
     with pytest.raises(InputError, match="the limit is 200"):
         read(path)
-    path.write_bytes(b"1\n" * (sheets.MOST_ROWS + 1))
+    path.write_bytes(b"1\n" * (sheets.MAX_ROWS + 1))
     with pytest.raises(InputError, match="5,000,000 rows"):
         read(path)
 

@@ -105,8 +105,8 @@ RECIPES = {name: lambda t, own=own: sequence(jumps(t), own(t)) for name, own in 
     ),
 }
 BUILDERS = {
-    name: KernelBuilder(lambda target, _prepared, _tuning, recipe=recipe: recipe(target))
-    for name, recipe in RECIPES.items()
+    name: KernelBuilder(lambda target, _prepared, _tuning, spec=spec: spec(target))
+    for name, spec in RECIPES.items()
 } | {"tempering": parallel_tempering(toys.jump_and_walk, (1, 0.3, 0))}
 SLOW = ("nuts", "slice", "elliptical", "asymmetric", "own reverse", "chances by state")
 

@@ -6,7 +6,6 @@ from scipy import integrate, stats
 
 from cpjax import Intensity
 from cpjax.likelihoods import INTENSITIES, Piecewise, log_likelihood, pad_events, simulate
-from cpjax.likelihoods.point_process import terms_between
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -51,10 +50,6 @@ def test_the_likelihood_is_that_of_the_formulas(name):
     )
     assert float(value) == pytest.approx(expected, abs=1e-7)
     assert np.isfinite([gradient.log_rate, gradient.log_shape]).all()
-
-    starts, stops = map(events.cut_at, (whole.boundaries[:-1], whole.boundaries[1:]))
-    terms = terms_between(family, events, starts, stops, whole.log_shape)
-    assert float(terms.log_likelihood(whole.log_rate).sum()) == pytest.approx(expected, abs=1e-7)
 
 
 @pytest.mark.parametrize(

@@ -59,7 +59,7 @@ def test_a_kernel_lowers_for_cuda_with_its_data_as_arguments(model, kernel):
     problem, chains = programs.Problem(target, prepared, dict(builder.tuning), 0), np.arange(4)
     states = jax.eval_shape(partial(programs.start, builder), problem, chains)
     traced = jax.jit(partial(programs.advance, builder, None)).trace(
-        problem, chains, states, programs.Stretch(0, 0, 0)
+        problem, chains, states, programs.Chunk(0, 0, 0)
     )
     assert not traced.jaxpr.effects  # a host callback is one
     assert "stablehlo.while" in traced.lower(lowering_platforms=("cuda",)).as_text()

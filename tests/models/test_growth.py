@@ -99,7 +99,7 @@ def test_kremers_filter_matches_the_reference_likelihoods():
 def test_a_model_with_no_reference_matches_weighted_draws_from_its_prior(name, given):
 
     model, data = MODELS[name], Events([0.05, 0.1, 0.1, 0.3, 0.45, 0.9], 1.5)
-    target = model.target(data, model.settings(data, time_scale=1, **model.design_settings | given))
+    target = model.target(data, model.test_settings(data, given))
     keys = jax.random.split(jax.random.key(0), 64 * 4000)
     prior = jax.lax.map(lambda key: target.observe(target.sample_prior(key)), keys, batch_size=100)
     draws = sample(target, model.kernels["tuned"], chains=32, draws=300).draws

@@ -8,11 +8,11 @@ from scipy.special import logsumexp
 
 import cpjax
 from cpjax import Events, InputError
+from cpjax.approximations.importance import importance_evidence
 from cpjax.checks import check
 from cpjax.likelihoods import markov
 from cpjax.likelihoods.gaps import pad_gaps
 from cpjax.models import MODELS
-from cpjax.models.evidence import importance_evidence
 from cpjax.models.hmm.target import States
 from cpjax.sampling.runner import sample
 from tests.references import SOFTWARE

@@ -10,8 +10,8 @@ import cpjax
 from cpjax import InputError, Lifetimes
 from cpjax.checks import check
 from cpjax.cli import main
-from cpjax.models import lifetime_report
-from cpjax.models.report import hpd
+from cpjax.data.nonparametric import kaplan_meier, rising_z_score
+from cpjax.numerics.statistics import hpd
 from tests.support import assert_counts
 
 slow = pytest.mark.slow
@@ -73,12 +73,12 @@ def test_a_file_of_counts_is_fitted_with_its_burn_in(tmp_path, capsys):
 def test_kaplan_meier_agrees_with_scipy_and_allows_for_late_entry():
     data = Lifetimes([1, 2, 2, 3, 5, 6], [1, 1, 0, 0, 1, 0], count=[2, 1, 3, 1, 2, 1])
     times, failed = (np.repeat(x, data.count.astype(int)) for x in (data.times, data.event))
-    ages, survival = lifetime_report.kaplan_meier(data)
+    ages, survival = kaplan_meier(data)
     np.testing.assert_allclose(
         survival, stats.ecdf(stats.CensoredData.right_censored(times, ~failed)).sf.evaluate(ages)
     )
     late = Lifetimes([1, 3, 4, 4], [1, 1, 0, 0], entry=[0, 0, 1, 2])
-    np.testing.assert_allclose(lifetime_report.kaplan_meier(late)[1], [1 / 2, 1 / 3])
+    np.testing.assert_allclose(kaplan_meier(late)[1], [1 / 2, 1 / 3])
 
 
 def test_the_hpd_interval_of_an_exponential_starts_at_0():
@@ -188,7 +188,5 @@ def test_the_score_for_a_rising_hazard_is_standard_normal_without_one():
     for _ in range(300):
         entry = rng.uniform(0, 1, 200)
         times = entry + rng.exponential(2, 200)
-        scores.append(
-            lifetime_report.rising_z_score(Lifetimes(np.minimum(times, 2), times < 2, entry=entry))
-        )
+        scores.append(rising_z_score(Lifetimes(np.minimum(times, 2), times < 2, entry=entry)))
     assert stats.kstest(scores, "norm").pvalue > 0.001

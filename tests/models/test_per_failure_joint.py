@@ -9,7 +9,7 @@ import pytest
 from cpjax.checks import check
 from cpjax.kernels import gibbs, sequence
 from cpjax.models import MODELS
-from cpjax.models.per_failure import indicator_moves, moves
+from cpjax.models.per_failure import indicator_moves, kernels
 from cpjax.models.per_failure.dynamic import WalkTarget
 from cpjax.models.per_failure.hierarchical import HierarchicalTarget
 from cpjax.models.per_failure.indicators import SpikeSlabTarget
@@ -41,7 +41,7 @@ def then_refresh(move):
 
 
 def leap(target, _prepared, _tuning):
-    return sequence(moves.leap(target.chain_without_drift), gibbs(target.redraw_drift))
+    return sequence(kernels.embedded_hmm(target.chain_without_drift), gibbs(target.redraw_drift))
 
 
 @pytest.mark.parametrize(

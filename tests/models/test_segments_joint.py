@@ -4,8 +4,9 @@ import pytest
 
 from cpjax.checks import check
 from cpjax.kernels import KernelBuilder, gibbs, repeat, sequence
-from cpjax.models.segments.local import local_moves
-from cpjax.models.segments.tuned import make_table, partition_move
+from cpjax.partition.local import local_moves
+from cpjax.partition.table import make_table
+from cpjax.partition.whole import whole_partition
 from tests.support import SEGMENTS
 
 pytestmark = pytest.mark.slow
@@ -18,7 +19,7 @@ def local_alone(target, table, _tuning):
 BUILDERS = dict(SEGMENTS.kernels) | {
     "local": KernelBuilder(local_alone, prepare=make_table),
     "whole": KernelBuilder(
-        lambda target, table, _: partition_move(target, table), prepare=make_table
+        lambda target, table, _: whole_partition(target, table), prepare=make_table
     ),
 }
 

@@ -6,9 +6,9 @@ from scipy.special import expit, logit, logsumexp
 
 import cpjax
 from cpjax import Events, InputError
+from cpjax.approximations.importance import Evidence
 from cpjax.checks import check
 from cpjax.models import MODELS
-from cpjax.models.base import Evidence
 from cpjax.models.self_exciting.kernels import bug_log_odds
 from cpjax.sampling.runner import sample
 from tests.references import SOFTWARE

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import cpjax
+from cpjax._moved import MOVED
 from cpjax.checks import check
 from cpjax.models import ANALYSES, GammaPrior, Layer, Model, Panel, Report, get_model
 from cpjax.prototypes import load_reference
@@ -115,10 +116,11 @@ def test_a_position_of_segments_still_unpacks_into_three():
 
 
 def test_a_model_with_checks_defaults_and_a_report_of_its_own(tmp_path):
-    from cpjax.models.base import Draws
     from cpjax.models.priors import GammaPrior as AtItsOldPath
     from cpjax.models.report import quantiles
     from cpjax.models.settings import Settings, positive
+
+    from cpjax.models.base import Draws
 
     drift = load_reference(f"{HERE}/examples/drift.py:Drift")
 
@@ -155,3 +157,16 @@ def test_the_released_examples():
     fit = cpjax.fit("segments", data, kernel=kernel, thin=50)
     exact = cpjax.quadrature("segments", data).p_changes[0]
     assert_mean(np.equal(fit.posterior["num_changes"], 0), exact, precision=0.02)
+
+
+@pytest.mark.parametrize("module", MOVED)
+def test_a_module_that_has_moved_still_imports(module):
+    old = importlib.import_module(f"cpjax.{module}")
+    for home in MOVED[module]:
+        new = importlib.import_module(f"cpjax.{home}")
+        own = [
+            name for name, x in vars(new).items() if getattr(x, "__module__", "") == new.__name__
+        ]
+        public = [name for name in own if not name.startswith("_")]
+        assert public
+        assert all(getattr(old, name) is getattr(new, name) for name in public)

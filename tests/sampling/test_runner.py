@@ -108,7 +108,7 @@ def test_the_programs_lower_for_cuda_with_no_host_callback(intensity, kernel):
         problem = programs.Problem(target, programs.prepare(builder, target), builder.tuning, 0)
         states = programs.start(builder, problem, jnp.arange(4))
         return programs.advance(
-            builder, None, problem, jnp.arange(4), states, programs.Stretch(0, 9, 2)
+            builder, None, problem, jnp.arange(4), states, programs.Chunk(0, 9, 2)
         )[1]
 
     module = jax.export.export(jax.jit(whole_run), platforms=["cuda"])(target).mlir_module()
@@ -139,13 +139,13 @@ def test_one_seed_gives_the_same_draws_on_one_core_on_all_and_on_two_devices():
 
 def test_chains_are_sharded_over_several_devices():
     code = """
-from cpjax.sampling import runner
+from cpjax.sampling import blocks, runner
 from tests.sampling.test_runner import COUNTER, Odometer
-used, advance = set(), runner.Block.advance
-def spy(block, stretch):
+used, advance = set(), blocks.Block.advance
+def spy(block, chunk):
     used.add((block.states.position["noise"].device.id, block.rows.start))
-    return advance(block, stretch)
-runner.Block.advance = spy
+    return advance(block, chunk)
+blocks.Block.advance = spy
 print(runner.sample(Odometer(), COUNTER, chains=10, draws=3).draws["noise"].shape, sorted(used))
 """
     printed = run_python(code, JAX_PLATFORMS="cpu", JAX_NUM_CPU_DEVICES="3")

@@ -1,6 +1,7 @@
 import json
 import shutil
 import sys
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -9,7 +10,12 @@ import pytest
 
 import cpjax
 from cpjax import Events, InputError, sweeps
+from cpjax.kernels.base import KernelBuilder, stateless
+from cpjax.kernels.tempering import parallel_tempering
+from cpjax.sampling.runner import sample
+from cpjax.sweeps.batch import sample_batch
 from tests.references import SOFTWARE
+from tests.sampling.test_runner import COUNTER, Odometer
 from tests.support import MOST_ERRORS
 from tests.sweeps.study import series
 
@@ -119,3 +125,24 @@ def test_a_scheduler_without_dask_names_the_extra(cells, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     with pytest.raises(InputError, match=r"cpjax\[cluster\]"):
         run(cells, tmp_path, scheduler="127.0.0.1:1")
+
+
+def test_a_sweep_runs_the_prepare_of_a_copied_builder_and_not_the_rough_one_it_replaced():
+    def build(target, prepared, _tuning):
+        return stateless(lambda _key, at: (at | {"distance": prepared}, {}))
+
+    def distance(builder):
+        plan = {"chains": 2, "warmup": 0, "draws": 1, "thin": 1}
+        return next(sample_batch([Odometer()], [0], builder, plan))[0].draws["distance"][0, 0]
+
+    builder = KernelBuilder(build, prepare=lambda _: 1.0, prepare_roughly=lambda _: 2.0)
+    copies = [builder, replace(builder, thin=2), replace(builder, prepare=lambda _: 3.0)]
+    assert list(map(distance, copies)) == [2, 2, 3]
+    assert parallel_tempering(builder).prepare_roughly is None
+
+
+def test_a_cell_of_a_sweep_has_the_draws_of_a_fit_with_its_seed():
+    plan = {"chains": 3, "warmup": 30, "draws": 300, "thin": 2}
+    *_, runs = sample_batch([Odometer(), Odometer()], [5, 6], COUNTER, plan)
+    for seed, batched in zip((5, 6), runs, strict=True):
+        np.testing.assert_equal(batched.draws, sample(Odometer(), COUNTER, seed=seed, **plan).draws)

@@ -24,6 +24,7 @@ AGES = _set(
     "years, cycles, miles, km"
 )
 PERIODS = _set("period, day, week, month, test, end")
+ROW_NUMBERS = _set("index, row, number, no, sample")
 GAPS = _set(
     "gap, gaps, interval, intervals, if, tbf, time between failures, interfailure time, "
     "inter failure time, interarrival time"

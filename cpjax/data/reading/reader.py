@@ -11,6 +11,7 @@ from cpjax.data.columns import RowError
 from cpjax.data.counts import Counts
 from cpjax.data.events import Events
 from cpjax.data.lifetimes import Lifetimes
+from cpjax.data.measurements import Measurements
 from cpjax.data.reading import names, status
 from cpjax.data.reading.series import add_up, choose_column, read_events, read_fleet
 from cpjax.data.reading.table import Table, read_table
@@ -19,12 +20,13 @@ from cpjax.data.times import Floats, Time
 from cpjax.errors import InputError, unknown
 from cpjax.files import PathLike
 
-_MOST_LEVELS = 20
+_MAX_LEVELS = 20
 _OPTIONS_OF = {
     "events": ("time", "gaps", "event", "failed", "start", "end"),
     "fleet": ("time", "gaps", "event", "failed", "start", "end", "unit", "entry"),
-    "counts": ("time", "gaps", "count", "start"),
+    "counts": ("time", "gaps", "count", "start", "trials"),
     "lifetimes": ("time", "event", "failed", "count", "entry", "covariate"),
+    "measurements": ("time", "value"),
 }
 
 
@@ -40,6 +42,8 @@ class _Options:
     unit: str | None
     entry: str | None
     covariate: Sequence[str] | None
+    value: str | None
+    trials: str | None
 
 
 def read(
@@ -56,6 +60,8 @@ def read(
     unit: str | None = None,
     entry: str | None = None,
     covariates: Sequence[str] | str | None = None,
+    value: str | None = None,
+    trials: str | None = None,
     day_first: bool | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
@@ -66,8 +72,8 @@ def read(
     Parameters
     ----------
     kind
-        "events", "fleet", "counts" or "lifetimes". By default events, unless there is a column of
-        units or of counts.
+        "events", "fleet", "counts", "lifetimes" or "measurements". By default events, unless
+        there is a column of units or of counts, or `value` or `trials` is given.
     time, gaps
         The column of times or dates, or that of the gaps between them.
     event, failed
@@ -77,6 +83,8 @@ def read(
     count, unit, entry, covariates
         Columns: the failures in a period or the units in a row; the system; its start; numbers or
         labels for `two-stage`.
+    value, trials
+        Columns: the measurements; the units tested in each period.
     day_first, decimal, sheet, encoding
         What settles a doubt about the file: True or False; "point" or "comma"; and two names.
 
@@ -88,11 +96,13 @@ def read(
     if kind is not None and kind not in _OPTIONS_OF:
         raise unknown("kind of data", kind, _OPTIONS_OF)
     wanted = [covariates] if isinstance(covariates, str) else covariates or None
-    options = _Options(time, gaps, event, failed, start, end, count, unit, entry, wanted)
+    options = _Options(
+        time, gaps, event, failed, start, end, count, unit, entry, wanted, value, trials
+    )
     table = read_table(source, sheet=sheet, encoding=encoding, decimal=decimal, day_first=day_first)
     is_assumed, kind = kind is None, _settle_kind(table, kind, options)
-    for name, value in vars(options).items():
-        if value is not None and name not in _OPTIONS_OF[kind]:
+    for name, given in vars(options).items():
+        if given is not None and name not in _OPTIONS_OF[kind]:
             homes = " or ".join(other for other, own in _OPTIONS_OF.items() if name in own)
             raise InputError(f"--{name} is for {homes}, and the file is read as {kind}.")
     readers = {
@@ -100,6 +110,7 @@ def read(
         "fleet": read_fleet,
         "counts": _counts,
         "lifetimes": _lifetimes,
+        "measurements": _measurements,
     }
     data = readers[kind](table, options)
     if is_assumed and isinstance(data, Events):
@@ -114,6 +125,10 @@ def read(
 def _settle_kind(table: Table, kind: str | None, options: _Options) -> str:
     if kind not in (None, "events"):
         return kind
+    if kind is None and options.value is not None:
+        return "measurements"
+    if kind is None and options.trials is not None:
+        return "counts"
     if options.unit is not None:
         return "fleet"
     taken = {table.find(name) for name in (options.time, options.gaps, options.event) if name}
@@ -176,6 +191,7 @@ def _counts(table: Table, options: _Options) -> Counts:
     if options.time is not None and options.gaps is not None:
         raise InputError("Give the periods' ends (--time) or their lengths (--gaps), not both.")
     clock = table.take(options.time or options.gaps)
+    trials = table.take(options.trials)
     column = table.take(options.count) or choose_column(
         table,
         table.named(names.COUNTS) or table.named(names.TOTALS) or table.unused(),
@@ -196,8 +212,14 @@ def _counts(table: Table, options: _Options) -> Counts:
         choices = table.named(names.TIMES) or table.named(names.PERIODS | names.AGES) or others
         clock = choose_column(table, choices, "the ends of the periods", "--time")
     ends, start = (None, options.start) if clock is None else _period_ends(table, clock, options)
-    with _in_lines(table, {"count": column}):
-        return Counts(counts, ends, start=start)
+    tested = None if trials is None else table.values(trials)
+    if tested is not None and names.key(column) in names.TOTALS:
+        raise InputError(
+            f"{column!r} is a running total. With --trials, give each period's own failures and "
+            "trials."
+        )
+    with _in_lines(table, {"count": column, "trials": trials or ""}):
+        return Counts(counts, ends, start=start, trials=tested)
 
 
 def _period_ends(table: Table, column: str, options: _Options) -> tuple[Any, Any]:
@@ -223,6 +245,28 @@ def _period_ends(table: Table, column: str, options: _Options) -> tuple[Any, Any
             "--gaps if they are the lengths of the periods, or with --time if they are their ends."
         )
     return ends, start
+
+
+def _measurements(table: Table, options: _Options) -> Measurements:
+    clock, column = table.take(options.time), table.take(options.value)
+    if clock is None:
+        usual = table.named(names.TIMES) or list(filter(table.holds_dates, table.unused()))
+        usual = usual or table.named(names.PERIODS | names.AGES | names.ROW_NUMBERS)
+        # With no other column, one such as "hours" holds the measurements themselves.
+        if usual and (column is not None or len(table.unused()) > 1):
+            clock = choose_column(table, usual, "the times", "--time")
+    column = column or choose_column(table, table.unused(), "the measurements", "--value")
+    times = None
+    if clock is not None:
+        times = parse_months(table.cells(clock))
+        times = table.values(clock) if times is None else times
+    elif table.unused():
+        table.notes.append(
+            "The rows are taken to be in order, and numbered from 1. If not, give --time."
+        )
+    if (values := table.values(column)).dtype.kind == "M":
+        raise InputError(f"{column!r} holds dates, but measurements are numbers.")
+    return Measurements(values, times, name="" if column.startswith("column ") else column)
 
 
 def _lifetimes(table: Table, options: _Options) -> Lifetimes:
@@ -255,8 +299,8 @@ def _covariate(table: Table, column: str) -> dict[str, Floats]:
         return {column: table.values(column)}
     spelled = {text.casefold(): text for text in reversed(cells)}
     base, *levels = sorted(spelled)
-    if not 0 < len(levels) < _MOST_LEVELS:
-        raise InputError(f"The covariate {column!r} needs from 2 to {_MOST_LEVELS} labels.")
+    if not 0 < len(levels) < _MAX_LEVELS:
+        raise InputError(f"The covariate {column!r} needs from 2 to {_MAX_LEVELS} labels.")
     shown = " or ".join(repr(spelled[level]) for level in levels)
     table.notes.append(f"The covariate {column!r} compares {shown} with {spelled[base]!r}.")
     folded = np.array(list(map(str.casefold, cells)))

@@ -17,9 +17,9 @@ from cpjax.data.reading import names
 from cpjax.data.reading.values import is_date, is_value
 from cpjax.errors import InputError, unknown
 
-MOST_BYTES = 200 * 2**20
-MOST_ROWS = 5_000_000
-MOST_CELLS = 25_000_000
+MAX_BYTES = 200 * 2**20
+MAX_ROWS = 5_000_000
+MAX_CELLS = 25_000_000
 
 _SAMPLED_LINES = 200
 _MARKS = {  # the longer come first, since they begin with the shorter
@@ -63,16 +63,16 @@ def _sheet(source: str, numbered: Iterable[tuple[int, list[str]]], **fields: Any
 
 
 def _require_room(source: str, rows: int, cells: int) -> None:
-    if rows > MOST_ROWS or cells > MOST_CELLS:
+    if rows > MAX_ROWS or cells > MAX_CELLS:
         raise InputError(
-            f"{source} is past the limit of {MOST_ROWS:,} rows and {MOST_CELLS:,} cells. Count the "
+            f"{source} is past the limit of {MAX_ROWS:,} rows and {MAX_CELLS:,} cells. Count the "
             "failures by period, or leave out the columns that are not needed."
         )
 
 
 def _require_size(source: str, size: int) -> None:
-    if size > MOST_BYTES:
-        raise InputError(f"{source} holds {size >> 20:,} MiB, and the limit is {MOST_BYTES >> 20}.")
+    if size > MAX_BYTES:
+        raise InputError(f"{source} holds {size >> 20:,} MiB, and the limit is {MAX_BYTES >> 20}.")
 
 
 def from_file(path: Path, sheet: str | None, encoding: str | None) -> Sheet:
@@ -80,7 +80,7 @@ def from_file(path: Path, sheet: str | None, encoding: str | None) -> Sheet:
     try:
         _require_size(path.name, path.stat().st_size)
         with path.open("rb") as file:
-            raw = file.read(MOST_BYTES + 1)  # a pipe has no size
+            raw = file.read(MAX_BYTES + 1)  # a pipe has no size
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
     _require_size(path.name, len(raw))

@@ -12,7 +12,7 @@ Marginals = Callable[[Change, bool], Floats]
 """``(changes, is_fine) -> log marginal likelihoods``, by the fine or coarse rule over shapes."""
 
 _TOLERANCE = 1e-4
-_MOST_ROUNDS = 10
+_MAX_ROUNDS = 10
 _NEGLIGIBLE = 1e-7
 
 
@@ -84,14 +84,14 @@ def integrate_change_time(shares: Floats, log_end: float, marginals: Marginals) 
         edges[:-1], edges[1:], np.searchsorted(shares, edges[:-1], "right").astype(float)
     )
     done, log_done = [], -np.inf
-    for number in range(1, _MOST_ROUNDS + 1):
+    for number in range(1, _MAX_ROUNDS + 1):
         rough, mean = rule(panels, 2, False)
         best = rough.copy()
         matters = rough > np.logaddexp(log_done, np.logaddexp.reduce(rough)) + np.log(_NEGLIGIBLE)
         best[matters], mean[matters] = rule(_Panels(*(part[matters] for part in panels)), 3, True)
         log_total = np.logaddexp(log_done, np.logaddexp.reduce(best))
         gap = np.exp(best - log_total) - np.exp(np.minimum(rough - log_total, 50))
-        is_open = (np.abs(gap) > _TOLERANCE) & (number < _MOST_ROUNDS)
+        is_open = (np.abs(gap) > _TOLERANCE) & (number < _MAX_ROUNDS)
         done.append(np.stack([panels.low, best, rough, mean])[:, ~is_open])
         if not is_open.any():
             break

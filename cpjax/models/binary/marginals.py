@@ -15,7 +15,8 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import logsumexp
 
-from cpjax.kernels.transport import Nodes, place_nodes
+from cpjax.likelihoods.conjugate import gamma_poisson
+from cpjax.numerics.quadrature import Nodes, place_nodes
 
 _COARSE = np.sinh(np.linspace(-4.0, 4.0, 19))  # logs, from -27 to 27
 _SINGLE_NODES = 257
@@ -34,8 +35,8 @@ class Series(NamedTuple):
 
     def log_exposure_factor(self, log_exposure: Array) -> Array:
         """What the integral over M leaves."""
-        log_total = jnp.logaddexp(jnp.log(self.prior_rate), log_exposure)
-        return -(self.num_events + self.prior_shape) * log_total
+        prior = self.prior_shape, self.prior_rate
+        return gamma_poisson(*prior, self.num_events, log_exposure, is_log=True).log_rate_factor
 
     def log_marginal(self, log_shape: Array) -> Array:
         """The marginal likelihood of one shape for the whole window."""

@@ -2,19 +2,30 @@
 
 import math
 from collections import deque
+from dataclasses import replace
 
 from cpjax.data import Events
 from cpjax.errors import InputError
 from cpjax.models.base import DirectModel
-from cpjax.models.binary.findings import make_report
+from cpjax.models.binary.summary import make_report
 from cpjax.models.binary.windows import Window, ends_in_tie, examine
-from cpjax.models.report import Report
-from cpjax.models.settings import Settings, flag, gamma_pair, positive, whole_number
+from cpjax.models.common import TIME_SCALE
 from cpjax.numerics.compiler import Compiler
+from cpjax.report.base import Report
+from cpjax.settings import (
+    Condition,
+    Context,
+    Setting,
+    Settings,
+    flag,
+    gamma_pair,
+    positive,
+    whole_number,
+)
 
-MOST_EVENTS = 20_000  # each gap between two needs several double integrals
+MAX_EVENTS = 20_000  # each gap between two needs several double integrals
 
-_HIGHEST_ERROR = 0.02
+_MAX_ERROR = 0.02
 
 
 def _default_prior(events: Events, given: Settings) -> Settings:
@@ -30,9 +41,13 @@ def _default_prior(events: Events, given: Settings) -> Settings:
     return {"rate_prior": (0.01, 1e-40), "time_scale": 1000 * events.duration}
 
 
+def _has_default_prior(context: Context) -> bool:
+    return context.prior == "default" and not context.given.keys() & Trend.schema
+
+
 def _verdict(windows: list[Window]) -> tuple[bool, str]:
     error = max(window.error if math.isfinite(window.error) else math.inf for window in windows)
-    if error <= _HIGHEST_ERROR:
+    if error <= _MAX_ERROR:
         return True, f"Converged: a coarser quadrature agrees to within {max(error, 1e-9):.1g}."
     return False, (
         f"Not converged: a coarser quadrature differs by {error:.1g}. Try a less extreme "
@@ -45,12 +60,18 @@ class Trend(DirectModel):
 
     name = "trend"
     example = "aircraft"
-    checks = {"rate_prior": gamma_pair, "time_scale": positive}
-
-    def defaults(self, data: Events, prior: str, given: Settings) -> Settings:
-        if prior == "published":
-            return {"rate_prior": (0.5, 1e-7), "time_scale": 1.0}
-        return _default_prior(data, given)
+    schema = {
+        "rate_prior": Setting(
+            gamma_pair,
+            "The Gamma prior of the rate M",
+            default=lambda context: _default_prior(context.data, context.given)["rate_prior"],
+            published=(0.5, 1e-7),
+        ),
+        "time_scale": replace(
+            TIME_SCALE,
+            default=lambda context: _default_prior(context.data, context.given)["time_scale"],
+        ),
+    }
 
     def solve(
         self, data: Events, settings: Settings, compiler: Compiler
@@ -65,27 +86,32 @@ class BinarySegmentation(Trend):
     """Split at a change, and test each side again. See docs/binary-segmentation.md."""
 
     name = "binary-segmentation"
-    checks = {
-        **Trend.checks,
-        "threshold": positive,
-        "min_failures": whole_number(0),
-        "max_changes": whole_number(0),
-        "rescale": flag,
+    schema = {
+        **Trend.schema,
+        "threshold": Setting(positive, "The Bayes factor above which a window splits", default=1.0),
+        "min_failures": Setting(
+            whole_number(0), "The fewest in a window that is tested", default=3
+        ),
+        "max_changes": Setting(whole_number(0), "The most splits", default=20),
+        "rescale": Setting(
+            flag,
+            "Whether each window gets a prior on its own scale",
+            default=_has_default_prior,
+            only_with=[
+                Condition(
+                    lambda context: _has_default_prior(context) or not context.given.get("rescale"),
+                    "rescale needs the default prior, with no rate_prior or time_scale.",
+                )
+            ],
+        ),
     }
-
-    def defaults(self, data: Events, prior: str, given: Settings) -> Settings:
-        can_rescale = prior == "default" and not given.keys() & Trend.checks
-        if given.get("rescale") and not can_rescale:
-            raise InputError("rescale needs the default prior, with no rate_prior or time_scale.")
-        own = {"threshold": 1.0, "min_failures": 3, "max_changes": 20, "rescale": can_rescale}
-        return super().defaults(data, prior, given) | own
 
     def solve(
         self, data: Events, settings: Settings, compiler: Compiler
     ) -> tuple[Report, bool, str]:
-        if len(data) > MOST_EVENTS:
+        if len(data) > MAX_EVENTS:
             raise InputError(
-                f"{self.name} takes up to {MOST_EVENTS:,} failures, and these data have "
+                f"{self.name} takes up to {MAX_EVENTS:,} failures, and these data have "
                 f"{len(data):,}. The model segments has no such limit."
             )
         waiting, windows, splits = deque([data]), [], []

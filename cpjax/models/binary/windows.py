@@ -10,11 +10,11 @@ from scipy.special import softmax
 from cpjax.data import Events
 from cpjax.data.times import Floats
 from cpjax.errors import InputError
-from cpjax.kernels.transport import Nodes
+from cpjax.likelihoods.rescaling import is_at_one, rescaled_times
 from cpjax.models.binary.change_time import ChangeTime, integrate_change_time
 from cpjax.models.binary.marginals import Change, Series, with_change, without_change
-from cpjax.models.clock import is_at_one, on_clock
 from cpjax.numerics.compiler import Compiler
+from cpjax.numerics.quadrature import Nodes
 
 TRENDS = ("constant", "improving", "deteriorating")
 
@@ -74,7 +74,7 @@ def examine(
     for_change: bool,
 ) -> Window:
     """Test a window for its trend and, if asked, for a change."""
-    times, end = on_clock(events, time_scale)
+    times, end = rescaled_times(events, time_scale)
     _refuse_improper(events, times, end, for_change)
     values = (len(times), np.sum(np.log(times)), np.log(end), *rate_prior)
     series = Series(*map(np.float64, values))

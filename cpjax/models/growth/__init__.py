@@ -1,12 +1,5 @@
 """Reliability growth: each fix changes the rate of the next exponential gap by a rule."""
 
-from cpjax.models.growth.models import (
-    Gaudoin,
-    GaudoinLavergneSoler,
-    GoelOkumoto,
-    JelinskiMoranda,
-    Kremer,
-    Moranda,
-)
+from cpjax.models.growth.catalogue import GROWTH_MODELS
 
-__all__ = ["Gaudoin", "GaudoinLavergneSoler", "GoelOkumoto", "JelinskiMoranda", "Kremer", "Moranda"]
+__all__ = ["GROWTH_MODELS"]

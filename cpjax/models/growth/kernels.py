@@ -1,5 +1,6 @@
-"""The sampler of the growth models: moves from a fitted ellipse, or NUTS if there is noise."""
+"""The samplers of the growth models: moves from a fitted Student t, or NUTS if there is noise."""
 
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -7,6 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from cpjax.approximations.laplace import Laplace, laplace
+from cpjax.approximations.student_t import StudentT, fit_student_t, weighted_draws
 from cpjax.kernels import (
     Kernel,
     KernelBuilder,
@@ -16,37 +19,29 @@ from cpjax.kernels import (
     sequence,
 )
 from cpjax.kernels.base import Tuning, WarmupWindow
-from cpjax.kernels.ellipse import Ellipse, ellipse_moves, fit_ellipse, weighted_draws
-from cpjax.kernels.laplace import Laplace, laplace, whitened_nuts
-from cpjax.models.growth.kremer import KremerTarget
-from cpjax.models.growth.latent import (
-    GaudoinLavergneSolerTarget,
-    LatentTarget,
-    VaryingGaudoinTarget,
-)
-from cpjax.models.growth.target import GoelOkumotoTarget, GrowthTarget, Position
-from cpjax.models.software import DESIGN_CAPACITY
+from cpjax.kernels.preconditioned import student_t_moves, whitened_nuts
+from cpjax.models.growth.latent import LatentTarget
+from cpjax.models.growth.rules import RuleTarget
+from cpjax.models.growth.target import GrowthTarget, Position
+from cpjax.models.software import TEST_CAPACITY
 from cpjax.numerics.random import normal, subkey
 
-_MOST_DOUBLINGS = 5  # under vmap, every chain waits for the longest trajectory
+_MAX_DOUBLINGS = 5  # under vmap, every chain waits for the longest trajectory
 
 _steer = adapt_step_sizes({"nuts": 0.85})
 
 
 def _is_small(target: GrowthTarget) -> bool:
     """Whether this is one of the checks' thousands of problems."""
-    return len(target.gaps.lengths) <= DESIGN_CAPACITY
+    return len(target.gaps.lengths) <= TEST_CAPACITY
 
 
-def ellipse_for(target: GrowthTarget) -> Ellipse:
-    """The ellipse of a model with no noise."""
+def _fit_student_t(target: GrowthTarget) -> StudentT:
     count, rounds = (32, 2) if _is_small(target) else (512, 16)
-    return fit_ellipse(target.logdensity, target.initial_position, count, rounds)
+    return fit_student_t(target.logdensity, target.initial_position, count, rounds)
 
 
-def _prepare(target: GrowthTarget) -> Ellipse | Laplace:
-    if not isinstance(target, LatentTarget):
-        return ellipse_for(target)
+def _fit_laplace(target: GrowthTarget) -> Laplace:
     start, unravel = ravel_pytree(target.initial_position(jax.random.key(0)))
 
     def tethered(flat: Array) -> Array:
@@ -60,18 +55,16 @@ def _prepare(target: GrowthTarget) -> Ellipse | Laplace:
     return laplace(tethered, start, widest=2.0)
 
 
-def _start(target: GrowthTarget, fit: Ellipse | Laplace, rng_key: Array) -> Position:
+def _start_from_fit(target: GrowthTarget, fit: StudentT, rng_key: Array) -> Position:
     """A draw from the fit, which is wider than the posterior, unless it has no density."""
     rough = target.initial_position(subkey(rng_key, 0))
-    if isinstance(fit, Laplace):
-        return rough
     points, logs = weighted_draws(subkey(rng_key, 1), target.logdensity, fit, rough, 8)
     is_possible = logs > -jnp.inf
     flat, unravel = ravel_pytree(rough)
     return unravel(jnp.where(is_possible.any(), points[jnp.argmax(is_possible)], flat))
 
 
-def _along_ridge(target: GoelOkumotoTarget) -> Kernel:
+def _along_ridge(target: GrowthTarget) -> Kernel:
     """The data tell only rate * faults and rate * fix_probability, so keep those."""
 
     def propose(rng_key: Array, position: Position) -> tuple[Position, float]:
@@ -87,26 +80,30 @@ def _along_ridge(target: GoelOkumotoTarget) -> Kernel:
     return metropolis(target.logdensity, propose, "ridge")
 
 
-def _same_effects(target: GaudoinLavergneSolerTarget) -> Kernel:
+def _same_effects(target: GrowthTarget) -> Kernel:
     """Move the growth and the spread with every theta_i held, where NUTS holds the noise."""
 
     def propose(rng_key: Array, position: Position) -> tuple[Position, Array]:
         is_fix, spread = target.gaps.is_failure, jnp.exp(position["spread"])
-        shift, stretch = 1.3 * normal(rng_key, (2,)) / jnp.sqrt(target.gaps.num_failures + 1)
-        noise = jnp.where(is_fix, (position["noise"] - shift) / jnp.exp(stretch), position["noise"])
+        shift, log_scaling = 1.3 * normal(rng_key, (2,)) / jnp.sqrt(target.gaps.num_failures + 1)
+        noise = jnp.where(
+            is_fix, (position["noise"] - shift) / jnp.exp(log_scaling), position["noise"]
+        )
         # The shift is in units of the old spread, so the way back is longer or shorter.
-        back = (target.gaps.num_failures + 1) / 1.3**2 * shift**2 * -jnp.expm1(-2 * stretch) / 2
+        back = (target.gaps.num_failures + 1) / 1.3**2 * shift**2 * -jnp.expm1(-2 * log_scaling) / 2
         moved = {
             "growth": position["growth"] + shift * spread,
-            "spread": position["spread"] + stretch,
+            "spread": position["spread"] + log_scaling,
         }
-        return position | moved | {"noise": noise}, back - (target.gaps.num_failures + 1) * stretch
+        return position | moved | {"noise": noise}, back - (
+            target.gaps.num_failures + 1
+        ) * log_scaling
 
     # The likelihood is the same on both sides.
     return repeat(metropolis(target.log_prior, propose, "same effects"), 8)
 
 
-def _same_trend(target: GaudoinLavergneSolerTarget) -> Kernel:
+def _same_trend(target: GrowthTarget) -> Kernel:
     """Move the spread with the noise held, and make up for the line that best fits its sums."""
 
     def propose(rng_key: Array, position: Position) -> tuple[Position, float]:
@@ -126,7 +123,7 @@ def _same_trend(target: GaudoinLavergneSolerTarget) -> Kernel:
     return repeat(metropolis(target.logdensity, propose, "same trend"), 4)
 
 
-def _leaps(target: VaryingGaudoinTarget) -> Kernel:
+def _long_steps(target: GrowthTarget) -> Kernel:
     """Long steps in the parameters, whose tails are too far from the mode for NUTS alone."""
 
     def propose(rng_key: Array, position: Position) -> tuple[Position, float]:
@@ -137,34 +134,50 @@ def _leaps(target: VaryingGaudoinTarget) -> Kernel:
     return repeat(metropolis(target.logdensity, propose, "leap"), 8)
 
 
-def _build(target: GrowthTarget, fit: Ellipse | Laplace, tuning: Tuning) -> Kernel:
-    is_small = _is_small(target)
-    if isinstance(fit, Ellipse):
-        moves = ellipse_moves(target.logdensity, fit)
-        if isinstance(target, GoelOkumotoTarget):
-            moves = sequence(moves, _along_ridge(target))
-        return repeat(moves, 2 if is_small or isinstance(target, KremerTarget) else 6)
-    moves = whitened_nuts(
-        target.logdensity, fit, tuning["nuts"], 3 if is_small else _MOST_DOUBLINGS
-    )
-    if isinstance(target, GaudoinLavergneSolerTarget):
-        moves = sequence(moves, _same_effects(target), _same_trend(target))
-    # In a short series the prior's long tails show, and a step is cheap.
-    if isinstance(target, VaryingGaudoinTarget):
-        moves = sequence(moves, _leaps(target))
-    return repeat(moves, 2 if not is_small and len(target.gaps.lengths) <= 64 else 1)
-
-
 def _adapt(tuning: Tuning, window: WarmupWindow) -> Any:
     return _steer(tuning, window) if "nuts" in window.moves else tuning
 
 
-tuned = KernelBuilder(
-    _build,
-    prepare=_prepare,
-    start=_start,
-    tuning={"nuts": 0.3},
-    adapt=_adapt,
-    chains=16,
-    warmup=300,
-)
+def _with_student_t(*own_moves: Callable[[GrowthTarget], Kernel], sweeps: int = 6) -> KernelBuilder:
+    """Moves from a fitted Student t, and then any of the model's own."""
+
+    def build(target: GrowthTarget, fit: StudentT, _tuning: Tuning) -> Kernel:
+        moves = student_t_moves(target.logdensity, fit)
+        if own_moves:
+            moves = sequence(moves, *(move(target) for move in own_moves))
+        return repeat(moves, 2 if _is_small(target) else sweeps)
+
+    return KernelBuilder(build, prepare=_fit_student_t, start=_start_from_fit, **_RUN)
+
+
+def _with_nuts(*own_moves: Callable[[GrowthTarget], Kernel]) -> KernelBuilder:
+    """NUTS over the parameters and the noise, and then the model's own moves."""
+
+    def build(target: GrowthTarget, fit: Laplace, tuning: Tuning) -> Kernel:
+        doublings = 3 if _is_small(target) else _MAX_DOUBLINGS
+        nuts = whitened_nuts(target.logdensity, fit, tuning["nuts"], doublings)
+        # In a short series the prior's long tails show, and a step is cheap.
+        sweeps = 2 if not _is_small(target) and len(target.gaps.lengths) <= 64 else 1
+        return repeat(sequence(nuts, *(move(target) for move in own_moves)), sweeps)
+
+    return KernelBuilder(build, prepare=_fit_laplace, **_RUN)
+
+
+def _by_target_type(builders: Mapping[type, KernelBuilder]) -> KernelBuilder:
+    """One builder for a model whose settings choose between kinds of target."""
+    return KernelBuilder(
+        lambda target, *others: builders[type(target)].build(target, *others),
+        prepare=lambda target: builders[type(target)].prepare(target),
+        start=lambda target, *others: builders[type(target)].start(target, *others),
+        **_RUN,
+    )
+
+
+# Stored chains of every growth model hold a step size for NUTS, whether or not they use it.
+_RUN: dict[str, Any] = {"tuning": {"nuts": 0.3}, "adapt": _adapt, "chains": 16, "warmup": 300}
+
+student_t = _with_student_t()
+goel_okumoto = _with_student_t(_along_ridge)
+kremer = _with_student_t(sweeps=2)
+gaudoin_lavergne_soler = _with_nuts(_same_effects, _same_trend)
+gaudoin = _by_target_type({RuleTarget: student_t, LatentTarget: _with_nuts(_long_steps)})

@@ -13,9 +13,10 @@ from numpy.random import Generator
 from cpjax.data.times import Floats
 from cpjax.likelihoods import hidden_faults
 from cpjax.likelihoods.hidden_faults import Faults, family_growth
-from cpjax.models.future import Chosen, Stretch, draw_index
-from cpjax.models.growth.target import GrowthFuture, GrowthTarget, Position, Values
+from cpjax.models.growth.target import GrowthPredictive, GrowthTarget, Position, Values
 from cpjax.numerics.random import log_gamma, subkey, uniforms
+from cpjax.predictive.failures import Interval, draw_index
+from cpjax.predictive.subsample import Draws, Subsample
 
 
 def _outcomes(values: Values) -> list[Any]:
@@ -30,9 +31,11 @@ class KremerTarget(GrowthTarget):
     The first number of faults is Poisson, with the mean `mean_faults` unless that is a parameter.
     """
 
-    formula = "rate * (a hidden number of faults, which are born and die)"
-
     mean_faults: Array | float
+
+    max_failures = 400  # because the filter takes quadratic time
+    evidence_draws = 16_384
+    derived = ()
 
     def filter(self, values: Values) -> tuple[Faults, Array, Array]:
         """As `filter_faults`, for parameters on the clock."""
@@ -81,15 +84,18 @@ class KremerTarget(GrowthTarget):
     def observe(self, position: Position) -> dict[str, Array]:
         return self.observe_parameters(position)
 
-    def _filter_draws(self, chosen: Chosen) -> Any:
+    def _filter_draws(self, chosen: Subsample) -> Any:
         scale = float(self.time_scale)
         values = {n: chosen[n] * (scale if n.endswith("rate") else 1.0) for n in self.priors}
         return jax.tree.map(np.asarray, _filter_each(self, values))
 
-    def past_integrals(self, chosen: Chosen, lengths: Floats) -> Floats:
+    def first_rate(self, draws: Draws) -> Floats:
+        return draws["rate"] * draws.get("expected_faults", float(self.mean_faults))
+
+    def past_integrals(self, chosen: Subsample, lengths: Floats) -> Floats:
         return np.maximum(self._filter_draws(chosen)[1][:, : len(lengths)], 0.0)
 
-    def future(self, chosen: Chosen) -> GrowthFuture:
+    def predictive(self, chosen: Subsample) -> GrowthPredictive:
         pool, others = self._filter_draws(chosen)[0]
         generator = np.random.default_rng(1)
         faults = generator.poisson(pool) + draw_index(generator, others)
@@ -99,7 +105,7 @@ class KremerTarget(GrowthTarget):
                 family_growth(*map(jnp.asarray, (chosen["birth_rate"], chosen["rate"], duration)))
             )
             faults += generator.poisson(generator.gamma(faults) * ratio / (1 - ratio))
-        return _KremerFuture(faults.astype(float), chosen)
+        return _KremerPredictive(faults.astype(float), chosen)
 
 
 @jax.jit
@@ -108,8 +114,8 @@ def _filter_each(target: KremerTarget, values: Values) -> tuple[Faults, Array, A
 
 
 @dataclass(frozen=True)
-class _KremerFuture(GrowthFuture):
-    chosen: Chosen
+class _KremerPredictive(GrowthPredictive):
+    chosen: Subsample
 
     def hazards(self, waits: Floats) -> tuple[Floats, Floats]:
         faults, death = np.asarray(self.faults_left)[:, None], self.chosen["rate"][:, None]
@@ -117,17 +123,17 @@ class _KremerFuture(GrowthFuture):
         ratio = (death / total - 1) * np.expm1(-total * waits)
         return faults * death / (1 - ratio), faults * (total * waits + np.log1p(-ratio))
 
-    def stretches(self, generator: Generator) -> Iterator[Stretch]:
+    def intervals(self, generator: Generator) -> Iterator[Interval]:
         faults = np.asarray(self.faults_left)
         death = self.chosen["rate"]
         birth = self.chosen.get("birth_rate")
         while True:
             if birth is None:
-                yield Stretch.until_failure(generator, faults * death)
+                yield Interval.until_failure(generator, faults * death)
                 growth = draw_index(generator, np.column_stack(_outcomes(self.chosen))) - 1
             else:
                 is_death = generator.random(len(faults)) * (birth + death) < death
-                length = Stretch.until_failure(generator, faults * (birth + death)).length
-                yield Stretch(faults * death, length, is_death)
+                length = Interval.until_failure(generator, faults * (birth + death)).length
+                yield Interval(faults * death, length, is_death)
                 growth = 1 - 2 * is_death
             faults = np.where(faults > 0, faults + growth, 0.0)

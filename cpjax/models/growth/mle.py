@@ -6,7 +6,7 @@ import numpy as np
 
 from cpjax.data.times import Floats
 
-_MOST_FAULTS = 1e12
+_MAX_FAULTS = 1e12
 
 
 def shows_growth(lengths: Floats) -> bool:
@@ -34,7 +34,7 @@ def maximum_likelihood(lengths: Floats) -> dict[str, Any] | None:
         value = np.sum(np.log(rate * (faults - fixes))) - failures
         return {"faults": float(faults), "rate": float(rate), "log_likelihood": float(value)}
 
-    faults, bounds = failures, np.log([failures, _MOST_FAULTS])
+    faults, bounds = failures, np.log([failures, _MAX_FAULTS])
     if score(bounds[0]) > 0:
         if score(bounds[1]) >= 0:
             return None

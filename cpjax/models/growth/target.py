@@ -1,54 +1,60 @@
-"""The growth models whose rates follow from a few parameters.
+"""What the posteriors of the growth models share.
 
 A position is a dict with an unconstrained coordinate for each parameter. A parameter whose name
 ends in "rate" is per unit of time.
 """
 
 import dataclasses
-from collections.abc import Iterator, Mapping
-from itertools import count
+from abc import abstractmethod
+from collections.abc import Mapping
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
-from numpy.random import Generator
 
 from cpjax.data.times import Floats
 from cpjax.likelihoods.gaps import Gaps
-from cpjax.models.base import Target
-from cpjax.models.future import Chosen, StepwiseFuture, Stretch
+from cpjax.likelihoods.rescaling import log_unit_jacobian
 from cpjax.numerics.random import normal, subkey
+from cpjax.predictive.failures import StepwisePredictive
+from cpjax.predictive.subsample import Draws, Subsample
+from cpjax.target import Target
 
 Position = dict[str, Array]
 Values = Mapping[str, Any]
 
 
 class GrowthTarget(Target):
-    """Gaps, and an independent prior for each parameter, on the clock."""
+    """Gaps, and an independent prior for each parameter, on the rescaled time.
+
+    Attributes
+    ----------
+    formula
+        How a summary writes the rate after i fixes.
+    max_failures
+        The longest series that this kind of posterior takes.
+    evidence_draws
+        The importance draws for its evidence, or 0 if it has too many dimensions for that.
+    derived
+        The monitored quantities that follow from the parameters.
+    """
 
     gaps: Gaps
     time_scale: Array | float
     priors: dict[str, Any]
+    formula: str = dataclasses.field(metadata={"static": True})
 
-    formula: ClassVar[str]
-
-    @staticmethod
-    def rule(values: Values, fixes: Any) -> Any:
-        """The rate after a number of fixes. Operators alone serve for both JAX and NumPy."""
-        raise NotImplementedError
-
-    @staticmethod
-    def faults_left(values: Values, fixes: Any) -> Any:
-        """The faults that remain after a number of fixes, or None if the model has no faults."""
+    max_failures: ClassVar[int]
+    evidence_draws: ClassVar[int]
+    derived: ClassVar[tuple[str, ...]] = ("current_rate",)
 
     def values(self, position: Position) -> dict[str, Array]:
         """The parameters themselves, on the clock."""
         return {name: prior.value(position[name]) for name, prior in self.priors.items()}
 
     def rates(self, position: Position) -> Array:
-        """The rate in each gap."""
-        return self.rule(self.values(position), self.gaps.fixes)
+        """The rate in each gap, for a model in which the position determines it."""
+        raise NotImplementedError
 
     def log_prior(self, position: Position) -> Array:
         return sum((p.logdensity(position[name]) for name, p in self.priors.items()), jnp.zeros(()))
@@ -94,96 +100,35 @@ class GrowthTarget(Target):
 
     def observe_parameters(self, position: Position) -> dict[str, Array]:
         """The parameters and the log likelihood, in the user's units."""
-        to_users_unit = self.gaps.num_failures * jnp.log(self.time_scale)
+        log_jacobian = log_unit_jacobian(self.gaps.num_failures, self.time_scale)
         return {
             name: value / self.time_scale if name.endswith("rate") else value
             for name, value in self.values(position).items()
-        } | {"log_likelihood": self.log_likelihood(position) - to_users_unit}
+        } | {"log_likelihood": self.log_likelihood(position) + log_jacobian}
 
     def observe(self, position: Position) -> dict[str, Array]:
         now = self.rates(position)[self.gaps.num_failures] / self.time_scale
         return self.observe_parameters(position) | {"current_rate": now}
 
-    def past_integrals(self, chosen: Chosen, lengths: Floats) -> Floats:
-        """For stored draws, the integral of the intensity over gaps of these lengths."""
-        columns = {name: values[:, None] for name, values in chosen.items()}
-        return self.rule(columns, np.arange(len(lengths))) * lengths
+    def first_rate(self, draws: Draws) -> Floats:
+        """For stored draws, the rate before any fix."""
+        return draws["rate"]
 
-    def future(self, chosen: Chosen) -> "GrowthFuture":
+    def faults_left(self, draws: Draws) -> Floats | None:
+        """For stored draws, the faults that remain, if the draws determine them."""
+        return None
+
+    @abstractmethod
+    def past_integrals(self, chosen: Subsample, lengths: Floats) -> Floats:
+        """For stored draws, the integral of the intensity over gaps of these lengths."""
+
+    @abstractmethod
+    def predictive(self, chosen: Subsample) -> "GrowthPredictive":
         """For stored draws, the failures to come."""
-        fixes = int(self.gaps.num_failures)
-        return _RuleFuture(self.faults_left(chosen, fixes), self.rule, chosen, fixes)
 
 
 @dataclasses.dataclass(frozen=True)
-class GrowthFuture(StepwiseFuture):
-    """A future that knows how many faults remain, if its model has any."""
+class GrowthPredictive(StepwisePredictive):
+    """A posterior predictive that knows how many faults remain, if its model has any."""
 
     faults_left: Floats | None
-
-
-@dataclasses.dataclass(frozen=True)
-class _RuleFuture(GrowthFuture):
-    rule: Any
-    chosen: Chosen
-    fixes: int
-
-    def stretches(self, generator: Generator) -> Iterator[Stretch]:
-        for fixes in count(self.fixes):
-            yield Stretch.until_failure(generator, self.rule(self.chosen, fixes))
-
-
-class JelinskiMorandaTarget(GrowthTarget):
-    """`faults` and `rate` are N and phi."""
-
-    formula = "rate * (faults - i)"
-
-    @staticmethod
-    def faults_left(values: Values, fixes: Any) -> Any:
-        return (values["faults"] - values.get("fix_probability", 1) * fixes).clip(0)
-
-    @staticmethod
-    def rule(values: Values, fixes: Any) -> Any:
-        return values["rate"] * JelinskiMorandaTarget.faults_left(values, fixes)
-
-
-class GoelOkumotoTarget(JelinskiMorandaTarget):
-    """A fix removes a fault with probability p, taken at its mean."""
-
-    formula = "rate * (faults - fix_probability * i)"
-
-    needs_a_fault_each: Array | bool
-
-    def _is_allowed(self, position: Position, gaps: Gaps) -> Array:
-        has_enough = self.values(position)["faults"] >= gaps.num_failures
-        return has_enough | jnp.logical_not(self.needs_a_fault_each)
-
-    def log_likelihood(self, position: Position) -> Array:
-        return jnp.where(
-            self._is_allowed(position, self.gaps), super().log_likelihood(position), -jnp.inf
-        )
-
-    def simulate(self, rng_key: Array, position: Position) -> tuple[Self, Array]:
-        target, fits = super().simulate(rng_key, position)
-        return target, fits & self._is_allowed(position, target.gaps)
-
-
-class MorandaTarget(GrowthTarget):
-    """`rate` and `ratio` are phi and delta."""
-
-    formula = "rate * ratio^(i + 1)"
-
-    @staticmethod
-    def rule(values: Values, fixes: Any) -> Any:
-        return values["rate"] * values["ratio"] ** (fixes + 1.0)
-
-
-class GaudoinTarget(GrowthTarget):
-    """With constant alpha and beta, `ratio` is 1 - alpha - beta."""
-
-    formula = "limit_rate + (rate - limit_rate) * ratio^i"
-
-    @staticmethod
-    def rule(values: Values, fixes: Any) -> Any:
-        kept = values["ratio"] ** (fixes + 0.0)
-        return values["rate"] * kept + values["limit_rate"] * (1 - kept)

@@ -6,7 +6,7 @@ from jax import Array, lax
 from jax.scipy.special import logsumexp
 
 from cpjax.models.hazard.target import HazardTarget, Position
-from cpjax.numerics.random import log_gamma, subkey, uniform_array, uniforms
+from cpjax.numerics.random import subkey, uniform_array, uniforms
 from cpjax.numerics.truncated import (
     exponential_within,
     first_accepted,
@@ -19,9 +19,10 @@ _HORIZON = 100.0  # times the greatest age; a latent time beyond this stays cens
 
 def redraw_rates(target: HazardTarget, rng_key: Array, position: Position) -> Position:
     """Draw each rate in turn from its Gamma distribution, cut to lie between its neighbours."""
-    shapes, log_totals = target.rate_posterior(target.stages(position))
+    conditional = target.rate_conditional(target.stages(position))
     if not target.form.is_ordered:
-        return position | {"log_rates": log_gamma(rng_key, shapes) - log_totals}
+        return position | {"log_rates": conditional.sample(rng_key)}
+    shapes, log_totals = conditional
 
     def redraw(stage: Array, padded: Array) -> Array:
         bounds = padded[stage + 2], padded[stage]

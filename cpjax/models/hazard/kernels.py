@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import gammaln, logsumexp
+from jax.scipy.special import logsumexp
 
 from cpjax.kernels import Kernel, KernelBuilder, accept, gibbs, interleave, repeat, sequence
 from cpjax.kernels.base import Info, Tuning, WarmupWindow
@@ -61,20 +61,20 @@ def collapsed_moves(target: HazardTarget, kinds: tuple[str, ...]) -> Kernel:
             log_correction = jnp.log(widths[1] / widths[0])
         return position | {field: position[field].at[index].set(new)}, log_correction
 
-    def collapsed(state: StagesState, is_fresh: Array) -> tuple[Array, Array, Array]:
+    def collapsed(state: StagesState, draws_all: Array) -> tuple[Array, Array, Array]:
         """The log density with the redrawn part integrated out, and that part's conditional."""
-        shapes, log_totals = target.rate_posterior(state.stages)
+        shapes, log_totals = conditional = target.rate_conditional(state.stages)
         log_ratios = state.position["log_rates"] - state.position["log_rates"][0]
         log_total, shape = logsumexp(log_ratios + log_totals), jnp.sum(shapes)
         of_rates = jnp.where(
-            is_fresh,
-            jnp.sum(gammaln(shapes) - shapes * log_totals),
+            draws_all,
+            jnp.sum(conditional.log_normalizer),
             jnp.sum(shapes * log_ratios) - shape * log_total,
         )
         value = of_rates + target.weigh(state.stages.log_hazard_sum)
         log_prior = target.log_prior_apart_from_rates(state.position)
         value = jnp.where(log_prior > -jnp.inf, value + log_prior, -jnp.inf)
-        return value, shapes, jnp.where(is_fresh, log_totals, log_total - log_ratios)
+        return value, shapes, jnp.where(draws_all, log_totals, log_total - log_ratios)
 
     def init(position: Position, rng_key: Array | None = None) -> StagesState:
         return StagesState(position, target.stages(position))
@@ -82,16 +82,16 @@ def collapsed_moves(target: HazardTarget, kinds: tuple[str, ...]) -> Kernel:
     def step(rng_key: Array, state: StagesState) -> tuple[StagesState, Info]:
         for_kind, for_rates, for_accept, *numbers = uniforms(rng_key, 6)
         chosen = (for_kind * len(kinds)).astype(int)
-        is_fresh = for_rates < 0.7
+        draws_all = for_rates < 0.7
         moved, log_correction = propose(kinds[0], state.position, numbers)
         for number, kind in enumerate(kinds[1:], 1):
             other = propose(kind, state.position, numbers)
             moved, log_correction = select(chosen == number, other, (moved, log_correction))
         proposal = init(moved)
-        after, shapes, log_totals = collapsed(proposal, is_fresh)
+        after, shapes, log_totals = collapsed(proposal, draws_all)
         drawn = log_gamma(subkey(rng_key, 0), shapes)
-        log_rates = jnp.where(is_fresh, drawn, logsumexp(drawn)) - log_totals
-        log_ratio = after - collapsed(state, is_fresh)[0] + log_correction
+        log_rates = jnp.where(draws_all, drawn, logsumexp(drawn)) - log_totals
+        log_ratio = after - collapsed(state, draws_all)[0] + log_correction
         is_possible = target.is_in_order(log_rates) & (log_correction > -jnp.inf)
         is_accepted, info = accept(for_accept, jnp.where(is_possible, log_ratio, -jnp.inf))
         proposal = proposal._replace(position=moved | {"log_rates": log_rates})

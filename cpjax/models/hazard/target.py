@@ -13,14 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from cpjax.likelihoods.conjugate import GammaPosterior, gamma_poisson
 from cpjax.likelihoods.intensities import CONSTANT, POWER_LAW, Intensity
 from cpjax.likelihoods.point_process import to_shape
+from cpjax.likelihoods.rescaling import log_unit_jacobian
 from cpjax.likelihoods.risk_set import RiskSet, Rows, bisect_age, risk_set
-from cpjax.models.base import Target
-from cpjax.models.priors import GammaPrior
 from cpjax.numerics.arrays import take
 from cpjax.numerics.random import log_gamma, normal, subkey, uniform, uniform_array
 from cpjax.numerics.truncated import first_accepted, log_gamma_within
+from cpjax.priors import GammaPrior
+from cpjax.target import Target
 
 Position = dict[str, Array]
 
@@ -34,14 +36,14 @@ class Form(NamedTuple):
         Whether all stages share one family and shape. If not, there are two stages, and each
         family is divided by its value at the change. So the rates are the hazards on its two
         sides, and their order means the same whatever the families.
-    most_log_shape
+    max_log_shape
         A bound on the shapes.
     """
 
     families: tuple[Intensity, ...]
     is_common: bool = True
     is_ordered: bool = True
-    most_log_shape: float = np.inf
+    max_log_shape: float = np.inf
 
     @property
     def num_shapes(self) -> int:
@@ -139,10 +141,10 @@ class HazardTarget(Target):
         each = stages.failures * log_rates - jnp.exp(log_rates) * stages.exposure
         return stages.log_hazard_sum + jnp.sum(each)
 
-    def rate_posterior(self, stages: Stages) -> tuple[Array, Array]:
-        """The shape and the log rate of each rate's Gamma conditional, before the order cuts it."""
-        shapes = self.rate_shapes + self.weigh(stages.failures)
-        return shapes, jnp.log(self.rate_rates + self.weigh(stages.exposure))
+    def rate_conditional(self, stages: Stages) -> GammaPosterior:
+        """The distribution of each rate given all else, before the order cuts it."""
+        prior = self.rate_shapes, self.rate_rates
+        return gamma_poisson(*prior, stages.failures, stages.exposure, self.likelihood_weight)
 
     def is_in_order(self, log_rates: Array) -> Array:
         """Whether the prior allows these rates."""
@@ -154,7 +156,7 @@ class HazardTarget(Target):
             [jnp.array([self.low]), position["change_times"], jnp.array([self.high])]
         )
         log_shapes = position["log_shapes"]
-        is_allowed = jnp.all(jnp.diff(edges) >= 0) & jnp.all(log_shapes <= self.form.most_log_shape)
+        is_allowed = jnp.all(jnp.diff(edges) >= 0) & jnp.all(log_shapes <= self.form.max_log_shape)
         chance = jnp.where(position["has_change"], 1 - self.p_no_change, self.p_no_change)
         value = jnp.log(chance) + jnp.sum(self.shape_prior.logdensity(log_shapes))
         return jnp.where(is_allowed, value, -jnp.inf)
@@ -177,7 +179,7 @@ class HazardTarget(Target):
             log_rates = log_gamma(key, self.rate_shapes) - jnp.log(self.rate_rates)
             return log_rates, self.is_in_order(log_rates)
 
-        bounds = jnp.array([-np.inf, self.form.most_log_shape])
+        bounds = jnp.array([-np.inf, self.form.max_log_shape])
         prior = jnp.asarray(self.shape_prior.shape), jnp.log(self.shape_prior.rate)
         log_shapes = [
             log_gamma_within(subkey(rng_key, 2 + i), *prior, *bounds)
@@ -192,12 +194,10 @@ class HazardTarget(Target):
         """Shapes about 1 and rates about their pooled estimate: a vague prior's draws underflow."""
         noise = normal(subkey(rng_key, 1), (self.form.num_shapes,)) / 2
         log_shapes = (
-            noise
-            if np.isinf(self.form.most_log_shape)
-            else self.form.most_log_shape - jnp.abs(noise)
+            noise if np.isinf(self.form.max_log_shape) else self.form.max_log_shape - jnp.abs(noise)
         )
         position = self._sample_changes(subkey(rng_key, 0)) | {"log_shapes": log_shapes}
-        shapes, log_totals = self.rate_posterior(self.stages(position))
+        shapes, log_totals = self.rate_conditional(self.stages(position))
         pooled = jnp.log(jnp.sum(shapes) + 1) - jnp.log(jnp.sum(jnp.exp(log_totals)))
         return position | {"log_rates": pooled - jnp.sort(normal(subkey(rng_key, 2), shapes.shape))}
 
@@ -244,7 +244,7 @@ class HazardTarget(Target):
         times = self.time_scale * position["change_times"]
         observed = {
             "log_likelihood": self.log_likelihood(position)
-            - self.risk.num_events * jnp.log(self.time_scale),
+            + log_unit_jacobian(self.risk.num_events, self.time_scale),
             "has_change": position["has_change"].astype(int),
             "early_rate": rates[0],
             "late_rate": rates[-1],

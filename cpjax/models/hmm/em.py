@@ -1,6 +1,7 @@
 """Maximum likelihood by EM from many starts, and the number of states by BIC."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -14,22 +15,24 @@ from cpjax.errors import InputError
 from cpjax.likelihoods import markov
 from cpjax.likelihoods.gaps import Gaps, pad_gaps
 from cpjax.likelihoods.markov import HiddenChain
+from cpjax.likelihoods.rescaling import log_unit_jacobian, rescaled_times
 from cpjax.models.base import DirectModel
-from cpjax.models.clock import on_clock
-from cpjax.models.event_report import few_events_warning, rate_unit
-from cpjax.models.hmm.findings import panels
-from cpjax.models.hmm.model import MOST_STATES
+from cpjax.models.common import TIME_SCALE, num_failures
+from cpjax.models.hmm.model import MAX_STATES
+from cpjax.models.hmm.summary import panels
 from cpjax.models.hmm.target import STRUCTURES, allowed_moves
-from cpjax.models.report import Report, show_number, show_table
-from cpjax.models.settings import Settings, one_of, positive, whole_number
 from cpjax.numerics.arrays import select
 from cpjax.numerics.compiler import Compiler
+from cpjax.report.base import Report
+from cpjax.report.events import few_events_warning, rate_unit
+from cpjax.report.text import show_number, show_table
+from cpjax.settings import Condition, Setting, Settings, one_of, whole_number
 
-_MOST_ITERATIONS = 2000
-_LEAST_GAIN = 1e-9  # per failure
+_MAX_ITERATIONS = 2000
+_MIN_GAIN = 1e-9  # per failure
 _SAME_MAXIMUM = 1e-3
 _COLLAPSED = 50.0  # a rate times the least gap above 0, past which a state holds only zeros
-_MOST_VALUES = 50_000_000
+_MAX_VALUES = 50_000_000
 
 Candidate = dict[str, Any]
 
@@ -46,12 +49,12 @@ def _climb(gaps: Gaps, starts: HiddenChain) -> tuple[HiddenChain, Array, Array, 
         log_rates = jnp.where(is_used, jnp.log(failures / exposure), chain.log_rates)
         transitions = jnp.where(is_used[:, None], moves / failures[:, None], chain.transitions)
         has_collapsed = jnp.any(is_used & (jnp.exp(log_rates) * least > _COLLAPSED))
-        has_settled = value - previous < _LEAST_GAIN * gaps.num_failures
+        has_settled = value - previous < _MIN_GAIN * gaps.num_failures
         moved = HiddenChain(chain.first, transitions, log_rates)
         return select(has_collapsed, chain, moved), value, has_settled, has_collapsed
 
     def is_running(carry: tuple[Any, ...]) -> Array:
-        return (carry[0] < _MOST_ITERATIONS) & ~jnp.all(carry[3] | carry[4])
+        return (carry[0] < _MAX_ITERATIONS) & ~jnp.all(carry[3] | carry[4])
 
     no = jnp.zeros(len(starts.first), bool)
     first = (0, starts, jnp.full(no.shape, -jnp.inf), no, no)
@@ -79,24 +82,27 @@ class HiddenMarkovEM(DirectModel):
     name = "hmm-em"
     method = "em"
     example = "ntds"
-    checks = {
-        "states": whole_number(1, MOST_STATES),
-        "max_states": whole_number(1, MOST_STATES),
-        "transitions": one_of(*STRUCTURES),
-        "starts": whole_number(1, 10_000),
-        "time_scale": positive,
+    schema = {
+        "states": Setting(whole_number(1, MAX_STATES), "Fixes the number of states"),
+        "max_states": Setting(
+            whole_number(1, MAX_STATES),
+            "The most states to try",
+            default=3,
+            only_with=[
+                Condition(
+                    lambda context: "states" not in context.given,
+                    "Give states or max_states, not both.",
+                )
+            ],
+        ),
+        "transitions": Setting(one_of(*STRUCTURES), "Fixes which moves between states are allowed"),
+        "starts": Setting(
+            whole_number(1, 10_000),
+            "The random starts of each candidate",
+            default=lambda context: int(np.clip(30_000 // num_failures(context), 8, 200)),
+        ),
+        "time_scale": replace(TIME_SCALE, published=...),
     }
-
-    def defaults(self, data: Events, prior: str, given: Settings) -> Settings:
-        if given.keys() >= {"states", "max_states"}:
-            raise InputError("Give states or max_states, not both.")
-        return {
-            "states": None,
-            "max_states": None if "states" in given else 3,
-            "transitions": None,
-            "starts": int(np.clip(30_000 // max(len(data), 1), 8, 200)),
-            "time_scale": data.duration,
-        }
 
     def solve(
         self, data: Events, settings: Settings, compiler: Compiler
@@ -104,11 +110,11 @@ class HiddenMarkovEM(DirectModel):
         if not len(data):
             raise InputError("Maximum likelihood needs at least one failure.")
         size, scale = settings["states"] or settings["max_states"], settings["time_scale"]
-        if settings["starts"] * size * len(data) > _MOST_VALUES:
+        if settings["starts"] * size * len(data) > _MAX_VALUES:
             raise InputError(
-                f"starts x states x failures is limited to {_MOST_VALUES:,}. Lower starts."
+                f"starts x states x failures is limited to {_MAX_VALUES:,}. Lower starts."
             )
-        gaps, candidates, chains = pad_gaps(*on_clock(data, scale)), [], []
+        gaps, candidates, chains = pad_gaps(*rescaled_times(data, scale)), [], []
         for states in [size] if settings["states"] else range(1, size + 1):
             # With few states, some structures allow the same moves.
             distinct = STRUCTURES[: min(states, len(STRUCTURES))]
@@ -144,7 +150,8 @@ class HiddenMarkovEM(DirectModel):
 def _best(
     data: Events, scale: float, allowed: Any, ends: Any, values: Any, settled: Any, collapsed: Any
 ) -> tuple[Candidate, HiddenChain]:
-    values = np.where(collapsed | np.isnan(values), -np.inf, values - len(data) * math.log(scale))
+    log_jacobian = float(log_unit_jacobian(len(data), scale))
+    values = np.where(collapsed | np.isnan(values), -np.inf, values + log_jacobian)
     best, states = int(np.argmax(values)), len(allowed)
     chain = jax.tree.map(lambda leaf: leaf[best], ends)
     parameters = int(allowed.sum())

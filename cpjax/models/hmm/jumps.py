@@ -14,7 +14,7 @@ from jax import Array
 from cpjax.kernels import Index, Jump, Kernel, Normal, reversible_jump
 from cpjax.kernels.distributions import Distribution
 from cpjax.models.hmm.target import HiddenMarkovTarget, States
-from cpjax.models.priors import GammaPrior
+from cpjax.priors import GammaPrior
 
 _ROW_SD, _COLUMN_SD = 1.2, 1.6
 

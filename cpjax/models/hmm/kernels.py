@@ -7,19 +7,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import logsumexp
 
+from cpjax.approximations.student_t import StudentT
 from cpjax.kernels import Kernel, KernelBuilder, accept, repeat, sequence, stateless
 from cpjax.kernels.base import Info, Tuning
-from cpjax.kernels.ellipse import Ellipse
 from cpjax.likelihoods import markov
-from cpjax.likelihoods.markov import Tally
-from cpjax.models.hmm.fresh import find_ellipse, fresh_parameters
+from cpjax.likelihoods.conjugate import GammaPosterior, gamma_poisson
+from cpjax.models.hmm.independence import fit_proposal, independence_move
 from cpjax.models.hmm.jumps import jumps
 from cpjax.models.hmm.target import HiddenMarkovTarget, States
 from cpjax.numerics.arrays import select
 from cpjax.numerics.random import log_gamma, subkey, uniform, uniform_array
 from cpjax.numerics.truncated import log_gamma_within
 
-_FRESH_DRAWS = 3
+_INDEPENDENCE_DRAWS = 3
 
 
 def _redraw(
@@ -29,11 +29,12 @@ def _redraw(
     tally = markov.tally(path, target.gaps, target.size)
     alpha = target.weight_prior.shape
     is_weighted = target.is_weighted(states)
+    rates = gamma_poisson(*target.rate_prior[:2], tally.failures, tally.exposure)
     shapes = jnp.vstack(
         [
             alpha + tally.moves,
             alpha * jnp.maximum(jnp.sum(is_weighted, axis=1), 1),
-            target.rate_prior.shape + tally.failures,
+            rates.shape,
         ]
     )
     drawn = log_gamma(subkey(rng_key, 0), shapes)
@@ -49,10 +50,10 @@ def _redraw(
     moved = select(is_accepted, moved, states)
 
     if target.is_symmetric:
-        log_rates = drawn[-1] - jnp.log(target.rate_prior.rate + tally.exposure)
+        log_rates = drawn[-1] - rates.log_rate
         moved, renumbered = _sort(target, moved._replace(log_rates=log_rates), path)
     else:
-        moved = _rates_in_order(target, subkey(rng_key, 1), moved, tally)
+        moved = _rates_in_order(target, subkey(rng_key, 1), moved, rates)
         renumbered = path
     return *select(info.nan == 0, (moved, renumbered), (states, path)), {"gibbs": info}
 
@@ -69,16 +70,14 @@ def _sort(target: HiddenMarkovTarget, states: States, path: Array) -> tuple[Stat
 
 
 def _rates_in_order(
-    target: HiddenMarkovTarget, rng_key: Array, states: States, tally: Tally
+    target: HiddenMarkovTarget, rng_key: Array, states: States, rates: GammaPosterior
 ) -> States:
     """Draw each rate between its neighbours."""
-    prior = target.rate_prior
 
     def redraw(i: Array, log_rates: Array) -> Array:
         low = jnp.where(i + 1 < states.number, log_rates[i + 1], -jnp.inf)
         high = jnp.where(i > 0, log_rates[i - 1], jnp.inf)
-        shape = prior.shape + tally.failures[i]
-        log_rate = jnp.log(prior.rate + tally.exposure[i])
+        shape, log_rate = rates.shape[i], rates.log_rate[i]
         return log_rates.at[i].set(log_gamma_within(subkey(rng_key, i), shape, log_rate, low, high))
 
     log_rates = lax.fori_loop(0, target.size, redraw, states.log_rates)
@@ -135,11 +134,11 @@ def _published(target: HiddenMarkovTarget, _prepared: None, _tuning: Tuning) -> 
     return _with_jumps(target, single_site(target))
 
 
-def _tuned(target: HiddenMarkovTarget, ellipse: Ellipse | None, _tuning: Tuning) -> Kernel:
-    if ellipse is None:
+def _tuned(target: HiddenMarkovTarget, fit: StudentT | None, _tuning: Tuning) -> Kernel:
+    if fit is None:
         return _with_jumps(target, whole_path(target))
-    return sequence(whole_path(target), repeat(fresh_parameters(target, ellipse), _FRESH_DRAWS))
+    return sequence(whole_path(target), repeat(independence_move(target, fit), _INDEPENDENCE_DRAWS))
 
 
 published = KernelBuilder(_published, chains=16, warmup=2000, thin=10)
-tuned = KernelBuilder(_tuned, prepare=find_ellipse, chains=16, warmup=400, thin=3)
+tuned = KernelBuilder(_tuned, prepare=fit_proposal, chains=16, warmup=400, thin=3)

@@ -14,10 +14,11 @@ from cpjax.kernels.distributions import Index
 from cpjax.likelihoods import markov
 from cpjax.likelihoods.gaps import Gaps
 from cpjax.likelihoods.markov import HiddenChain
-from cpjax.models.base import Target
-from cpjax.models.priors import GammaPrior
+from cpjax.likelihoods.rescaling import log_unit_jacobian
 from cpjax.numerics.arrays import unbatched
 from cpjax.numerics.random import normal, subkey
+from cpjax.priors import GammaPrior
+from cpjax.target import Target
 
 STRUCTURES = ("full", "upper", "tridiagonal")
 INITIALS = ("uniform", "highest", "after_highest", "after_lowest", "after_uniform", "stationary")
@@ -173,5 +174,6 @@ class HiddenMarkovTarget(Target):
             "transition": jnp.where(is_live[:, None] & is_live, chain.transitions, jnp.nan),
             "p_now": jnp.where(is_live, now, jnp.nan),
             "current_rate": now @ rates,
-            "log_likelihood": log_likelihood - self.gaps.num_failures * jnp.log(self.time_scale),
+            "log_likelihood": log_likelihood
+            + log_unit_jacobian(self.gaps.num_failures, self.time_scale),
         }

@@ -1,6 +1,7 @@
 """Shapes that follow a random walk with drift (section 3.3), or a dynamic linear model."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,7 +11,6 @@ from numpy.random import Generator
 
 from cpjax.data import Events
 from cpjax.data.times import Floats
-from cpjax.errors import InputError
 from cpjax.kernels import (
     Kernel,
     KernelBuilder,
@@ -22,23 +22,30 @@ from cpjax.kernels import (
 )
 from cpjax.kernels.base import Tuning
 from cpjax.kernels.chain import Chain
-from cpjax.models.base import Draws
-from cpjax.models.future import Chosen
-from cpjax.models.per_failure import findings
-from cpjax.models.per_failure.linear import LinearTarget, linear_moves
-from cpjax.models.per_failure.model import SHARED_CHECKS, ShapeModel
-from cpjax.models.per_failure.moves import (
+from cpjax.models.per_failure import summary
+from cpjax.models.per_failure.kernels import (
     conjugate_draws,
-    glide,
-    leap,
+    embedded_hmm,
+    hmc,
     one_at_a_time,
     shape_walk,
     sweeps_per_step,
 )
+from cpjax.models.per_failure.linear import LinearTarget, linear_moves
+from cpjax.models.per_failure.model import (
+    SHAPE_SETTINGS,
+    START_MEAN,
+    VARIANCE_PRIOR,
+    ShapeModel,
+    num_knots,
+)
 from cpjax.models.per_failure.target import Links, Position, ShapeTarget, log_normal
-from cpjax.models.priors import BetaPrior, GammaPrior
-from cpjax.models.report import Report
-from cpjax.models.settings import (
+from cpjax.numerics.random import normal
+from cpjax.predictive.subsample import Draws, Subsample
+from cpjax.priors import BetaPrior, GammaPrior
+from cpjax.report.base import Report
+from cpjax.settings import (
+    Setting,
     Settings,
     beta_pair,
     inverse_gamma_pair,
@@ -46,8 +53,8 @@ from cpjax.models.settings import (
     positive,
     real,
     times,
+    when,
 )
-from cpjax.numerics.random import normal
 
 
 class WalkTarget(ShapeTarget):
@@ -137,20 +144,20 @@ def _published(target: WalkTarget | LinearTarget, _prepared: None, tuning: Tunin
 
 def _tuned(target: WalkTarget | LinearTarget, _prepared: None, tuning: Tuning) -> Kernel:
     if isinstance(target, LinearTarget):
-        between_modes = leap(target.chain)
+        between_modes = embedded_hmm(target.chain)
     else:
         between_modes = sequence(
-            leap(target.chain_without_drift), gibbs(target.redraw_drift, "drift")
+            embedded_hmm(target.chain_without_drift), gibbs(target.redraw_drift, "drift")
         )
     size = sweeps_per_step(target)
     sweep = sequence(
-        glide(target, tuning["glide"], 8 if size == 1 else 24), _published(target, None, tuning)
+        hmc(target, tuning["glide"], 8 if size == 1 else 24), _published(target, None, tuning)
     )
     # Modes lie far apart only where the clock is below 1.
-    leaping = interleave(
+    interleaved = interleave(
         sweep, between_modes, jnp.where(target.end < 2, 2, 64 if size == 1 else 16)
     )
-    return repeat(leaping, max(size // 2, 1))
+    return repeat(interleaved, max(size // 2, 1))
 
 
 published = one_at_a_time(_published)
@@ -163,60 +170,52 @@ tuned = KernelBuilder(
     thin=2,
 )
 
-_ONLY_FOR = {"drift_mean": "walk", "persistence_prior": "linear", "noise_prior": "linear"}
-
 
 class Dynamic(ShapeModel):
     """A shape that evolves from each failure, or each intervention, to the next."""
 
     name = "dynamic"
     kernels = {"tuned": tuned, "published": published}
-    checks = SHARED_CHECKS | {
-        "start_mean": real,
-        "drift_mean": real,
-        "interventions": times,
-        "intervention_rate": positive,
-        "evolution": one_of("walk", "linear"),
-        "persistence_prior": beta_pair,
-        "noise_prior": inverse_gamma_pair,
+    schema = SHAPE_SETTINGS | {
+        "variance_prior": replace(
+            VARIANCE_PRIOR, default=lambda context: (2.0, 2 / (num_knots(context) + 4))
+        ),
+        "start_mean": START_MEAN,
+        "interventions": Setting(times, "When the shape may change, if not at the failures"),
+        "intervention_rate": Setting(positive, "The rate of interventions in a simulation"),
+        "evolution": Setting(one_of("walk", "linear"), "How the log shape moves", default="walk"),
+        "drift_mean": Setting(
+            real, "The prior mean of the drift", default=0.0, only_with=[when("evolution", "walk")]
+        ),
+        "persistence_prior": Setting(
+            beta_pair,
+            "The Beta prior of the persistence",
+            default=lambda context: (num_knots(context) + 4.0, 1.0),
+            only_with=[when("evolution", "linear")],
+        ),
+        "noise_prior": Setting(
+            inverse_gamma_pair,
+            "The inverse-gamma prior of the noise variance",
+            default=(3.0, 0.05),
+            only_with=[when("evolution", "linear")],
+        ),
     }
-
-    def own_defaults(self, num_knots: int, prior: str, given: Settings) -> Settings:
-        evolution = given.get("evolution", "walk")
-        for name, needed in _ONLY_FOR.items():
-            if name in given and evolution != needed:
-                raise InputError(f"{name} applies only with evolution={needed}.")
-        variance_prior = (0.01, 0.01) if prior == "published" else (2.0, 2 / (num_knots + 4))
-        own = {
-            "drift_mean": 0.0,
-            "persistence_prior": (num_knots + 4.0, 1.0),
-            "noise_prior": (3.0, 0.05),
-        }
-        return {
-            name: own[name] if evolution == needed else None for name, needed in _ONLY_FOR.items()
-        } | {
-            "variance_prior": variance_prior,
-            "start_mean": 0.0,
-            "interventions": None,
-            "intervention_rate": None,
-            "evolution": evolution,
-        }
 
     def make_target(self, settings: Settings, **shared: Any) -> ShapeTarget:
         shared["start_mean"] = settings["start_mean"]
         if settings["evolution"] == "walk":
             return WalkTarget(drift_mean=settings["drift_mean"], **shared)
         return LinearTarget(
-            persistence_prior=BetaPrior.of(*settings["persistence_prior"]),
-            noise_precision_prior=GammaPrior.of(*settings["noise_prior"]),
+            persistence_prior=BetaPrior(*settings["persistence_prior"]),
+            noise_precision_prior=GammaPrior(*settings["noise_prior"]),
             **shared,
         )
 
     def report(self, data: Events, settings: Settings, target: Any, draws: Draws) -> Report:
-        return findings.dynamic(data, settings, draws)
+        return summary.dynamic(data, settings, draws)
 
     def next_log_shapes(
-        self, settings: Settings, chosen: Chosen, generator: Generator
+        self, settings: Settings, chosen: Subsample, generator: Generator
     ) -> Iterator[Floats]:
         state = chosen.get("last_state", np.log(chosen["shape"][:, -1]))
         while True:

@@ -1,6 +1,7 @@
 """Shapes that scatter independently about one level (section 3.2)."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -13,15 +14,14 @@ from cpjax.data.times import Floats
 from cpjax.kernels import Kernel, KernelBuilder, adapt_step_sizes, gibbs, sequence
 from cpjax.kernels.base import Info, Tuning, accept, stateless
 from cpjax.kernels.chain import count_sites
-from cpjax.models.base import Draws
-from cpjax.models.future import Chosen
-from cpjax.models.per_failure import findings
-from cpjax.models.per_failure.model import SHARED_CHECKS, ShapeModel
-from cpjax.models.per_failure.moves import conjugate_draws, glide, one_at_a_time, shape_walk
+from cpjax.models.per_failure import summary
+from cpjax.models.per_failure.kernels import conjugate_draws, hmc, one_at_a_time, shape_walk
+from cpjax.models.per_failure.model import SHAPE_SETTINGS, VARIANCE_PRIOR, ShapeModel
 from cpjax.models.per_failure.target import Links, Position, ShapeTarget, log_normal
-from cpjax.models.report import Report
-from cpjax.models.settings import Settings, normal_pair
 from cpjax.numerics.random import normal, subkey, uniform_array
+from cpjax.predictive.subsample import Draws, Subsample
+from cpjax.report.base import Report
+from cpjax.settings import Setting, Settings, normal_pair
 
 
 class HierarchicalTarget(ShapeTarget):
@@ -65,7 +65,7 @@ def _published(target: HierarchicalTarget, _prepared: None, tuning: Tuning) -> K
     return sequence(conjugate_draws(target), location, shape_walk(target, tuning["shape"]))
 
 
-def _fresh_shapes(target: HierarchicalTarget) -> Kernel:
+def _shapes_from_prior(target: HierarchicalTarget) -> Kernel:
     """Propose each shape from its prior, which reaches both of the modes that it may have."""
 
     def move(rng_key: Array, position: Position) -> tuple[Position, Info]:
@@ -83,7 +83,7 @@ def _fresh_shapes(target: HierarchicalTarget) -> Kernel:
 
 def _tuned(target: HierarchicalTarget, _prepared: None, tuning: Tuning) -> Kernel:
     sweep = _published(target, None, tuning)
-    return sequence(glide(target, tuning["glide"], 6), sweep, _fresh_shapes(target))
+    return sequence(hmc(target, tuning["glide"], 6), sweep, _shapes_from_prior(target))
 
 
 published = one_at_a_time(_published)
@@ -101,21 +101,22 @@ class Hierarchical(ShapeModel):
 
     name = "hierarchical"
     kernels = {"tuned": tuned, "published": published}
-    checks = SHARED_CHECKS | {"location_prior": normal_pair}
-
-    def own_defaults(self, num_knots: int, prior: str, given: Settings) -> Settings:
-        variance_prior = (0.01, 0.01) if prior == "published" else (2.0, 0.2)
-        return {"variance_prior": variance_prior, "location_prior": (0.0, 1.0)}
+    schema = SHAPE_SETTINGS | {
+        "variance_prior": replace(VARIANCE_PRIOR, default=(2.0, 0.2)),
+        "location_prior": Setting(
+            normal_pair, "The normal prior of the mean log shape", default=(0.0, 1.0)
+        ),
+    }
 
     def make_target(self, settings: Settings, **shared: Any) -> ShapeTarget:
         mean, variance = settings["location_prior"]
         return HierarchicalTarget(location_mean=mean, location_variance=variance, **shared)
 
     def report(self, data: Events, settings: Settings, target: Any, draws: Draws) -> Report:
-        return findings.hierarchical(data, settings, draws)
+        return summary.hierarchical(data, settings, draws)
 
     def next_log_shapes(
-        self, settings: Settings, chosen: Chosen, generator: Generator
+        self, settings: Settings, chosen: Subsample, generator: Generator
     ) -> Iterator[Floats]:
         while True:
             yield generator.normal(chosen["location"], np.sqrt(chosen["variance"]))

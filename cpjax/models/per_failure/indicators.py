@@ -6,8 +6,8 @@ from jax import Array
 from jax.scipy.special import gammaln, logit
 
 from cpjax.models.per_failure.target import Links, Position, ShapeTarget
-from cpjax.models.priors import BetaPrior
 from cpjax.numerics.random import subkey, uniform_array
+from cpjax.priors import BetaPrior
 
 
 class SpikeSlabTarget(ShapeTarget):

@@ -13,8 +13,8 @@ from cpjax.models.per_failure.target import (
     draw_log_variance,
     log_normal,
 )
-from cpjax.models.priors import BetaPrior, GammaPrior
 from cpjax.numerics.random import normal, subkey
+from cpjax.priors import BetaPrior, GammaPrior
 
 
 class LinearTarget(ShapeTarget):

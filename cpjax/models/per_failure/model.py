@@ -3,31 +3,37 @@
 import itertools
 from abc import abstractmethod
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from numpy.random import Generator
+from numpy.typing import NDArray
 
 from cpjax.data import Events
 from cpjax.data.times import Floats
 from cpjax.errors import InputError
 from cpjax.likelihoods.intervals import cut_events
-from cpjax.models.base import Draws, Model
-from cpjax.models.clock import is_at_one, on_clock
-from cpjax.models.future import Chosen, Future
-from cpjax.models.per_failure.outlook import ShapeFuture, along
+from cpjax.likelihoods.rescaling import is_at_one, rescaled_times
+from cpjax.models.base import Model
+from cpjax.models.common import TIME_SCALE, mean_rate
+from cpjax.models.per_failure.predictive import ShapePredictive, along
 from cpjax.models.per_failure.target import Schedule, ShapeTarget
-from cpjax.models.priors import GammaPrior
-from cpjax.models.settings import Check, Settings, gamma_pair, inverse_gamma_pair, positive
+from cpjax.predictive.failures import PosteriorPredictive
+from cpjax.predictive.subsample import Draws, Subsample
+from cpjax.priors import GammaPrior
+from cpjax.settings import (
+    Context,
+    Setting,
+    Settings,
+    gamma_pair,
+    inverse_gamma_pair,
+    real,
+)
 
-MOST_INTERVALS = 20_000  # each has a shape in every stored draw
-SHARED_CHECKS: dict[str, Check] = {
-    "rate_prior": gamma_pair,
-    "variance_prior": inverse_gamma_pair,
-    "time_scale": positive,
-}
+MAX_INTERVALS = 20_000  # each has a shape in every stored draw
 
 
 def interventions(data: Events, settings: Settings) -> Floats | None:
@@ -49,15 +55,43 @@ def knots(data: Events, settings: Settings) -> Floats:
     return data.times if given is None else given
 
 
+def interval_indices(data: Events, settings: Settings) -> NDArray[np.intp]:
+    """For each reported shape, its interval in the target. Tied failures share one."""
+    cuts = (knots(data, settings) - data.start) / settings["time_scale"]
+    distinct = np.unique(cuts)
+    return np.append(np.searchsorted(distinct, cuts), len(distinct))
+
+
+def num_knots(context: Context) -> int:
+    """The number of distinct times at which the shape may change."""
+    return len(np.unique(knots(context.data, context.given)))
+
+
+RATE_PRIOR = Setting(
+    gamma_pair,
+    "The Gamma prior of the rate M",
+    default=lambda context: (0.5, 0.5 / mean_rate(context)),
+    published=(0.01, 0.01),
+    test=(3.0, 1.0),
+)
+VARIANCE_PRIOR = Setting(
+    inverse_gamma_pair,
+    "The inverse-gamma prior of the variance sigma^2",
+    published=(0.01, 0.01),
+    test=(3.0, 0.3),
+)
+START_MEAN = Setting(real, "The prior mean of the first log shape", default=0.0)
+SHAPE_SETTINGS = {
+    "rate_prior": RATE_PRIOR,
+    "time_scale": replace(TIME_SCALE, default=lambda context: 2 * context.data.duration),
+}
+
+
 class ShapeModel(Model):
     """The settings and results of these models are in docs/per-failure.md."""
 
     example = "aircraft"
-    dims: ClassVar = {"shape": ("interval",), "is_change": ("failure",)}
-
-    @abstractmethod
-    def own_defaults(self, num_knots: int, prior: str, given: Settings) -> Settings:
-        """The defaults of ``variance_prior``, and of the settings that are not shared."""
+    dims = {"shape": ("interval",), "is_change": ("failure",)}
 
     @abstractmethod
     def make_target(self, settings: Settings, **shared: Any) -> ShapeTarget:
@@ -65,17 +99,9 @@ class ShapeModel(Model):
 
     @abstractmethod
     def next_log_shapes(
-        self, settings: Settings, chosen: Chosen, generator: Generator
+        self, settings: Settings, chosen: Subsample, generator: Generator
     ) -> Iterator[Floats]:
         """Each draw's log shape after the next failure, and after each that follows."""
-
-    def defaults(self, data: Events, prior: str, given: Settings) -> Settings:
-        own = self.own_defaults(len(np.unique(knots(data, given))), prior, given)
-        if prior == "published":
-            return own | {"rate_prior": (0.01, 0.01), "time_scale": 1.0}
-        time_scale = given.get("time_scale", 2 * data.duration)
-        mean_rate = max(len(data), 1) * time_scale / data.duration
-        return own | {"rate_prior": (0.5, 0.5 / mean_rate), "time_scale": time_scale}
 
     def target(self, data: Events, settings: Settings) -> ShapeTarget:
         if settings.get("intervention_rate") and settings["interventions"] is None:
@@ -87,11 +113,11 @@ class ShapeModel(Model):
 
     def _target(self, data: Events, settings: Settings, capacity: int | None) -> ShapeTarget:
         scale = settings["time_scale"]
-        times, end = on_clock(data, scale)
+        times, end = rescaled_times(data, scale)
         cuts = np.unique((knots(data, settings) - data.start) / scale)
-        if len(cuts) >= MOST_INTERVALS:
+        if len(cuts) >= MAX_INTERVALS:
             raise InputError(
-                f"{self.name} takes up to {MOST_INTERVALS:,} shapes, and these data need "
+                f"{self.name} takes up to {MAX_INTERVALS:,} shapes, and these data need "
                 f"{len(cuts) + 1:,}. The model segments has no such limit."
             )
         intervals = cut_events(times, cuts, end, capacity and max(capacity, len(cuts) + 1))
@@ -114,16 +140,15 @@ class ShapeModel(Model):
             intervals=intervals,
             end=end,
             time_scale=scale,
-            rate_prior=GammaPrior.of(*settings["rate_prior"]),
-            precision_prior=GammaPrior.of(*settings["variance_prior"]),
+            rate_prior=GammaPrior(*settings["rate_prior"]),
+            precision_prior=GammaPrior(*settings["variance_prior"]),
             schedule=schedule,
         )
 
     def design(self, given: Settings) -> ShapeTarget:
         # The window passes 1, where the effect of a shape on the intensity changes sign.
         window = Events([], end=1.5)
-        small = {"rate_prior": (3.0, 1.0), "variance_prior": (3.0, 0.3), "time_scale": 1.0}
-        return self.blank(window, self.settings(window, **small | given), 16)
+        return self.blank(window, self.test_settings(window, given), 16)
 
     def simulated(self, target: ShapeTarget, truth: Draws) -> tuple[Floats, Draws]:
         scale, end = float(target.time_scale), float(target.end)
@@ -138,26 +163,18 @@ class ShapeModel(Model):
 
     def tidy(self, data: Events, settings: Settings, draws: Draws) -> Draws:
         """A shape for each failure and one after the last. Tied failures share theirs."""
-        cuts = (knots(data, settings) - data.start) / settings["time_scale"]
-        distinct = np.unique(cuts)
-        owner = np.append(np.searchsorted(distinct, cuts), len(distinct))
-        tidied = dict(draws) | {"shape": draws["shape"][..., owner]}
-        if "is_change" in draws:
-            is_last_tied = np.diff(owner) > 0
-            is_change = draws["is_change"][..., owner[:-1]] * is_last_tied
-            tidied["is_change"] = is_change.astype(np.int8)
-        return tidied
+        return dict(draws) | {"shape": draws["shape"][..., interval_indices(data, settings)]}
 
-    def future(self, data: Events, settings: Settings, chosen: Chosen) -> Future:
+    def future(self, data: Events, settings: Settings, chosen: Subsample) -> PosteriorPredictive:
         later = partial(self.next_log_shapes, settings, chosen)
         if settings.get("interventions") is not None:  # none is known to be coming
             later = lambda _: itertools.repeat(np.log(chosen["shape"][:, -1]))  # noqa: E731
         scale = settings["time_scale"]
-        return ShapeFuture(
+        return ShapePredictive(
             chosen["rate"], chosen["shape"][:, -1], later, data.duration / scale, scale
         )
 
-    def residuals(self, data: Events, settings: Settings, chosen: Chosen) -> Floats:
+    def residuals(self, data: Events, settings: Settings, chosen: Subsample) -> Floats:
         process = knots(data, settings), settings["time_scale"], chosen["rate"], chosen["shape"]
         return np.diff(along(data, *process, np.append(data.times, data.end))[1], prepend=0.0)
 

@@ -1,6 +1,7 @@
 """A shape that changes at some failures, and all but stands still at the rest (section 4)."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,7 +10,6 @@ from numpy.random import Generator
 
 from cpjax.data import Events
 from cpjax.data.times import Floats
-from cpjax.errors import InputError
 from cpjax.kernels import (
     Kernel,
     KernelBuilder,
@@ -20,23 +20,29 @@ from cpjax.kernels import (
     sequence,
 )
 from cpjax.kernels.base import Tuning
-from cpjax.models.base import Draws
-from cpjax.models.future import Chosen
-from cpjax.models.per_failure import findings
+from cpjax.models.per_failure import summary
 from cpjax.models.per_failure.indicator_moves import block_move, bridge_sites, mirror_move
 from cpjax.models.per_failure.indicators import SpikeSlabTarget
-from cpjax.models.per_failure.model import SHARED_CHECKS, ShapeModel
-from cpjax.models.per_failure.moves import (
+from cpjax.models.per_failure.kernels import (
     conjugate_draws,
-    glide,
+    hmc,
     one_at_a_time,
     shape_walk,
     sweeps_per_step,
 )
+from cpjax.models.per_failure.model import (
+    SHAPE_SETTINGS,
+    START_MEAN,
+    VARIANCE_PRIOR,
+    ShapeModel,
+    interval_indices,
+    num_knots,
+)
 from cpjax.models.per_failure.target import ShapeTarget
-from cpjax.models.priors import BetaPrior
-from cpjax.models.report import Report
-from cpjax.models.settings import Settings, beta_pair, fraction, real
+from cpjax.predictive.subsample import Draws, Subsample
+from cpjax.priors import BetaPrior
+from cpjax.report.base import Report
+from cpjax.settings import Condition, Setting, Settings, beta_pair, fraction
 
 _BLOCK_MOVES = 16
 _RARELY = 32
@@ -57,7 +63,7 @@ def _published(target: SpikeSlabTarget, _prepared: None, tuning: Tuning) -> Kern
 def _tuned(target: SpikeSlabTarget, _prepared: None, tuning: Tuning) -> Kernel:
     is_short = sweeps_per_step(target) == 1
     others = conjugate_draws(target), _indicator_draws(target), bridge_sites(target)
-    sweep = sequence(glide(target, tuning["glide"], 6 if is_short else 8), *others)
+    sweep = sequence(hmc(target, tuning["glide"], 6 if is_short else 8), *others)
     far = sequence(repeat(block_move(target), _BLOCK_MOVES), mirror_move(target))
     # A short series has no long blocks, and modes lie far apart only where the clock is below 1.
     every = jnp.where(is_short & (target.end >= 2), _RARELY, 1)
@@ -80,26 +86,38 @@ class SpikeSlab(ShapeModel):
 
     name = "spike-slab"
     kernels = {"tuned": tuned, "published": published}
-    checks = SHARED_CHECKS | {
-        "start_mean": real,
-        "change_probability": fraction,
-        "change_prior": beta_pair,
-        "spike_ratio": fraction,
+    schema = SHAPE_SETTINGS | {
+        "variance_prior": replace(
+            VARIANCE_PRIOR, default=(3.0, 2.0), published=..., test=(3.0, 0.8)
+        ),
+        "start_mean": START_MEAN,
+        "change_probability": Setting(
+            fraction,
+            "Fixes the probability of a change at a failure",
+            published=lambda context: None if "change_prior" in context.given else 0.5,
+        ),
+        "change_prior": Setting(
+            beta_pair,
+            "The Beta prior of that probability",
+            default=lambda context: (1.0, float(max(num_knots(context), 1))),
+            test=(2.0, 3.0),
+            only_with=[
+                Condition(
+                    lambda context: context["change_probability"] is None,
+                    "Give change_probability or change_prior, not both.",
+                )
+            ],
+        ),
+        # Over a long series, spikes of the paper's size would add up to a change. The test's wide
+        # spike lets the published kernel alter its indicators within a few steps.
+        "spike_ratio": Setting(
+            fraction,
+            "The variance of the spike over that of the slab",
+            default=lambda context: min(0.001, 0.02 / max(num_knots(context), 1)),
+            published=0.001,
+            test=0.02,
+        ),
     }
-
-    def own_defaults(self, num_knots: int, prior: str, given: Settings) -> Settings:
-        if "change_probability" in given and "change_prior" in given:
-            raise InputError("Give change_probability or change_prior, not both.")
-        is_published, size = prior == "published", max(num_knots, 1)
-        is_fixed = "change_probability" in given or (is_published and "change_prior" not in given)
-        return {
-            "variance_prior": (3.0, 2.0),
-            "start_mean": 0.0,
-            "change_probability": 0.5 if is_fixed else None,
-            "change_prior": None if is_fixed else (1.0, float(size)),
-            # Over a long series, spikes of the paper's size would add up to a change.
-            "spike_ratio": 0.001 if is_published else min(0.001, 0.02 / size),
-        }
 
     def make_target(self, settings: Settings, **shared: Any) -> ShapeTarget:
         pair = settings["change_prior"]
@@ -107,20 +125,21 @@ class SpikeSlab(ShapeModel):
             start_mean=settings["start_mean"],
             spike_ratio=settings["spike_ratio"],
             change_probability=settings["change_probability"],
-            change_prior=pair and BetaPrior.of(*pair),
+            change_prior=pair and BetaPrior(*pair),
             **shared,
         )
 
-    def design(self, given: Settings) -> ShapeTarget:
-        # A wide spike lets the published kernel alter its indicators within a short check.
-        chance = {} if "change_probability" in given else {"change_prior": (2.0, 3.0)}
-        return super().design({"spike_ratio": 0.02, "variance_prior": (3.0, 0.8)} | chance | given)
+    def tidy(self, data: Events, settings: Settings, draws: Draws) -> Draws:
+        """A change at tied failures belongs to the last of them."""
+        indices = interval_indices(data, settings)
+        is_change = draws["is_change"][..., indices[:-1]] * (np.diff(indices) > 0)
+        return dict(super().tidy(data, settings, draws)) | {"is_change": is_change.astype(np.int8)}
 
     def report(self, data: Events, settings: Settings, target: Any, draws: Draws) -> Report:
-        return findings.spike_slab(data, settings, draws)
+        return summary.spike_slab(data, settings, draws)
 
     def next_log_shapes(
-        self, settings: Settings, chosen: Chosen, generator: Generator
+        self, settings: Settings, chosen: Subsample, generator: Generator
     ) -> Iterator[Floats]:
         log_shape = np.log(chosen["shape"][:, -1])
         chance = chosen.get("change_probability", settings["change_probability"])

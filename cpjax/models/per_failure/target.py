@@ -16,6 +16,7 @@ from jax import Array, lax
 
 from cpjax.kernels.chain import Chain
 from cpjax.likelihoods import point_process
+from cpjax.likelihoods.conjugate import GammaPosterior, gamma_poisson
 from cpjax.likelihoods.intensities import POWER_LAW
 from cpjax.likelihoods.intervals import (
     Intervals,
@@ -23,9 +24,10 @@ from cpjax.likelihoods.intervals import (
     simulate_at_failures,
     to_shape,
 )
-from cpjax.models.base import Target
-from cpjax.models.priors import GammaPrior
-from cpjax.numerics.random import log_gamma, normal, subkey
+from cpjax.likelihoods.rescaling import log_unit_jacobian
+from cpjax.numerics.random import normal, subkey
+from cpjax.priors import GammaPrior
+from cpjax.target import Target
 
 Position = dict[str, Array]
 
@@ -139,20 +141,16 @@ class ShapeTarget(Target):
         each = self.intervals.log_likelihood(position["log_rate"], self.log_shape(position))
         return jnp.sum(each)
 
-    def rate_posterior(self, position: Position) -> tuple[Array, Array]:
-        """The shape and the rate of the Gamma distribution of M, given all else."""
-        weight = self.likelihood_weight
-        exposure = self.intervals.exposure(self.log_shape(position))
-        return (
-            self.rate_prior.shape + weight * jnp.sum(self.intervals.num_events),
-            self.rate_prior.rate + self.weigh(jnp.sum(exposure)),
-        )
+    def rate_conditional(self, position: Position) -> GammaPosterior:
+        """The distribution of M given all else."""
+        count = jnp.sum(self.intervals.num_events)
+        exposure = jnp.sum(self.intervals.exposure(self.log_shape(position)))
+        return gamma_poisson(*self.rate_prior[:2], count, exposure, self.likelihood_weight)
 
     def log_collapsed_likelihood(self, position: Position) -> Array:
         """The weighted log likelihood with M integrated out, up to a constant."""
-        shape, rate = self.rate_posterior(position)
         at_events = jnp.sum(self.intervals.log_intensity_sum(self.log_shape(position)))
-        return self.weigh(at_events) - shape * jnp.log(rate)
+        return self.weigh(at_events) + self.rate_conditional(position).log_rate_factor
 
     def standard_logdensity(self, standard: Position) -> Array:
         """The density of `standardise`'s coordinates with M integrated out, up to a constant."""
@@ -163,8 +161,7 @@ class ShapeTarget(Target):
 
     def redraw_rate(self, rng_key: Array, position: Position) -> Position:
         """Draw M from its conditional distribution."""
-        shape, rate = self.rate_posterior(position)
-        return position | {"log_rate": log_gamma(rng_key, shape) - jnp.log(rate)}
+        return position | {"log_rate": self.rate_conditional(position).sample(rng_key)}
 
     def variance_evidence(self, position: Position) -> tuple[Array, Array]:
         """How many normal terms scale with sigma^2, and their sum of squares."""
@@ -253,9 +250,9 @@ class ShapeTarget(Target):
         ), fits & (boundaries[-1] == self.end)
 
     def observe(self, position: Position) -> dict[str, Array]:
-        to_users_unit = jnp.sum(self.intervals.num_events) * jnp.log(self.time_scale)
+        log_jacobian = log_unit_jacobian(jnp.sum(self.intervals.num_events), self.time_scale)
         return {
-            "log_likelihood": self.log_likelihood(position) - to_users_unit,
+            "log_likelihood": self.log_likelihood(position) + log_jacobian,
             "rate": jnp.exp(position["log_rate"]),
             "variance": jnp.exp(position["log_variance"]),
             "shape": jnp.where(self.is_live, to_shape(self.log_shape(position)), jnp.nan),
@@ -264,4 +261,4 @@ class ShapeTarget(Target):
 
 def draw_log_variance(rng_key: Array, precision: GammaPrior, count: Array, squares: Array) -> Array:
     """The log of a variance, given `count` normal terms with this sum of squares."""
-    return jnp.log(precision.rate + squares / 2) - log_gamma(rng_key, precision.shape + count / 2)
+    return -gamma_poisson(*precision[:2], count / 2, squares / 2).sample(rng_key)

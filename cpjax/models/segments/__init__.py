@@ -1,11 +1,11 @@
-"""A Poisson process whose intensity changes an unknown number of times, at unknown places.
+"""An unknown number of changes at unknown times, under any segment likelihood.
 
-Ruggeri and Sivaganesan (2005), section 5.
+With the Poisson likelihood this is Ruggeri and Sivaganesan (2005), section 5.
 """
 
 from cpjax.models.segments.model import Segments
 from cpjax.models.segments.published import published
 from cpjax.models.segments.target import Params, Position, SegmentsTarget
-from cpjax.models.segments.tuned import tuned
+from cpjax.partition import tuned
 
 __all__ = ["Params", "Position", "Segments", "SegmentsTarget", "published", "tuned"]

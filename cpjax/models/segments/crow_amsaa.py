@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from cpjax.data import Counts, Events, Fleet
-from cpjax.models.report import show_number
+from cpjax.report.text import show_number
 
 _LOG_SHAPES = (-7.0, 7.0)
 

@@ -12,10 +12,10 @@ from cpjax.data import Data
 from cpjax.data.times import Floats
 from cpjax.likelihoods.intensities import Intensity
 from cpjax.likelihoods.point_process import to_shape
-from cpjax.models.base import Draws
-from cpjax.models.event_report import Curves, curve_times
-from cpjax.models.future import Chosen, Hazards, choose_draws
-from cpjax.models.settings import Settings
+from cpjax.predictive.failures import Hazards
+from cpjax.predictive.subsample import Draws, Subsample, subsample
+from cpjax.report.events import Curves, curve_times
+from cpjax.settings import Settings
 
 _NUM_DRAWS = 4000
 _PER_CALL = 2**16  # fixed, so that one program serves every curve
@@ -55,7 +55,7 @@ def _evaluate(family: Intensity, *arguments: Floats) -> tuple[Floats, Floats]:
     return logs, log_integrals
 
 
-def _on_clock(data: Data, settings: Settings, chosen: Chosen) -> tuple[Floats, Floats, Floats]:
+def _rescaled(data: Data, settings: Settings, chosen: Subsample) -> tuple[Floats, Floats, Floats]:
     """Each segment's start, log rate and log shape. Unused ones start at infinity."""
     changes = (chosen["change_times"] - data.start) / settings["time_scale"]
     starts = np.pad(np.nan_to_num(changes, nan=np.inf), ((0, 0), (1, 0)))
@@ -63,23 +63,23 @@ def _on_clock(data: Data, settings: Settings, chosen: Chosen) -> tuple[Floats, F
     return starts, log_rate, np.nan_to_num(chosen.get("log_shape", 0 * log_rate))
 
 
-def trajectories(data: Data, settings: Settings, chosen: Chosen) -> Hazards:
+def trajectories(data: Data, settings: Settings, chosen: Subsample) -> Hazards:
     """The last segment runs on past the end of the window."""
     family, scale = settings["intensity"], settings["time_scale"]
-    starts, log_rate, log_shape = _on_clock(data, settings, chosen)
+    starts, log_rate, log_shape = _rescaled(data, settings, chosen)
     log_whole = _evaluate(family, starts[:, :-1], starts[:, 1:], log_shape[:, :-1])[1]
     with np.errstate(over="ignore", invalid="ignore"):
         before = np.pad(np.cumsum(np.exp(log_rate[:, :-1] + log_whole), axis=1), ((0, 0), (1, 0)))
 
     def at(times: Floats) -> tuple[Floats, Floats]:
-        clock = (times - data.start) / scale
+        elapsed = (times - data.start) / scale
         segment = np.zeros((len(starts), len(times)), int)
         for start in starts.T[1:][np.isfinite(starts[:, 1:]).any(axis=0)]:
-            segment += start[:, None] < clock
+            segment += start[:, None] < elapsed
         start, rate, shape, earlier = (
             np.take_along_axis(x, segment, axis=1) for x in (starts, log_rate, log_shape, before)
         )
-        logs, log_integrals = _evaluate(family, start, clock, shape)
+        logs, log_integrals = _evaluate(family, start, elapsed, shape)
         with np.errstate(over="ignore"):
             return np.exp(rate + logs) / scale, earlier + np.exp(rate + log_integrals)
 
@@ -89,14 +89,14 @@ def trajectories(data: Data, settings: Settings, chosen: Chosen) -> Hazards:
 def curves(data: Data, settings: Settings, draws: Draws) -> Curves:
     """The posterior of the intensity and of its integral, over all counts."""
     times = curve_times(data)
-    return Curves(times, *trajectories(data, settings, choose_draws(draws))(times))
+    return Curves(times, *trajectories(data, settings, subsample(draws))(times))
 
 
 def levels(data: Data, settings: Settings, draws: Draws, count: int) -> Levels:
     """The intensity on each side of each change and within each segment, given the count."""
-    wanted = {name: x[draws["num_changes"] == count][None] for name, x in draws.items()}
-    on_clock = _on_clock(data, settings, choose_draws(wanted, _NUM_DRAWS))
-    starts, log_rate, log_shape = (x[:, : count + 1] for x in on_clock)
+    matching = {name: x[draws["num_changes"] == count][None] for name, x in draws.items()}
+    rescaled = _rescaled(data, settings, subsample(matching, _NUM_DRAWS))
+    starts, log_rate, log_shape = (x[:, : count + 1] for x in rescaled)
     family, scale = settings["intensity"], settings["time_scale"]
     stops = np.pad(starts[:, 1:], ((0, 0), (0, 1)), constant_values=data.duration / scale)
     at_stop, log_integrals = _evaluate(family, starts, stops, log_shape)

@@ -1,101 +1,83 @@
-"""The settings of the segments model, and how they become a posterior."""
+"""The segments model on the host: the engine's client for every likelihood."""
 
 from typing import Any
 
 import numpy as np
 
-from cpjax.data import Counts, Data, Events, Fleet, Lifetimes
+from cpjax.approximations.importance import Evidence
+from cpjax.data.base import Data
+from cpjax.data.events import Events
+from cpjax.data.fleet import Fleet
+from cpjax.data.lifetimes import Lifetimes
+from cpjax.data.measurements import Measurements
 from cpjax.data.times import Floats
 from cpjax.errors import InputError
-from cpjax.likelihoods.fleet import pad_at_risk
-from cpjax.likelihoods.intensities import CONSTANT, POWER_LAW
-from cpjax.likelihoods.point_process import pad_events
-from cpjax.likelihoods.risk_set import pad_rows, risk_set
-from cpjax.models.base import Draws, Evidence, Model
-from cpjax.models.clock import on_clock, window_on_clock
-from cpjax.models.future import Chosen, Future, Hazards, fewer_draws
-from cpjax.models.lifetime_report import BURN_IN_CHECKS, burn_in_defaults
-from cpjax.models.report import Report
-from cpjax.models.segments import grouping, outlook
-from cpjax.models.segments.counts import CountsTarget, counts_target, most_changes
+from cpjax.models.base import Model
+from cpjax.models.segments import failure_summary, parameter_summary, predictive
 from cpjax.models.segments.curves import trajectories
-from cpjax.models.segments.findings import make_report
-from cpjax.models.segments.prior import EVEN_ODDS_MEAN, make_prior
+from cpjax.models.segments.examples import example_data
 from cpjax.models.segments.published import published
-from cpjax.models.segments.quadrature import Quadrature, integrate
-from cpjax.models.segments.steps import StepsTarget
-from cpjax.models.segments.target import SegmentsTarget
-from cpjax.models.segments.tuned import tuned
-from cpjax.models.segments.validation import check_intensity, refuse_improper_ties
-from cpjax.models.settings import (
-    Settings,
-    flag,
-    gamma_pair,
-    non_negative,
-    one_of,
-    positive,
-    whole_number,
+from cpjax.models.segments.settings import (
+    BUILT_IN,
+    CHANGE_SETTINGS,
+    POISSON,
+    FailureProcess,
+    Likelihood,
+    check_likelihood,
+    default_likelihood,
 )
+from cpjax.models.segments.target import SegmentsTarget
+from cpjax.models.segments.ties import refuse_improper_ties
+from cpjax.partition import PartitionTarget, Quadrature, tuned
+from cpjax.partition.likelihoods.poisson import grouping
+from cpjax.partition.quadrature import integrate
+from cpjax.partition.validation import require_possible_data
+from cpjax.predictive.failures import Hazards, PosteriorPredictive
+from cpjax.predictive.subsample import Draws, Subsample, fewer_draws
+from cpjax.priors import GammaPrior
+from cpjax.report.base import Report
+from cpjax.settings import Check, Schema, Settings, checks_of
 
-MOST_CHANGES = 200  # the table holds a square of cells for each count
-
-
-def _fields(data: Data, settings: Settings) -> dict[str, Any]:
-    fields = {
-        "intensity": settings["intensity"],
-        "start": data.start,
-        "time_scale": settings["time_scale"],
-        "likelihood_weight": float(not settings["prior_only"]),
-        "at_risk": None,
-    }
-    if isinstance(data, Fleet):
-        windows = ((x - data.start) / settings["time_scale"] for x in (data.starts, data.ends))
-        fields["at_risk"] = pad_at_risk(*windows)
-    return fields
+_MANY_AGES = 40  # beyond this, a fleet's forecast uses fewer draws
 
 
-def _grouped(
-    data: Data, settings: Settings, edges: Floats, counts: Floats, capacity: int | None
-) -> CountsTarget:
-    scale = settings["time_scale"]
-    edges = np.append((edges[:-1] - data.start) / scale, window_on_clock(data.duration, scale))
-    room = most_changes(
-        edges, settings["min_length"] / scale, settings["num_changes"] or settings["max_changes"]
-    )
-    prior = make_prior(settings, data.duration, room)
-    return counts_target(
-        edges, counts, prior, capacity, not isinstance(data, Counts), **_fields(data, settings)
-    )
+def _likelihood(given: Settings, data: Data | None = None) -> Likelihood | None:
+    """The likelihood that was given, or else the default for any data."""
+    if given.get("likelihood") is not None:
+        return check_likelihood("likelihood", given["likelihood"])
+    return None if data is None else default_likelihood(data)
 
 
-def _steps(data: Lifetimes, settings: Settings, *, merge: bool) -> StepsTarget:
-    rows = pad_rows(data, settings["time_scale"], merge=merge)
-    events = risk_set(rows, window_on_clock(data.end, settings["time_scale"]))
-    prior = make_prior(settings, data.duration)
-    return StepsTarget(events=events, rows=rows, prior=prior, **_fields(data, settings))
+def _refuse_other_settings(likelihood: Likelihood, given: Settings) -> None:
+    for name, value in given.items():
+        owners = [each.name for each in BUILT_IN.values() if name in each.settings]
+        if owners and value is not None and name not in likelihood.settings:
+            raise InputError(
+                f"{name} applies only with likelihood={' or '.join(owners)}, and this fit's is "
+                f"{likelihood.name}."
+            )
+
+
+def _has_intensity(settings: Settings) -> bool:
+    return isinstance(settings["likelihood"], FailureProcess)
+
+
+def _require_intensity(settings: Settings, subject: str) -> None:
+    if not _has_intensity(settings):
+        raise InputError(
+            f"{subject} for an intensity of failures, and likelihood={settings['likelihood'].name} "
+            "has none. The fit's summary gives the parameters of its latest segment."
+        )
 
 
 class Segments(Model):
     """Changes at an unknown number of unknown times. The settings are in docs/segments.md."""
 
     name = "segments"
-    data_kinds = (Events.kind, Fleet.kind, Counts.kind, Lifetimes.kind)
+    data_kinds = (*POISSON.data_kinds, Measurements.kind)
     example = "coal"
     kernels = {"tuned": tuned, "published": published}
-    checks = {
-        "intensity": check_intensity,
-        "count_prior": one_of(*EVEN_ODDS_MEAN),
-        "mean_changes": positive,
-        "max_changes": whole_number(0, MOST_CHANGES),
-        "num_changes": whole_number(0, MOST_CHANGES),
-        "min_length": non_negative,
-        "resolution": non_negative,
-        "rate_prior": gamma_pair,
-        "shape_prior": gamma_pair,
-        "time_scale": positive,
-        "prior_only": flag,
-        **BURN_IN_CHECKS,
-    }
+    schema = {**CHANGE_SETTINGS, **POISSON.settings}
     monitored = ("num_changes", "log_likelihood", "log_intensity")
     dims = {
         "log_intensity": ("probe",),
@@ -104,119 +86,108 @@ class Segments(Model):
         "log_shape": ("segment",),
     }
 
-    def defaults(self, data: Data, prior: str, given: Settings) -> Settings:
-        if given.get("num_changes", 0) > given.get("max_changes", MOST_CHANGES):
-            raise InputError("num_changes cannot be more than max_changes.")
-        is_events = not isinstance(data, Lifetimes)
-        if given.get("resolution") and not isinstance(data, Events | Fleet):
-            raise InputError(f"resolution is for failure times, and these data are {data.kind}.")
-        if is_events and (stray := given.keys() & BURN_IN_CHECKS):
-            raise InputError(f"{min(stray)} is for lifetimes.")
-        if not is_events and given.get("intensity", CONSTANT) is not CONSTANT:
-            raise InputError(
-                "For lifetimes, the hazard is constant between its steps. Leave out intensity."
-            )
-        shared = burn_in_defaults(given) | {
-            "intensity": POWER_LAW if is_events else CONSTANT,
-            "count_prior": "poisson",
-            "num_changes": None,
-            "min_length": 0.0,
-            "resolution": grouping.default_resolution(data),
-            "prior_only": False,
-        }
-        if prior == "published":
-            vague = {"rate_prior": (0.3, 0.3), "shape_prior": (0.3, 0.3)}
-            return shared | vague | {"mean_changes": 3.0, "max_changes": 10, "time_scale": 1.0}
-        time_scale = given.get("time_scale", data.duration)
-        # An early hazard can be far above the mean, where an intensity seldom is.
-        mean_rate = (
-            max(data.num_failures, 1) * time_scale / data.exposure * (1 if is_events else 10)
-        )
-        return shared | {
-            "mean_changes": None,
-            "max_changes": 20,
-            "rate_prior": (0.5, 0.5 / mean_rate),
-            "shape_prior": (2.0, 2.0),
-            "time_scale": time_scale,
-        }
+    def schema_for(self, data: Data, given: Settings) -> Schema:
+        likelihood = _likelihood(given, data)
+        assert likelihood is not None
+        _refuse_other_settings(likelihood, given)
+        shared = {name: each for name, each in self.schema.items() if name not in POISSON.settings}
+        return {**shared, **likelihood.settings}
 
-    def target(self, data: Any, settings: Settings) -> SegmentsTarget:
-        if isinstance(data, Lifetimes):
-            return _steps(data, settings, merge=True)
+    def checks_for(self, given: Settings) -> dict[str, Check]:
+        """Until the likelihood is known, the settings of every built-in one are accepted."""
+        checks = {name: each for name, each in self.checks.items() if name not in POISSON.settings}
+        if likelihood := _likelihood(given):
+            _refuse_other_settings(likelihood, given)
+        for each in [likelihood] if likelihood else BUILT_IN.values():
+            checks |= checks_of(each.settings)
+        return checks
+
+    def data_kinds_for(self, given: Settings) -> tuple[str, ...]:
+        likelihood = _likelihood(given)
+        return tuple(likelihood.data_kinds) if likelihood else self.data_kinds
+
+    def kernels_for(self, settings: Settings) -> list[str]:
+        return [name for name in self.kernels if name != "published" or _has_intensity(settings)]
+
+    def defaults(self, data: Data, prior: str, given: Settings) -> Settings:
+        likelihood = _likelihood(given, data)
+        if prior == "published" and likelihood and likelihood is not POISSON:
+            raise InputError(
+                f"The published prior is for likelihood=poisson, not {likelihood.name}. Use the "
+                "default prior, and override any of its settings."
+            )
+        return super().defaults(data, prior, given)
+
+    def target(self, data: Any, settings: Settings) -> Any:
+        if not _has_intensity(settings):
+            target = PartitionTarget.of(settings["likelihood"], data, settings, None)
+            require_possible_data(target, data)
+            return target
         target = self.blank(data, settings, None)
-        if not isinstance(target, CountsTarget):
+        if isinstance(data, Events | Fleet) and not settings["resolution"]:
             refuse_improper_ties(data, target)
         return target
 
     def blank(self, window: Any, settings: Settings, capacity: int | None) -> SegmentsTarget:
-        if isinstance(window, Lifetimes):
-            return _steps(window, settings, merge=False)
-        if periods := grouping.periods(window, settings):
-            return _grouped(window, settings, *periods, capacity and max(capacity, len(periods[0])))
-        times, end = on_clock(window, settings["time_scale"])
-        events = pad_events(settings["intensity"], times, end, capacity)
-        prior = make_prior(settings, window.duration)
-        return SegmentsTarget(events=events, prior=prior, **_fields(window, settings))
+        _require_intensity(settings, "Simulating a data set is")
+        likelihood = settings["likelihood"].likelihood_for(window, settings)
+        shape_prior = GammaPrior(*settings["shape_prior"])
+        return SegmentsTarget.of(likelihood, window, settings, capacity, shape_prior=shape_prior)
 
-    def design(self, given: Settings) -> SegmentsTarget:
-        return self.design_for(Events.kind, given)
+    def design(self, given: Settings) -> Any:
+        return self.design_for(self.data_kinds_for(given)[0], given)
 
-    def design_for(self, data_kind: str, given: Settings) -> SegmentsTarget:
-        # The window is not 1, so that a forgotten factor of its length shows.
-        systems = [Events([], end=1.2), Events([], end=2.0, start=0.5), Events([], end=1.2)]
-        window, rate_prior, capacity = {
-            Events.kind: (Events([], end=2.0), (2.0, 0.4), 64),
-            Fleet.kind: (Fleet(systems), (2.0, 0.8), 64),
-            Counts.kind: (Counts([0] * 7, [0.2, 0.3, 0.7, 1.0, 1.1, 1.6, 2.0]), (2.0, 0.2), 16),
-            Lifetimes.kind: (
-                Lifetimes([1, 2] * 8, [0] * 16, entry=[0, 0, 0, 0.8] * 4),
-                (2.0, 2.0),
-                0,
-            ),
-        }[data_kind]
-        # A low cap puts mass at both ends of the count, and leaves room for moves that keep it.
-        # The mean differs from the window, or the ratio of the jumps' proposals would be 1.
-        small = {"mean_changes": 2.5, "max_changes": max(3, given.get("num_changes", 0))}
-        priors = {"rate_prior": rate_prior, "shape_prior": (4.0, 4.0), "time_scale": 1.0}
-        return self.blank(window, self.settings(window, **small | priors | given), capacity)
+    def design_for(self, data_kind: str, given: Settings) -> Any:
+        likelihood = _likelihood(given)
+        likelihood = likelihood or (
+            POISSON if data_kind in POISSON.data_kinds else BUILT_IN["normal"]
+        )
+        data, capacity = example_data(likelihood, data_kind)
+        settings = self.test_settings(data, given | {"likelihood": likelihood})
+        if isinstance(likelihood, FailureProcess):
+            return self.blank(data, settings, capacity)
+        return PartitionTarget.of(likelihood, data, settings, capacity)
 
     def idle_moves(self, given: Settings) -> list[str]:
-        most = given.get("num_changes", given.get("max_changes"))
-        is_fixed = "num_changes" in given or most == 0
-        return ["birth", "death"] * is_fixed + ["location", "shift"] * (most == 0)
+        highest = given.get("num_changes", given.get("max_changes"))
+        if highest == 0:
+            return ["birth", "death", "location", "shift"]
+        return ["birth", "death"] if "num_changes" in given else []
 
     def simulated(self, target: SegmentsTarget, truth: Draws) -> tuple[Floats, Draws]:
-        if isinstance(target, CountsTarget):
+        if not target.changes.is_continuous:
             raise InputError("Simulate exact times, with no resolution, and round them.")
-        if isinstance(target, StepsTarget):
-            times = target.rows.failure_times()
-        else:
-            times = np.asarray(target.events.times)[: int(target.events.num_events)]
-        return float(target.time_scale) * times, truth
+        rows = target.series.constants.get("rows")
+        times = np.asarray(target.series.times)[: int(target.series.size)]
+        return float(target.time_scale) * (times if rows is None else rows.failure_times()), truth
 
-    def report(self, data: Any, settings: Settings, target: SegmentsTarget, draws: Draws) -> Report:
-        return make_report(data, settings, target, draws)
+    def report(self, data: Any, settings: Settings, target: Any, draws: Draws) -> Report:
+        summary = failure_summary if _has_intensity(settings) else parameter_summary
+        return summary.make_report(data, settings, target, draws)
 
-    def quadrature(self, target: SegmentsTarget) -> Quadrature:
+    def quadrature(self, target: PartitionTarget) -> Quadrature:
         return integrate(target)
 
     def evidence(self, data: Any, settings: Settings) -> Evidence | None:
         """None for rounded times, whose probability cannot be set against another's density."""
-        if settings["resolution"]:
+        if settings.get("resolution"):
             return None
         exact = integrate(self.target(data, settings))
         return Evidence(exact.log_evidence, exact.error)
 
-    def future(self, data: Any, settings: Settings, chosen: Chosen) -> Future:
-        ages, systems = outlook.last_ages(data)
-        fewer = fewer_draws(chosen, 50 * len(ages)) if len(ages) > 40 else chosen
-        return outlook.SteadyFuture(trajectories(data, settings, fewer), ages, systems)
+    def future(self, data: Any, settings: Settings, chosen: Subsample) -> PosteriorPredictive:
+        _require_intensity(settings, "A forecast, with its MTBF and its failures to come, is")
+        ages, systems = predictive.last_ages(data)
+        fewer = fewer_draws(chosen, 50 * len(ages)) if len(ages) > _MANY_AGES else chosen
+        return predictive.SteadyPredictive(trajectories(data, settings, fewer), ages, systems)
 
-    def hazards(self, data: Lifetimes, settings: Settings, chosen: Chosen) -> Hazards:
+    def hazards(self, data: Lifetimes, settings: Settings, chosen: Subsample) -> Hazards:
+        _require_intensity(settings, "A reliability is")
         return trajectories(data, settings, chosen)
 
-    def residuals(self, data: Any, settings: Settings, chosen: Chosen) -> Floats:
+    def residuals(self, data: Any, settings: Settings, chosen: Subsample) -> Floats:
+        _require_intensity(settings, "The check of a model's residuals is")
         if periods := grouping.periods(data, settings):
             fewer = trajectories(data, settings, fewer_draws(chosen, 10 * len(periods[1])))
-            return outlook.count_residuals(data, *periods, fewer)
-        return outlook.exact_residuals(data, trajectories(data, settings, chosen))
+            return predictive.count_residuals(data, *periods, fewer)
+        return predictive.exact_residuals(data, trajectories(data, settings, chosen))

@@ -13,15 +13,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from cpjax.errors import InputError
 from cpjax.kernels.base import Info, Kernel, KernelBuilder, Tuning, accept, stateless
-from cpjax.kernels.partition.state import Patch, read_patch, write_patch
+from cpjax.kernels.partition import Patch, read_patch, write_patch
 from cpjax.likelihoods.point_process import Cut, SegmentTerms
 from cpjax.models.segments.target import Params, Position, SegmentsTarget
 from cpjax.numerics.arrays import materialize, select, take
 from cpjax.numerics.elementary import log_add_exp, with_quick_logs
 from cpjax.numerics.random import uniforms
 
-_MOST_JUMPS = 0.9  # Green's bound on the chance of a birth or a death
+_MAX_JUMPS = 0.9  # Green's bound on the chance of a birth or a death
 
 Pair = Sequence[Array]
 """A log parameter on the two sides of a patch."""
@@ -49,12 +50,16 @@ class Choice(NamedTuple):
 
 def jump_probabilities(target: SegmentsTarget) -> JumpProbabilities:
     """``c min(1, p(k + 1) / p(k))`` and ``c min(1, p(k - 1) / p(k))``, with c at its largest."""
-    log_p = jnp.pad(target.prior.log_p_changes, 1, constant_values=-jnp.inf)
+    if not isinstance(target, SegmentsTarget):
+        raise InputError(
+            "The published kernel is for likelihood=poisson. Use the default kernel, tuned."
+        )
+    log_p = jnp.pad(target.changes.log_p_changes, 1, constant_values=-jnp.inf)
     birth, death = (
         jnp.where(jnp.isfinite(log_p[1:-1]), jnp.minimum(jnp.exp(other - log_p[1:-1]), 1.0), 0.0)
         for other in (log_p[2:], log_p[:-2])
     )
-    scale = _MOST_JUMPS / jnp.maximum(jnp.max(birth + death), 1.0)
+    scale = _MAX_JUMPS / jnp.maximum(jnp.max(birth + death), 1.0)
     counts = jnp.arange(len(birth))
     of_prior = target.log_count_weight(counts + 1) - target.log_count_weight(counts)
     of_proposals = jnp.log(jnp.append(death[1:], 0.0) / birth * target.end / (counts + 1))
@@ -142,7 +147,7 @@ def propose(
     start, old_time, stop = old.boundaries
     time = jnp.where(move.birth, birth_time, start + for_time * (stop - start))
     new_time = materialize(jnp.where(is_split, time, stop))
-    first, old_cut, new_cut, last = map(target.events.cut_at, (start, old_time, new_time, stop))
+    first, old_cut, new_cut, last = map(target.locate, (start, old_time, new_time, stop))
 
     old_rates, old_shapes = tuple(old.params.log_rate), tuple(old.params.log_shape_or_zero)
     shapes, log_jacobian = old_shapes, 0.0

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from cpjax.approximations.base import LogDensity
 from cpjax.kernels import Kernel, KernelBuilder, gibbs, metropolis, random_walk, repeat, sequence
 from cpjax.kernels.adaptation import adapt_step_sizes
 from cpjax.kernels.base import Tuning, WarmupWindow
-from cpjax.kernels.hastings import LogDensity
 from cpjax.models.self_exciting.target import Position, SelfExcitingTarget
 from cpjax.numerics.arrays import batch_max, materialize
 from cpjax.numerics.random import normal, subkey, uniform_array
@@ -48,11 +48,11 @@ def redraw_bugs(
         relative = jnp.maximum(relative - jnp.where(had, added, 0.0), 1.0)
         exposure, count = exposure - had * extras[fix], count - had
         if is_collapsed:
-            shape, rate = target.rate_posterior(exposure)
+            without, with_bug = map(target.rate_conditional, (exposure, exposure + extras[fix]))
             others = (count, target.gaps.num_failures - 1 - count) if target.is_shared else (0, 0)
             log_odds = bug_log_odds(target, position, added, relative, jnp.zeros(()))
             log_odds += jnp.log((a + others[0]) / (b + others[1]))
-            log_odds -= shape * jnp.log1p(target.weigh(extras[fix]) / rate)
+            log_odds += with_bug.log_rate_factor - without.log_rate_factor
         else:
             log_odds = logits[fix] + bug_log_odds(target, position, added, relative, extras[fix])
         has = materialize((thresholds[fix] < log_odds) & is_fix[fix])

@@ -13,11 +13,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from cpjax.likelihoods.conjugate import GammaPosterior, gamma_poisson
 from cpjax.likelihoods.gaps import Gaps
-from cpjax.models.base import Target
-from cpjax.models.priors import BetaPrior, GammaPrior
+from cpjax.likelihoods.rescaling import log_unit_jacobian
 from cpjax.numerics.arrays import batch_max, materialize
-from cpjax.numerics.random import log_gamma, normal, subkey, uniform_array
+from cpjax.numerics.random import normal, subkey, uniform_array
+from cpjax.priors import BetaPrior, GammaPrior
+from cpjax.target import Target
 
 Position = dict[str, Array]
 
@@ -121,22 +123,22 @@ class SelfExcitingTarget(Target):
             - jnp.exp(log_rate) * self.exposure(position)
         )
 
-    def rate_posterior(self, exposure: Array) -> tuple[Array, Array]:
-        """The shape and the rate of the Gamma distribution of M, given all else."""
-        prior = self.rate_prior
-        return prior.shape + self.weigh(self.gaps.num_failures), prior.rate + self.weigh(exposure)
+    def rate_conditional(self, exposure: Array) -> GammaPosterior:
+        """The distribution of M given all else."""
+        count = self.gaps.num_failures
+        return gamma_poisson(*self.rate_prior[:2], count, exposure, self.likelihood_weight)
 
     def collapsed_logdensity(self, position: Position) -> Array:
         """`logdensity` with M integrated out, up to a constant."""
         at_failures = self._at_failures(position["log_shape"], self.relative_intensity(position))
-        shape, rate = self.rate_posterior(self.exposure(position))
+        of_rate = self.rate_conditional(self.exposure(position))
         log_prior = self.log_prior(position | {"log_rate": jnp.zeros(())})
-        return log_prior + self.weigh(at_failures) - shape * jnp.log(rate)
+        return log_prior + self.weigh(at_failures) + of_rate.log_rate_factor
 
     def redraw_rate(self, rng_key: Array, position: Position) -> Position:
         """Draw M from its conditional distribution."""
-        shape, rate = self.rate_posterior(self.exposure(position))
-        return position | {"log_rate": log_gamma(rng_key, shape) - jnp.log(rate)}
+        of_rate = self.rate_conditional(self.exposure(position))
+        return position | {"log_rate": of_rate.sample(rng_key)}
 
     def redraw_chances(self, rng_key: Array, position: Position) -> Position:
         """Draw p from its conditional distribution."""
@@ -200,11 +202,11 @@ class SelfExcitingTarget(Target):
     def observe(self, position: Position) -> dict[str, Array]:
         is_fix = self.gaps.is_failure
         chances = jax.nn.sigmoid(position["logit_bug"])
-        to_users_unit = self.gaps.num_failures * jnp.log(self.time_scale)
+        log_jacobian = log_unit_jacobian(self.gaps.num_failures, self.time_scale)
         return (
             {
                 "log_likelihood": self._log_likelihood(position, self.relative_intensity(position))
-                - to_users_unit,
+                + log_jacobian,
                 "rate": jnp.exp(position["log_rate"]),
                 "shape": jnp.exp(position["log_shape"]),
                 "num_added": jnp.sum(position["added_bug"] & is_fix),

@@ -7,7 +7,7 @@ import numpy as np
 from cpjax.data import Lifetimes
 from cpjax.data.times import Floats
 from cpjax.errors import InputError
-from cpjax.models.settings import Settings
+from cpjax.settings import Settings
 
 
 class Covariates(NamedTuple):

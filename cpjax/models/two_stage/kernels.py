@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+from cpjax.approximations.laplace import Laplace, laplace
 from cpjax.kernels import (
     Kernel,
     KernelBuilder,
@@ -12,11 +13,11 @@ from cpjax.kernels import (
     sequence,
 )
 from cpjax.kernels.base import Tuning
-from cpjax.kernels.laplace import Laplace, laplace, whitened_nuts
+from cpjax.kernels.preconditioned import whitened_nuts
 from cpjax.models.two_stage.target import TwoStageTarget
 from cpjax.numerics.random import normal, subkey, uniform
 
-_MOST_DOUBLINGS = 6  # under vmap, every chain waits for the longest trajectory
+_MAX_DOUBLINGS = 6  # under vmap, every chain waits for the longest trajectory
 
 
 def find_mode(target: TwoStageTarget) -> Laplace:
@@ -58,7 +59,7 @@ def _tuned(target: TwoStageTarget, fit: Laplace, tuning: Tuning) -> Kernel:
         proposal = position.at[:2].set(target.sample_prior(rng_key)[:2])
         return proposal, target.log_prior(position) - target.log_prior(proposal)
 
-    nuts = whitened_nuts(target.logdensity, fit, tuning["nuts"], _MOST_DOUBLINGS)
+    nuts = whitened_nuts(target.logdensity, fit, tuning["nuts"], _MAX_DOUBLINGS)
     return sequence(nuts, metropolis(target.logdensity, propose_early, "early defects"))
 
 

@@ -14,10 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from cpjax.likelihoods.rescaling import log_unit_jacobian
 from cpjax.likelihoods.risk_set import Rows
-from cpjax.models.base import Target
 from cpjax.models.two_stage.readings import READINGS
 from cpjax.numerics.random import log_gamma, normal, subkey
+from cpjax.target import Target
 
 _LOG_SHARES = np.linspace(np.log(1e-7), 0.0, 48)  # of the horizon, where a crossing is looked for
 
@@ -129,5 +130,6 @@ class TwoStageTarget(Target):
             "coefficient": coefficients / self.spreads,
             "change_time": age * self.time_scale,
             "has_change": has_change.astype(int),
-            "log_likelihood": self.log_likelihood(position) - failures * jnp.log(self.time_scale),
+            "log_likelihood": self.log_likelihood(position)
+            + log_unit_jacobian(failures, self.time_scale),
         }

@@ -1,0 +1,93 @@
+"""From a model's name and data to a result."""
+
+from typing import Any
+
+import jax
+
+from cpjax.api.result import Fit
+from cpjax.errors import InputError
+from cpjax.files import PathLike
+from cpjax.models import Model, get_analysis, get_model
+from cpjax.models.base import Analysis, DirectModel
+from cpjax.sampling.resume import run_with_checkpoints
+from cpjax.sampling.runner import make_plan
+from cpjax.sampling.specification import FitSpec, KernelChoice, solve
+
+
+def fit(
+    model: str | Analysis,
+    data: Any,
+    *,
+    prior: str = "default",
+    kernel: KernelChoice = None,
+    seed: int = 0,
+    chains: int | None = None,
+    draws: int | None = None,
+    warmup: int | None = None,
+    thin: int | None = None,
+    progress: bool | None = None,
+    checkpoint: PathLike | None = None,
+    **settings: Any,
+) -> Fit:
+    """Fit a model: sample its posterior, or compute it if the model needs no sampling.
+
+    Parameters
+    ----------
+    prior
+        "default" takes its clock from the data, so the time unit does not matter. "published" is
+        the paper's, on the data's own clock. Any of the `settings` overrides either.
+    kernel
+        "tuned" (the default), "published", a kernel builder, or ``"file.py:name"`` for one.
+    chains, draws, warmup, thin
+        The number of chains, the draws stored from each, the steps before the first draw, and the
+        steps per draw. Each kernel has defaults that suit it.
+    progress
+        Whether to show a bar. By default one appears in a terminal, once a run proves long.
+    checkpoint
+        A file in which to save the run as it goes. If it exists, the run goes on from there.
+    settings
+        The model's settings. An unknown one is an error.
+
+    Examples
+    --------
+    >>> import cpjax
+    >>> cpjax.fit("segments", cpjax.load("coal")).to_dict()["likeliest_count"]
+    1
+    """
+    model = get_analysis(model)
+    with jax.enable_x64(True):
+        resolved = model.settings(data, prior, **settings)
+        sizes = {"chains": chains, "draws": draws, "warmup": warmup, "thin": thin}
+        if isinstance(model, DirectModel):
+            if kernel not in (None, model.method):
+                raise InputError(
+                    f"The model {model.name!r} is computed directly: it has no kernels."
+                )
+            result = solve(model, data, resolved)
+            options = sizes | {"checkpoint": checkpoint}
+            if unused := " and ".join(name for name, given in options.items() if given is not None):
+                result.report.warnings.append(f"Nothing is sampled, so {unused} had no effect.")
+            return Fit.from_record(result)
+        spec = FitSpec.of(get_model(model), data, resolved, kernel)
+        plan: dict[str, Any] = make_plan(spec.builder, seed=seed, **sizes)
+        if checkpoint is not None:
+            return Fit.from_record(run_with_checkpoints(spec, plan, checkpoint, progress))
+        return Fit.from_record(spec.assemble(spec.sample(**plan, progress=progress)))
+
+
+def quadrature(model: str | Model, data: Any, *, prior: str = "default", **settings: Any) -> Any:
+    """The evidence and the posterior of the number of changes, with no sampling.
+
+    The arguments are those of `fit`.
+
+    Examples
+    --------
+    >>> import cpjax
+    >>> aircraft = cpjax.load("aircraft")
+    >>> exact = cpjax.quadrature("segments", aircraft, prior="published", mean_changes=4)
+    >>> exact.p_changes[:3].round(3)
+    array([0.652, 0.216, 0.088])
+    """
+    model = get_model(model)
+    with jax.enable_x64(True):
+        return model.quadrature(model.target(data, model.settings(data, prior, **settings)))

@@ -1,1 +1,0 @@
-"""Moves on a partition of a window, for any density that is a product over its segments."""

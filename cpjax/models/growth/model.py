@@ -1,0 +1,90 @@
+"""The growth models on the host. One class serves them all, given what sets each apart."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from cpjax.approximations.importance import Evidence, importance_evidence
+from cpjax.data.events import Events
+from cpjax.data.times import Floats
+from cpjax.kernels.base import KernelBuilder
+from cpjax.likelihoods.gaps import Gaps
+from cpjax.likelihoods.rescaling import log_unit_jacobian
+from cpjax.models.growth.summary import make_report
+from cpjax.models.growth.target import GrowthPredictive, GrowthTarget
+from cpjax.models.software import SOFTWARE_SETTINGS, SoftwareModel, gap_lengths
+from cpjax.predictive.subsample import Draws, Subsample
+from cpjax.report.base import Report
+from cpjax.settings import Schema, Settings, checks_of
+
+_LONG_SERIES, _DRAWS_IF_LONG = 1000, 16_384  # an importance draw costs a pass over the gaps
+
+
+class Posterior(NamedTuple):
+    """The kind of target that some settings ask for, and its fields apart from the data."""
+
+    target_type: type[GrowthTarget]
+    formula: str
+    priors: dict[str, Any]
+    fields: dict[str, Any]
+
+
+class GrowthModel(SoftwareModel):
+    """A growth model. The settings and results of each are in docs/growth.md.
+
+    Parameters
+    ----------
+    schema
+        Its settings, apart from those that all software models have.
+    posterior
+        ``settings -> Posterior``.
+    """
+
+    dims = {"intensity": ("gap",)}
+
+    def __init__(
+        self,
+        name: str,
+        schema: Schema,
+        posterior: Callable[[Settings], Posterior],
+        kernel: KernelBuilder,
+        report: Callable[[Events, Settings, GrowthTarget, Draws], Report] = make_report,
+    ) -> None:
+        self.name, self.schema = name, {**schema, **SOFTWARE_SETTINGS}
+        self.checks, self.kernels = checks_of(self.schema), {"tuned": kernel}
+        self._posterior, self._report = posterior, report
+
+    def make_target(self, gaps: Gaps, settings: Settings) -> GrowthTarget:
+        target_type, formula, priors, fields = self._posterior(settings)
+        return target_type(
+            gaps=gaps, time_scale=settings["time_scale"], formula=formula, priors=priors, **fields
+        )
+
+    def summarise(self, data: Events, settings: Settings, target: Any, draws: Draws) -> Report:
+        return self._report(data, settings, target, draws)
+
+    def limit(self, settings: Settings) -> int:
+        return self._posterior(settings).target_type.max_failures
+
+    def monitored_for(self, settings: Settings) -> tuple[str, ...]:
+        posterior = self._posterior(settings)
+        return (*posterior.priors, *posterior.target_type.derived, "log_likelihood")
+
+    def tidy(self, data: Events, settings: Settings, draws: Draws) -> Draws:
+        return {name: x[..., : len(data) + 1] if x.ndim == 3 else x for name, x in draws.items()}
+
+    def future(self, data: Events, settings: Settings, chosen: Subsample) -> GrowthPredictive:
+        target: Any = self.target(data, settings)
+        return target.predictive(chosen)
+
+    def residuals(self, data: Events, settings: Settings, chosen: Subsample) -> Floats:
+        target: Any = self.target(data, settings)
+        return target.past_integrals(chosen, gap_lengths(data))
+
+    def evidence(self, data: Events, settings: Settings) -> Evidence | None:
+        count = self._posterior(settings).target_type.evidence_draws
+        if not count:
+            return None
+        if len(data) > _LONG_SERIES:
+            count = _DRAWS_IF_LONG
+        log_jacobian = float(log_unit_jacobian(len(data), settings["time_scale"]))
+        return importance_evidence(self.target(data, settings), log_jacobian, count)

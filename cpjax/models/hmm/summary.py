@@ -1,0 +1,138 @@
+"""Which state the software was in at each gap, and how many states there are."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from cpjax.data import Events
+from cpjax.data.times import Floats
+from cpjax.likelihoods import markov
+from cpjax.likelihoods.gaps import Gaps
+from cpjax.likelihoods.markov import HiddenChain
+from cpjax.models.hmm.target import HiddenMarkovTarget, first_state
+from cpjax.models.software import gap_lengths
+from cpjax.numerics.statistics import quantiles, spread_out
+from cpjax.predictive.subsample import Draws, Subsample, subsample
+from cpjax.report.base import Layer, Panel, Report
+from cpjax.report.events import rate_unit
+from cpjax.report.text import show_interval, show_prior, show_probability, show_table
+from cpjax.settings import Settings
+
+_PER_BATCH = 50
+_MAX_SMOOTHED = 16_000
+_MAX_POINTS = 1500
+
+
+@partial(jax.jit, static_argnums=0)
+def _passes(initial: str, gaps: Gaps, rates: Array, transitions: Array) -> tuple[Array, Array]:
+    """Each draw's state probabilities given the earlier gaps, and their sum given all gaps."""
+
+    def one(rates: Array, transitions: Array) -> tuple[Array, Array]:
+        transitions = jnp.nan_to_num(transitions)
+        first = first_state(initial, transitions, ~jnp.isnan(rates))
+        chain = HiddenChain(first, transitions, jnp.log(jnp.nan_to_num(rates, nan=1.0)))
+        ahead = markov.forward(chain, gaps)[0][:-1] @ transitions
+        return jnp.vstack([first, ahead]), markov.smooth(chain, gaps)[0]
+
+    ahead, smoothed = jax.vmap(one)(rates, transitions)
+    return ahead, jnp.sum(smoothed, axis=0)
+
+
+def _batches(target: Any, chosen: Subsample) -> Iterator[tuple[Array, Array]]:
+    for first in range(0, len(chosen["rate"]), _PER_BATCH):
+        rates, moves = (chosen[name][first : first + _PER_BATCH] for name in ("rate", "transition"))
+        yield _passes(target.initial, target.gaps, rates * float(target.time_scale), moves)
+
+
+def predicted_states(target: Any, chosen: Subsample) -> Floats:
+    """For each draw and gap, the state probabilities given the earlier gaps."""
+    return np.concatenate([np.asarray(ahead) for ahead, _ in _batches(target, chosen)])
+
+
+def make_report(
+    data: Events, settings: Settings, target: HiddenMarkovTarget, draws: Draws
+) -> Report:
+    """Summarise the draws. With an unknown number of states, all is given the likeliest."""
+    size, answer, results, warnings, extra = target.size, [], {}, [], []
+    kept = {name: draws[name] for name in ("rate", "transition")}
+    if not target.is_fixed:
+        counts = draws["num_states"]
+        p_counts = np.bincount(counts.ravel(), minlength=size + 1)[1:] / counts.size
+        size = 1 + int(np.argmax(p_counts))
+        kept = {name: values[counts == size][None] for name, values in kept.items()}
+        results = {"p_num_states": p_counts.tolist(), "likeliest_states": size}
+        odds = (f"P({k}) = {show_probability(p)}" for k, p in enumerate(p_counts, 1))
+        answer = [f"How many states? Most likely {size}. {', '.join(odds)}.".replace("= <", "< ")]
+        bars = Layer("bars", list(range(1, len(p_counts) + 1)), p_counts.tolist())
+        extra = [Panel("Number of states", "states", "probability", [bars], "count")]
+        if p_counts[-1] > 0.25:
+            warnings = [
+                f"The most states allowed, {target.size}, have probability {p_counts[-1]:.2f}. "
+                "Spare states cost little, so the result depends on max_states and rate_prior."
+            ]
+
+    batches = int(np.clip(1_000_000 // len(target.gaps.lengths), 4, _MAX_SMOOTHED // _PER_BATCH))
+    chosen = subsample(kept, batches * _PER_BATCH)
+    total = np.sum([np.asarray(part) for _, part in _batches(target, chosen)], axis=0)
+    p_state = total[: len(data) + 1, :size] / len(chosen["rate"])
+    rates = [quantiles(kept["rate"][..., i]) for i in range(size)]
+    transitions = np.mean(kept["transition"][..., :size, :size], axis=(0, 1))
+
+    scale, unit = rate_unit(data)
+    rows = [["state", f"failures {unit}", "stays after a fix", "share of gaps", "probability now"]]
+    for i in range(size):
+        shares = (transitions[i, i], p_state[: max(len(data), 1), i].mean(), p_state[-1, i])
+        rows.append([str(i), show_interval(rates[i], scale), *map(show_probability, shares)])
+    law = f"from 1 to {target.size} states" if not target.is_fixed else f"{size} states"
+    return Report(
+        answer=[*answer, "States, from the highest rate to the lowest:", *show_table(rows)],
+        assumptions=[
+            f"Gaps are exponential at the rate of a hidden state; {target.structure} transitions; "
+            f"first state {target.initial}.",
+            f"Prior ({settings['prior']}): {law}; each {show_prior(settings, 'rate')}, sorted; "
+            f"rows ~ Dirichlet({settings['transition_prior']:.3g}).",
+        ],
+        results=results
+        | {
+            "rates": rates,
+            "transitions": transitions.tolist(),
+            "p_state": p_state[:-1].tolist(),
+            "p_state_now": p_state[-1].tolist(),
+        },
+        warnings=warnings,
+        panels=[*panels(data, np.array([rate["q50"] for rate in rates]), p_state[:-1]), *extra],
+    )
+
+
+def panels(data: Events, rates: Floats, p_state: Floats) -> list[Panel]:
+    """The gaps under the mean gap of their likeliest state, and the state probabilities."""
+    shown = spread_out(len(data), _MAX_POINTS)
+    numbers = (shown + 1.0).tolist()
+    lengths = gap_lengths(data)[shown]
+    p_shown = p_state[shown]
+    is_seen = lengths > 0
+    with np.errstate(divide="ignore"):
+        means = np.minimum(1 / rates, 100 * data.duration)[np.argmax(p_shown, axis=1)]
+    zeros = f" ({np.sum(~is_seen)} zero gaps are not shown)" * bool(np.any(~is_seen))
+    gaps = [
+        Layer(
+            "points",
+            (shown + 1.0)[is_seen].tolist(),
+            lengths[is_seen].tolist(),
+            label=f"observed{zeros}",
+        ),
+        Layer("line", numbers, means.tolist(), label="mean in the likeliest state"),
+    ]
+    states = [
+        Layer("series", numbers, column.tolist(), label=f"state {i}")
+        for i, column in enumerate(p_shown.T)
+    ]
+    return [
+        Panel("Gaps between failures", "failure", "gap", gaps, "count", log_y=bool(is_seen.any())),
+        Panel("State of each gap", "failure", "probability", states, "count"),
+    ]

@@ -1,0 +1,150 @@
+"""What a fit says under any segment likelihood, in the words of its own parameters."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from cpjax.data.base import Data, Points
+from cpjax.data.times import Floats
+from cpjax.models.segments.summary import (
+    CountPosterior,
+    Results,
+    change_time_results,
+    prior_line,
+    probe_line,
+    segment_table,
+    show_direction,
+    show_when,
+)
+from cpjax.numerics.statistics import quantiles, spread_out
+from cpjax.partition.target import PartitionTarget
+from cpjax.predictive.subsample import Draws, Subsample, subsample
+from cpjax.report.base import Layer, Panel, Report
+from cpjax.report.changes import change_time_panel, count_panel
+from cpjax.report.distributions import histogram, with_band
+from cpjax.report.events import curve_times, time_label
+from cpjax.report.text import show_estimate, show_median
+from cpjax.settings import Settings
+
+_MAX_POINTS = 5000  # observations in the figure
+_FEW_OBSERVATIONS = 5
+_MISFIT = "the likelihood may not suit the data: it can mimic outliers or a drift only by changes"
+
+
+def make_report(data: Data, settings: Settings, target: PartitionTarget, draws: Draws) -> Report:
+    """Summarise the draws."""
+    likelihood, count = target.likelihood, CountPosterior.of(settings, target, draws)
+    own = {name: likelihood.labels.get(name, name) for name in target.priors}
+    shared = {name: likelihood.labels.get(name, name) for name in target.shared_priors}
+    given = {k: _given_count(data, draws, list(own), k) for k in {count.likeliest, count.described}}
+    results = count.results | given[count.likeliest]
+    results["shared"] = {name: quantiles(draws[name]) for name in shared}
+
+    rows = [["segment", *own.values()]] + [
+        [str(number), *(show_estimate(segment[name]) for name in own)]
+        for number, segment in enumerate(results["segments"], 1)
+    ]
+    answer = count.lines() + _change_lines(data, own, given[count.described]) + segment_table(rows)
+    answer += [
+        f"All segments share the {words}: {show_estimate(results['shared'][name])}."
+        for name, words in shared.items()
+    ]
+    chosen = subsample(draws)
+    panels = [
+        _parameter_panel(data, chosen, name, words, name == likelihood.level)
+        for name, words in own.items()
+    ]
+    if likelihood.level is None and (points := data.points()):
+        layers = [_observed(points)]
+        panels.insert(
+            0, Panel("Observations", time_label(data), points.label, layers, from_zero=False)
+        )
+    panels += [histogram(f"Shared {words}", words, draws[name]) for name, words in shared.items()]
+    where = change_time_panel(data, draws["change_times"], likelihood.boundaries(data, settings))
+    return Report(
+        answer=answer,
+        assumptions=_assumptions(settings, target),
+        results=results,
+        warnings=_warnings(settings, target, count),
+        panels=[*panels, where, count_panel(*count)],
+    )
+
+
+def _given_count(data: Data, draws: Draws, names: list[str], count: int) -> Results:
+    """Where the changes lie and what they do, among the draws with `count` of them."""
+    has_count = draws["num_changes"] == count
+    kept = {name: draws[name][has_count].T for name in names}
+
+    def size(before: Floats, after: Floats) -> Results:
+        return {
+            "before": quantiles(before),
+            "after": quantiles(after),
+            "difference": quantiles(after - before),
+            "p_increase": float(np.mean(after > before)),
+        }
+
+    return change_time_results(data, draws, count) | {
+        "change_sizes": [
+            {name: size(x[j], x[j + 1]) for name, x in kept.items()} for j in range(count)
+        ],
+        "segments": [{name: quantiles(x[j]) for name, x in kept.items()} for j in range(count + 1)],
+    }
+
+
+def _change_lines(data: Data, labels: Mapping[str, str], results: Results) -> list[str]:
+    lines = []
+    pairs = zip(results["change_times"], results["change_sizes"], strict=True)
+    for number, (time, sizes) in enumerate(pairs, 1):
+        lines.append(f"  {number}. {show_when(data, time)}:")
+        for name, size in sizes.items():
+            before, after = (show_median(size[side]) for side in ("before", "after"))
+            lines.append(
+                f"     the {labels[name]} {show_direction(size['p_increase'])} from {before} to "
+                f"{after}, a change of {show_estimate(size['difference'])}."
+            )
+    return lines
+
+
+def _observed(points: Points) -> Layer:
+    shown = spread_out(len(points.times), _MAX_POINTS)
+    label = "observed" if len(shown) == len(points.times) else f"{len(shown):,} of those observed"
+    return Layer("dots", points.times[shown].tolist(), points.values[shown].tolist(), label=label)
+
+
+def _parameter_panel(data: Data, chosen: Subsample, name: str, words: str, is_level: bool) -> Panel:
+    """One parameter over time, averaged over all counts, and over the data if it is their level."""
+    times = np.append(data.start, curve_times(data))
+    segment = np.zeros((len(chosen[name]), len(times)), int)
+    for change in chosen["change_times"].T:
+        segment += change[:, None] < times
+    layers = with_band(times, np.take_along_axis(chosen[name], segment, axis=1))
+    points = data.points() if is_level else None
+    if points:
+        layers.insert(0, _observed(points))
+    title, y_label = words[:1].upper() + words[1:], points.label if points else words
+    return Panel(title, time_label(data), y_label, layers, from_zero=False)
+
+
+def _assumptions(settings: Settings, target: PartitionTarget) -> list[str]:
+    likelihood = target.likelihood
+    formula = f"; {likelihood.formula}" if likelihood.formula else ""
+    priors = [f"{name} ~ {prior}" for name, prior in (target.priors | target.shared_priors).items()]
+    others = [
+        f" {name} = {settings[name]}."
+        for name in likelihood.settings
+        if not name.endswith("_prior")
+    ]
+    return [
+        f"Likelihood: {likelihood.name}{formula}.{''.join(others)}",
+        prior_line(settings, priors),
+        probe_line(target),
+    ]
+
+
+def _warnings(settings: Settings, target: PartitionTarget, count: CountPosterior) -> list[str]:
+    if settings["prior_only"]:
+        return ["prior_only is set, so this is the prior: the observations were not used."]
+    warnings = count.cap_warning(_MISFIT)
+    if target.series.size < _FEW_OBSERVATIONS:
+        warnings.append("With so few observations, the answer comes mostly from the prior.")
+    return warnings

@@ -1,0 +1,62 @@
+"""Refuse ties that leave no posterior."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from cpjax.data import Events, Fleet
+from cpjax.errors import InputError
+from cpjax.likelihoods.intensities import Intensity
+from cpjax.models.segments.target import SegmentsTarget
+from cpjax.numerics.padding import SERIES_LENGTHS, padded_length
+from cpjax.priors import GammaPrior
+
+
+def refuse_improper_ties(data: Events | Fleet, target: SegmentsTarget) -> None:
+    """Refuse ties around which a vanishing segment gains infinite posterior mass.
+
+    Shrink a segment onto m tied events at t. Its two free ends and its length prior cancel three
+    factors of the intensity, and leave the integral of ``p(beta) g(t, beta)^(m - 3)``. At the end
+    of the window one end is fixed, and the power is m - 2. The integral may diverge.
+    """
+    if (
+        target.changes.min_length > 0
+        or not target.intensity.has_shape
+        or target.likelihood_weight == 0
+    ):
+        return
+    max_changes = np.flatnonzero(np.isfinite(target.changes.log_p_changes))[-1]
+    times, multiplicity = np.unique(data.times, return_counts=True)
+    free_ends = np.where(times == data.end, 1, 2)
+    powers = np.where(free_ends <= max_changes, multiplicity - free_ends - 1, 0)
+    suspects = np.flatnonzero(powers > 0)
+    if not suspects.size:
+        return
+    padded = np.resize(suspects, padded_length(suspects.size, SERIES_LENGTHS))
+    clock = (times[padded] - data.start) / target.time_scale
+    diverges = np.asarray(_diverges(target.intensity, target.shape_prior, clock, powers[padded]))
+    if diverges.any():
+        worst = int(padded[np.argmax(diverges)])
+        resolution = np.min(np.diff(np.append(data.start, times)))
+        raise InputError(
+            f"The {multiplicity[worst]} tied failures at {data.show(times[worst])} make the "
+            "posterior improper: an ever shorter segment around them fits ever better. Set a "
+            "minimum segment length, longer than the precision of the record; for example "
+            f"--set min_length={min(10 * resolution, data.duration / 20):.3g}. If the times are "
+            "rounded, it is better to say to what, as in --set resolution=1."
+        )
+
+
+@partial(jax.jit, static_argnums=0)
+def _diverges(intensity: Intensity, prior: GammaPrior, times: Array, powers: Array) -> Array:
+    """Whether the integrand fails to fall in either far tail of log beta."""
+
+    def integrand(log_shape: float) -> Array:
+        shape = jnp.full_like(times, np.exp(log_shape))
+        log_prior = prior.logdensity(jnp.asarray(log_shape))
+        return log_prior + powers * intensity.log_intensity(times, shape)
+
+    return (integrand(21.0) >= integrand(20.0)) | (integrand(-201.0) >= integrand(-200.0))

@@ -1,0 +1,50 @@
+"""Which fixes added a bug."""
+
+import numpy as np
+
+from cpjax.data.events import Events
+from cpjax.data.times import Floats
+from cpjax.models.software import gap_lengths
+from cpjax.numerics.statistics import quantiles
+from cpjax.predictive.subsample import Draws
+from cpjax.report.base import Layer, Panel, Report
+from cpjax.report.events import compensator_panels, time_label
+from cpjax.report.text import show_interval, show_prior
+from cpjax.settings import Settings
+
+_NEAR_TIE = 1e-4  # of the median gap
+
+
+def make_report(data: Events, settings: Settings, draws: Draws, integrals: Floats) -> Report:
+    """Summarise the draws. `integrals` are those of the intensity over each gap, for some."""
+    p_bug = draws["added_bug"].mean(axis=(0, 1))
+    a, b = settings["bug_prior"]
+    number = show_interval(quantiles(draws["num_added"]))
+    answer = [f"How many of the {len(data)} fixes added a bug? {number}."]
+    if suspects := np.argsort(-p_bug)[:3].tolist():
+        listed = (f"{i + 1} at {data.show(data.times.item(i))} ({p_bug[i]:.2f})" for i in suspects)
+        answer.append(f"Most likely the fixes after failure {', '.join(listed)}.")
+    priors = [
+        show_prior(settings, "rate"),
+        show_prior(settings, "shape"),
+        f"{'one' if settings['shared'] else 'each'} chance of a bug ~ Beta({a:.3g}, {b:.3g})",
+    ]
+    if settings["decay"]:
+        priors.append(show_prior(settings, "decay", "Beta"))
+    assumptions = [
+        "Intensity: rate * shape * t^(shape - 1), and the same again from each fix j that "
+        f"added a bug{', times decay^j' * settings['decay']}. The rate stays on the clock.",
+        f"Prior ({settings['prior']}): {'; '.join(priors)}.",
+    ]
+    lengths, warnings = gap_lengths(data)[1:-1], []
+    if np.any(lengths) and np.any((lengths > 0) & (lengths < _NEAR_TIE * np.median(lengths))):
+        warnings.append(
+            "Some failures nearly tie, which this model takes as strong evidence of an added "
+            "bug and a small shape. If they are one time, record them as exact ties."
+        )
+    stems = Layer("stems", data.times.tolist(), p_bug.tolist())
+    panels = [
+        *compensator_panels(data, integrals),
+        Panel("Did the fix add a bug?", time_label(data), "probability", [stems]),
+    ]
+    return Report(answer, assumptions, {"p_added_bug": p_bug.tolist()}, warnings, panels)

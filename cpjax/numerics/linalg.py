@@ -1,0 +1,26 @@
+"""Factorisations of matrices of a few rows, written out so that `vmap` vectorises them.
+
+LAPACK would take a batch of thousands one matrix at a time (see `arrays.unbatched`).
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+def cholesky(matrix: Array) -> Array:
+    """The lower Cholesky factor, which holds a NaN unless the matrix is positive definite."""
+    index, columns = jnp.arange(len(matrix)), []
+    for i in range(len(matrix)):
+        column = jnp.where(index >= i, matrix[i] / jnp.sqrt(matrix[i, i]), 0.0)
+        matrix = matrix - column[:, None] * column
+        columns.append(column)
+    return jnp.stack(columns, axis=1)
+
+
+def invert_lower(factor: Array) -> Array:
+    """The inverse of a lower triangular matrix, by forward substitution."""
+    rows = []
+    for i, unit in enumerate(np.eye(len(factor))):
+        rows.append((unit - sum(factor[i, j] * row for j, row in enumerate(rows))) / factor[i, i])
+    return jnp.stack(rows)

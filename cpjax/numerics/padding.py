@@ -1,0 +1,31 @@
+"""The lengths that data are padded to. There are few, so that data sets share compiled programs."""
+
+from bisect import bisect_left
+from collections.abc import Sequence
+
+_DOUBLINGS = 40  # which is past any array that fits in memory
+
+SERIES_LENGTHS = (256, 4096, *(65_536 * 4**power for power in range(_DOUBLINGS // 2)))
+"""For data that are only searched and summed in advance, so that padding costs almost nothing."""
+
+
+def padded_length(size: int, lengths: Sequence[int]) -> int:
+    """The first of the sorted `lengths` that holds `size` entries."""
+    return lengths[bisect_left(lengths, size)]
+
+
+def doubling_lengths(smallest: int, *, finer_above: int, per_doubling: int) -> tuple[int, ...]:
+    """Powers of 2 from `smallest`, with even steps between those past `finer_above`.
+
+    Finer steps waste less time on padding, and compile more programs.
+
+    Examples
+    --------
+    >>> doubling_lengths(16, finer_above=32, per_doubling=2)[:6]
+    (16, 32, 48, 64, 96, 128)
+    """
+    lengths = [smallest]
+    for power in (smallest << doubling for doubling in range(_DOUBLINGS)):
+        step = power if power < finer_above else power // per_doubling
+        lengths += range(power + step, 2 * power + 1, step)
+    return tuple(lengths)

@@ -1,0 +1,105 @@
+"""Integrate a density on the line, or nest that rule for two dimensions.
+
+The density may be a spike or a long plateau, so nodes are spaced as ``mode + scale * sinh(u)``:
+close together at the mode, and ever further apart in the tails.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import logsumexp
+
+from cpjax.numerics.arrays import batch_max
+
+_NEGLIGIBLE = 22.0  # nats below the mode
+_RESOLVED = 2.0  # nats from the mode to either end of its bracket
+_MAX_HALVINGS = 40
+
+
+class Nodes(NamedTuple):
+    """Quadrature nodes, each with the log of its weight times the density."""
+
+    points: Array
+    log_mass: Array
+
+    def log_integral(self) -> Array:
+        """The log of the density's integral."""
+        return logsumexp(self.log_mass)
+
+
+def place_nodes(logdensity_fn: Callable[[Array], Array], coarse: Array, count: int) -> Nodes:
+    """Fit `count` trapezoid nodes to a density whose mass lies within the sorted `coarse` points.
+
+    `logdensity_fn` takes a vector. A NaN counts as no mass.
+    """
+
+    def evaluate(points: Array) -> Array:
+        return jnp.nan_to_num(logdensity_fn(points), nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
+
+    values = evaluate(coarse)
+    around = jnp.clip(jnp.argmax(values) + jnp.arange(-1, 2), 0, len(coarse) - 1)
+    (left, mode, right), height = _narrow(evaluate, coarse[around], values[around])
+
+    # The range ends at the first negligible point on each side of all that matter.
+    matters = values >= height - _NEGLIGIBLE
+    lowest = jnp.min(jnp.where(matters, coarse, left))
+    highest = jnp.max(jnp.where(matters, coarse, right))
+    low = jnp.max(jnp.where(coarse < lowest, coarse, coarse[0]))
+    high = jnp.min(jnp.where(coarse > highest, coarse, coarse[-1]))
+
+    scale = (right - left) / 2
+    first, last = jnp.arcsinh((low - mode) / scale), jnp.arcsinh((high - mode) / scale)
+    spacing = (last - first) / (count - 1)
+    growth = jnp.exp(first + spacing * jnp.arange(count))
+    points = mode + scale * (growth - 1 / growth) / 2
+    return Nodes(points, evaluate(points) + jnp.log(spacing * scale * (growth + 1 / growth) / 2))
+
+
+def _narrow(
+    evaluate: Callable[[Array], Array], points: Array, values: Array
+) -> tuple[Array, Array]:
+    """Halve a bracket of three points around the mode until it spans only the top of the peak."""
+
+    def is_wide(values: Array) -> Array:
+        return values[1] - jnp.minimum(values[0], values[2]) > _RESOLVED
+
+    def halve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        turn, points, values = carry
+        between = (points[:-1] + points[1:]) / 2
+        heights = evaluate(between)
+        goes_left = (heights[0] > values[1]) & (heights[0] >= heights[1])
+        goes_right = heights[1] > values[1]
+
+        def recentre(old: Array, new: Array) -> Array:
+            left = jnp.stack([old[0], new[0], old[1]])
+            middle = jnp.stack([new[0], old[1], new[1]])
+            right = jnp.stack([old[1], new[1], old[2]])
+            chosen = jnp.where(goes_left, left, jnp.where(goes_right, right, middle))
+            return jnp.where(is_wide(values), chosen, old)
+
+        return turn + 1, recentre(points, between), recentre(values, heights)
+
+    _, points, values = lax.while_loop(
+        lambda carry: (carry[0] < _MAX_HALVINGS) & batch_max(is_wide(carry[2])),
+        halve,
+        (jnp.asarray(0), points, values),
+    )
+    return points, values[1]
+
+
+def log_integral(logdensity_fn: Callable[[Array], Array], coarse: list[Array], count: int) -> Array:
+    """The log integral of a density of a vector, by nested rules of `count` nodes.
+
+    `coarse` has the points of `place_nodes` for each coordinate. With none, this is the density.
+    """
+    if not coarse:
+        return logdensity_fn(jnp.zeros(0))
+
+    def given_first(first: Array) -> Array:
+        return log_integral(lambda rest: logdensity_fn(jnp.append(first, rest)), coarse[1:], count)
+
+    return place_nodes(jax.vmap(given_first), coarse[0], count).log_integral()

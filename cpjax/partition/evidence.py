@@ -1,0 +1,83 @@
+"""The evidence of every segment on a grid, and a proposal for its free parameters.
+
+Conjugate parameters are integrated out in closed form. One free parameter is integrated by
+quadrature, whose quantiles become its proposal. More get Laplace's method and a Student t.
+"""
+
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from cpjax.approximations.base import LogDensity, PointMass, Proposal
+from cpjax.approximations.laplace import laplace_student_t
+from cpjax.approximations.student_t import StudentT
+from cpjax.approximations.tabulated import TabulatedQuantiles, tabulate_quantiles
+from cpjax.likelihoods.point_process import Cut
+from cpjax.numerics.arrays import PyTree, take, take_row
+from cpjax.numerics.quadrature import place_nodes
+from cpjax.partition.coordinates import Axis, centres_and_scales
+from cpjax.partition.grid import map_pairs, sites
+from cpjax.partition.sums import tabulate_sums
+from cpjax.partition.target import Coordinates, PartitionTarget
+
+COARSE_NODES = 20
+TABLE_NODES = 32
+
+
+def map_segment_densities(
+    function: Callable[[LogDensity], PyTree],
+    target: PartitionTarget,
+    edges: Array,
+    shared: Coordinates,
+    axes: Sequence[Axis],
+    num_nodes: int,
+) -> PyTree:
+    """`function` of each pair of sites' log density in its free parameters."""
+    starts, stops = (target.locate(each.time) for each in sites(edges))
+    sums = None
+    if target.likelihood.log_density is not None and len(axes) < 2:
+        sums = tabulate_sums(target, stops.num_before, shared, axes, num_nodes)
+
+    def one_pair(i: Array, j: Array) -> PyTree:
+        start = Cut(*(take(x, i) for x in starts))
+        stop = Cut(*(jnp.maximum(take(x, j), first) for x, first in zip(stops, start, strict=True)))
+        segment = target.series.between(start, stop)
+
+        def logdensity(free: Array) -> Array:
+            total = sums and jnp.where(segment.size > 0, sums(i, j, free), 0.0)
+            return target.collapse(free, shared, segment, total).log_marginal
+
+        return function(logdensity)
+
+    return map_pairs(one_pair, edges)
+
+
+def with_length_prior(target: PartitionTarget, edges: Array, log_evidence: Array) -> Array:
+    """Each pair's whole factor in the posterior. A NaN counts as no mass."""
+    log_segment = log_evidence + jnp.log(target.changes.mean_length_weight(edges))
+    return jnp.where(jnp.isnan(log_segment), -jnp.inf, log_segment)
+
+
+def approximate(axes: Sequence[Axis], logdensity_fn: LogDensity) -> tuple[Array, PyTree]:
+    """One segment's log evidence, and the arrays from which `proposal_at` makes its proposal."""
+    if not axes:
+        return logdensity_fn(jnp.zeros(0)), None
+    if len(axes) > 1:
+        return laplace_student_t(logdensity_fn, *centres_and_scales(axes))
+    (axis,) = axes
+    at_points = jax.vmap(lambda point: logdensity_fn(point[None]))
+    nodes = place_nodes(at_points, axis.points(COARSE_NODES), TABLE_NODES)
+    # Another segment between these sites may hold no observation, and then has the prior's tails.
+    return nodes.log_integral(), tabulate_quantiles(nodes, axis.left_slope, axis.right_slope)
+
+
+def proposal_at(arrays: PyTree, *index: ArrayLike) -> Proposal:
+    """The proposal at an index into the stacked results of `approximate`."""
+    if arrays is None:
+        return PointMass()
+    if isinstance(arrays, StudentT):
+        return jax.tree.map(lambda x: take_row(x, *index), arrays)
+    return TabulatedQuantiles(arrays, index)

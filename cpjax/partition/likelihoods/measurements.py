@@ -1,0 +1,171 @@
+"""Measurements that scatter about a level: normally, or with outliers as Student's t does.
+
+The default priors take their centre and their scale from the data, so that the answer is the same
+in any unit and under any shift.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from cpjax.data import Measurements
+from cpjax.errors import InputError
+from cpjax.partition import Conditional, Segment, SegmentLikelihood
+from cpjax.priors import GammaPrior, NormalPrior, Prior, ScalePrior
+from cpjax.settings import Context, Setting, flag, inverse_gamma_pair, normal_pair, positive
+
+_NORMAL_MAD = 0.6745  # the median size of a standard normal value
+_LEVEL_SPREAD = 2.0  # a wider prior on the levels asks for more evidence of a change
+
+
+def _spread(data: Measurements) -> float:
+    spread = float(np.std(data.values))
+    if np.ptp(data.values) == 0 or not 1e-100 < spread < 1e100:
+        raise InputError(
+            f"The measurements run from {data.values.min():g} to {data.values.max():g}, which "
+            "gives the default prior no usable scale. Set the priors, or change the unit."
+        )
+    return spread
+
+
+def _level_prior(context: Context) -> tuple[float, float]:
+    return float(np.mean(context.data.values)), (_LEVEL_SPREAD * _spread(context.data)) ** 2
+
+
+def _variance_prior(context: Context) -> tuple[float, float]:
+    """Worth two readings, with the noise that neighbours show, which changes hardly affect.
+
+    An inverse gamma all but rules out far less noise, so a run of equal readings gains little.
+    """
+    _spread(context.data)
+    steps = np.abs(np.diff(context.data.values))
+    noise = (np.median(steps) / _NORMAL_MAD or np.sqrt(np.mean(steps**2))) / math.sqrt(2)
+    return 1.0, float(noise**2)
+
+
+_LEVEL_PRIOR = Setting(
+    normal_pair,
+    "The mean and variance of the normal prior on a segment's level",
+    default=_level_prior,
+    test=(2.0, 2.0),
+)
+_VARIANCE_PRIOR = Setting(
+    inverse_gamma_pair,
+    "The inverse-gamma prior of the noise's squared scale",
+    default=_variance_prior,
+    test=(3.0, 1.5),
+)
+
+
+def _normal_prior(pair: tuple[float, float]) -> NormalPrior:
+    return NormalPrior(pair[0], math.sqrt(pair[1]))
+
+
+def _noise_prior(settings: Mapping[str, Any]) -> ScalePrior:
+    return ScalePrior(GammaPrior(*settings["variance_prior"]))
+
+
+def _own_priors(_data: Measurements, settings: Mapping[str, Any]) -> dict[str, Prior]:
+    noise = {"sd": _noise_prior(settings)} if settings["own_variance"] else {}
+    return {"mean": _normal_prior(settings["mean_prior"]), **noise}
+
+
+def _statistics(reading: Mapping[str, Array]) -> tuple[Array, Array]:
+    """About the data's centre, or a large shift would cancel every digit of the squares."""
+    deviation = reading["value"] - reading["centre"]
+    return deviation, deviation**2
+
+
+def _log_likelihood(params: Mapping[str, Array], segment: Segment) -> Array:
+    total, squares = segment.totals
+    mean, sd = params["mean"] - segment.constants["centre"], params["sd"]
+    scatter = jnp.maximum(squares - 2 * mean * total + segment.size * mean**2, 0.0)
+    return -segment.size * jnp.log(math.sqrt(2 * math.pi) * sd) - scatter / (2 * sd**2)
+
+
+def _conditional(
+    priors: Mapping[str, Any], params: Mapping[str, Array], segment: Segment, weight: Array
+) -> Conditional:
+    """The marginal is the joint density over the posterior's, at the posterior mean."""
+    prior, centre = priors["mean"], segment.constants["centre"]
+    each = weight / params["sd"] ** 2
+    variance = 1 / (prior.sd**-2 + each * segment.size)
+    mean = centre + variance * ((prior.mean - centre) / prior.sd**2 + each * segment.totals[0])
+    log_joint = prior.logdensity(mean) + weight * _log_likelihood({**params, "mean": mean}, segment)
+    return Conditional(
+        log_joint + jnp.log(2 * math.pi * variance) / 2,
+        lambda rng_key: {"mean": NormalPrior(mean, jnp.sqrt(variance)).sample(rng_key)},
+    )
+
+
+NORMAL = SegmentLikelihood(
+    "normal",
+    prior=_own_priors,
+    shared_prior=lambda _, settings: (
+        {} if settings["own_variance"] else {"sd": _noise_prior(settings)}
+    ),
+    constants=lambda data, _: {"centre": float(np.mean(data.values))},
+    statistics=_statistics,
+    log_likelihood=_log_likelihood,
+    conjugate=["mean"],
+    conditional=_conditional,
+    simulate=lambda rng_key, params, _: {
+        "value": params["mean"] + params["sd"] * jax.random.normal(rng_key)
+    },
+    settings={
+        "mean_prior": _LEVEL_PRIOR,
+        "variance_prior": _VARIANCE_PRIOR,
+        "own_variance": Setting(flag, "Whether each segment has its own variance", default=False),
+    },
+    formula="each measurement is Normal(mean, sd^2)",
+    labels={"sd": "standard deviation"},
+    level="mean",
+)
+
+
+def _log_student_t(params: Mapping[str, Array], reading: Mapping[str, Array]) -> Array:
+    freedom, scale = reading["degrees_of_freedom"], params["scale"]
+    squared = ((reading["value"] - params["location"]) / scale) ** 2
+    return (
+        reading["log_constant"]
+        - jnp.log(scale)
+        - (freedom + 1) / 2 * jnp.log(1 + squared / freedom)
+    )
+
+
+def _student_t_constants(_data: Measurements, settings: Mapping[str, Any]) -> dict[str, float]:
+    freedom = settings["degrees_of_freedom"]
+    log_ratio = math.lgamma((freedom + 1) / 2) - math.lgamma(freedom / 2)
+    return {
+        "degrees_of_freedom": freedom,
+        "log_constant": log_ratio - math.log(freedom * math.pi) / 2,
+    }
+
+
+def _simulate_student_t(
+    rng_key: Array, params: Mapping[str, Array], reading: Mapping[str, Array]
+) -> dict[str, Array]:
+    noise = jax.random.t(rng_key, reading["degrees_of_freedom"])
+    return {"value": params["location"] + params["scale"] * noise}
+
+
+STUDENT_T = SegmentLikelihood(
+    "student_t",
+    prior=lambda _, settings: {"location": _normal_prior(settings["location_prior"])},
+    shared_prior=lambda _, settings: {"scale": _noise_prior(settings)},
+    constants=_student_t_constants,
+    log_density=_log_student_t,
+    simulate=_simulate_student_t,
+    settings={
+        "location_prior": _LEVEL_PRIOR,
+        "variance_prior": _VARIANCE_PRIOR,
+        "degrees_of_freedom": Setting(positive, "Fewer allow for more outliers", default=3.0),
+    },
+    formula="each measurement is location + scale * (Student's t)",
+    level="location",
+)

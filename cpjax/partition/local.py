@@ -1,0 +1,123 @@
+"""Local moves, for what a table resolves badly.
+
+They integrate the conjugate parameters out and leave them stale: redraw those before any use. Step
+sizes are drawn afresh across all useful scales, so there are none to tune.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from cpjax.kernels.base import Info, Kernel, accept, stateless
+from cpjax.kernels.hastings import metropolis
+from cpjax.kernels.partition import Partition, read_patch, stack_patches, write_patch
+from cpjax.likelihoods.point_process import Cut
+from cpjax.numerics.arrays import count_at_most, materialize, select, take
+from cpjax.numerics.random import normal, subkey, uniform, uniform_array, uniforms
+from cpjax.partition.coordinates import as_vector, by_name
+from cpjax.partition.evidence import proposal_at
+from cpjax.partition.grid import sites_of
+from cpjax.partition.series import Segment
+from cpjax.partition.table import PartitionTable
+from cpjax.partition.target import PartitionTarget
+
+_MOVES = ("shift", "reshape", "birth", "death")
+_LONGEST_STEP = 8.0  # in units of the prior's spread
+
+
+def local_moves(target: PartitionTarget, table: PartitionTable) -> Kernel:
+    """Shift a change, alter a segment's free parameters, add a change or remove one.
+
+    Each has the same probability. Jumps draw their free parameters from the table.
+    """
+    changes, widths = target.changes, jnp.diff(table.edges)
+    num_cells = jnp.sum(widths > 0)
+    log_resolution = jnp.log(jnp.sum(jnp.isfinite(changes.knots(target.series.times))) + 2.0)
+
+    def step(rng_key: Array, position: Partition[Any]) -> tuple[Partition[Any], Info]:
+        for_move, for_accept, for_place, for_step, for_size = uniforms(rng_key, 5)
+        choice = [(4 * for_move).astype(int) == number for number in range(4)]
+        shift, reshape, birth, death = choice
+        count, is_jump, was_split = position.num_changes, birth | death, shift | death
+        node = table.nearest_node(as_vector(position.shared, target.shared_names))
+
+        def new_params(side: Array, params: Any, *pair: Array) -> Any:
+            proposal, key = proposal_at(table.proposals, node, *pair), subkey(rng_key, side)
+            # The sites stay as they are in this move, so its step is symmetric.
+            size = proposal.spread**for_size * (_LONGEST_STEP * table.prior_scales) ** (
+                1 - for_size
+            )
+            walk = jnp.where(reshape, (uniform_array(key, size.shape) - 0.5) * size, 0.0)
+            free = jnp.where(is_jump, proposal.draw(subkey(key, 0))[0], target.free(params) + walk)
+            return target.to_params(
+                target.from_params(params) | by_name(materialize(free), target.free_names)
+            )
+
+        def log_weight(params: Any, start: Cut, stop: Cut, *pair: Array) -> Array:
+            """A segment's collapsed density, over that of its parameters if a jump draws them."""
+            free, segment = target.free(params), target.series.between(start, stop)
+            value = target.collapse(free, position.shared, segment).log_marginal
+            value -= jnp.where(
+                is_jump, proposal_at(table.proposals, node, *pair).logdensity(free), 0.0
+            )
+            of_length = changes.log_length_weight(start.time, stop.time)
+            return jnp.where(of_length > -jnp.inf, value + of_length, -jnp.inf)
+
+        # A birth picks a cell evenly, so it follows the grid to where changes are likely.
+        cell = (for_place * num_cells).astype(int)
+        birth_time = materialize(take(table.edges, cell) + for_step * take(widths, cell))
+        picked = (for_place * jnp.where(was_split, count, count + 1)).astype(int)
+        index = materialize(jnp.where(birth, position.segment_at(birth_time), picked))
+        old = read_patch(position, index, was_split)
+        start, old_time, stop = old.boundaries
+
+        offset = (for_step - 0.5) * (stop - start) * jnp.exp(-for_size * log_resolution)
+        time = jnp.clip(jnp.where(birth, birth_time, old_time + offset), start, stop)
+        new = old.cut_at(time, shift | birth)
+        pairs = sites_of(table.edges, new.boundaries)
+        new = new._replace(params=jax.vmap(new_params)(jnp.arange(2), old.params, *pairs))
+
+        both = stack_patches(old, new)
+        each = jax.vmap(jax.vmap(log_weight))(
+            both.params, *target.ends(both.boundaries), *sites_of(table.edges, both.boundaries)
+        )
+        before, after = jnp.sum(each, axis=-1, where=both.is_segment)
+        new_count = count + birth - death.astype(int)
+        cell = jnp.where(birth, cell, count_at_most(table.edges, old_time) - 1)
+        birth_odds = jnp.log(num_cells * take(widths, cell) / jnp.maximum(count, new_count))
+        log_ratio = (
+            (after + changes.log_count_weight(new_count))
+            - (before + changes.log_count_weight(count))
+            + jnp.where(birth, birth_odds, jnp.where(death, -birth_odds, 0.0))
+        )
+        is_possible = (~was_split | (count > 0)) & (changes.log_count_weight(new_count) > -jnp.inf)
+        is_accepted, info = accept(for_accept, jnp.where(is_possible, log_ratio, -jnp.inf))
+        infos = {
+            name: info.only_if(is_chosen & is_possible)
+            for name, is_chosen in zip(_MOVES, choice, strict=True)
+            if name != "reshape" or target.free_names
+        }
+        return select(is_accepted, write_patch(position, index, was_split, new), position), infos
+
+    return stateless(step)
+
+
+def shared_walk(target: PartitionTarget, table: PartitionTable) -> Kernel:
+    """A random walk on the shared parameters, given the partition."""
+    names = target.shared_names
+
+    def logdensity(position: Partition[Any]) -> Array:
+        def of_segment(params: Any, segment: Segment) -> Array:
+            return target.collapse(target.free(params), position.shared, segment).log_marginal
+
+        total = jnp.sum(target.map_segments(of_segment, position), where=position.is_segment)
+        return total + target.log_shared_factor(position.shared)
+
+    def propose(rng_key: Array, position: Partition[Any]) -> tuple[Partition[Any], float]:
+        size = table.shared.scale * _LONGEST_STEP ** (2 * uniform(rng_key) - 0.5)
+        moved = as_vector(position.shared, names) + size * normal(subkey(rng_key, 0), size.shape)
+        return position._replace(shared=by_name(moved, names)), 0.0
+
+    return metropolis(logdensity, propose, "shared")

@@ -1,0 +1,151 @@
+"""The posterior of the count and the evidence, with no sampling."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import jax
+import numpy as np
+from jax import Array
+from numpy.typing import NDArray
+from scipy.special import softmax
+
+from cpjax.data.times import Floats
+from cpjax.errors import InputError
+from cpjax.numerics.padding import padded_length
+from cpjax.numerics.quadrature import log_integral
+from cpjax.partition.coordinates import Axis, by_name
+from cpjax.partition.evidence import COARSE_NODES, map_segment_densities, with_length_prior
+from cpjax.partition.recursion import backward_messages
+from cpjax.partition.shared import Location
+from cpjax.partition.table import is_costly, make_table
+from cpjax.partition.target import PartitionTarget
+
+MAX_DIMENSIONS = 2
+
+_GRID_LENGTHS = (16, 64, 256, 512, *range(1024, 8192, 1024))
+_MAX_KNOTS, _MAX_COSTLY_KNOTS = 1024, 256  # that each get an edge
+_EVEN_CELLS, _COSTLY_EVEN_CELLS = 512, 64
+_FEW_EDGES = 64  # few enough to afford far more nodes
+_SHARED_REACH = 3.0  # the nodes span 2 sinh(3), or 20, of the posterior's standard deviations
+
+
+@dataclass(frozen=True)
+class Quadrature:
+    """The result of `cpjax.quadrature`. Evidence is a density in the time unit of the data.
+
+    Attributes
+    ----------
+    p_changes
+        The posterior probability of each count, from 0.
+    log_evidence
+        log p(data).
+    log_evidence_by_count
+        log p(data | count), or NaN for a count that the prior rules out.
+    error
+        An estimate, not a bound, of the largest error in `p_changes` and `log_evidence`: the
+        disagreement between a coarse rule and a fine one.
+    """
+
+    p_changes: NDArray[np.floating]
+    log_evidence: float
+    log_evidence_by_count: NDArray[np.floating]
+    error: float
+
+
+@jax.jit
+def _adapt_to(target: PartitionTarget) -> tuple[Array, Location]:
+    """The sampler's grid, and where it found the shared parameters."""
+    table = make_table(target)
+    return table.edges, table.shared
+
+
+@partial(jax.jit, static_argnums=3)
+def _log_joint(target: PartitionTarget, edges: Array, node: Array, num_nodes: int) -> Array:
+    """log p(data, count, shared parameters) by the midpoint rule, in the data's unit."""
+    shared = by_name(node, target.shared_names)
+    axes = [Axis.of(target.priors[name]) for name in target.free_names]
+    coarse = [axis.points(COARSE_NODES) for axis in axes]
+    integrate_one = partial(log_integral, coarse=coarse, count=num_nodes)
+    log_evidence = map_segment_densities(integrate_one, target, edges, shared, axes, num_nodes)
+    log_segment = with_length_prior(target, edges, log_evidence)
+    messages = backward_messages(edges, log_segment, target.max_changes)
+    rest = target.log_shared_factor(shared) + target.weigh(target.log_unit_jacobian)
+    return messages[:, 0] + target.changes.log_count_weights + rest
+
+
+def _grids(target: PartitionTarget, adapted: Floats) -> tuple[Floats, Floats]:
+    """A grid and its halves, or the same grid twice if it has a cell for every boundary."""
+    end, costly = float(target.end), is_costly(target)
+    knots = np.asarray(target.changes.knots(target.series.times))
+    knots, parts = knots[np.isfinite(knots)], [adapted]
+    if target.changes.is_continuous:
+        parts.append(np.linspace(0, end, (_COSTLY_EVEN_CELLS if costly else _EVEN_CELLS) + 1))
+        if len(knots) <= _MAX_KNOTS:  # the integrand is smooth only between these
+            parts.append(knots)
+    elif len(knots) <= (_MAX_COSTLY_KNOTS if costly else _MAX_KNOTS):
+        exact = np.concatenate([[0.0], knots, [end]])
+        return exact, exact
+    elif not costly:
+        parts.append(np.linspace(0, end, _EVEN_CELLS + 1))
+    edges = np.unique(np.concatenate(parts))
+    return edges, np.unique(np.concatenate([edges, (edges[:-1] + edges[1:]) / 2]))
+
+
+def _shared_rule(location: Location, count: int) -> Iterator[tuple[Floats, float, bool]]:
+    """Each node of a product rule, its log weight, and whether it lies on the rim."""
+    centre, scale = map(np.asarray, location)
+    places, spacing = np.linspace(-_SHARED_REACH, _SHARED_REACH, count, retstep=True)
+    for place in map(np.array, itertools.product(places, repeat=len(centre))):
+        log_weight = np.sum(np.log(2 * scale * spacing * np.cosh(place)))
+        yield (
+            centre + 2 * scale * np.sinh(place),
+            log_weight,
+            bool(np.any(np.abs(place) == _SHARED_REACH)),
+        )
+
+
+def integrate(target: PartitionTarget) -> Quadrature:
+    """Apply a coarse rule and a fine one, and extrapolate if their grids differ."""
+    for names, role in (
+        (target.free_names, "in a segment that are not conjugate"),
+        (target.shared_names, "that are shared"),
+    ):
+        if len(names) > MAX_DIMENSIONS:
+            raise InputError(
+                f"Quadrature takes up to {MAX_DIMENSIONS} parameters {role}, and the likelihood "
+                f"{target.likelihood.name!r} has {len(names)}. Laplace's method is too rough for "
+                "an evidence, so use cpjax.fit for the posterior."
+            )
+    adapted, location = _adapt_to(target)
+    edges, halved = _grids(target, np.asarray(adapted))
+    num_nodes = (64, 128) if len(halved) <= _FEW_EDGES else (32, 48)
+
+    def apply_rule(edges: Floats, num_nodes: int, num_shared: int) -> tuple[Floats, float]:
+        """log p(data, count), and the fraction of it on the rim of the shared parameters' nodes."""
+        size = padded_length(len(edges), _GRID_LENGTHS)
+        padded = np.pad(edges, (0, size - len(edges)), "edge")
+        nodes, log_weights, is_rim = zip(*_shared_rule(location, num_shared), strict=True)
+        terms = np.array([_log_joint(target, padded, node, num_nodes) for node in nodes])
+        terms += np.array(log_weights)[:, None]
+        return np.logaddexp.reduce(terms), float(np.sum(softmax(terms)[np.array(is_rim)]))
+
+    coarse, _ = apply_rule(edges, num_nodes[0], 17)
+    fine, on_rim = apply_rule(halved, num_nodes[1], 33)
+    # The midpoint rule's error falls fourfold on halved cells, which leaves a third of the gap.
+    remaining = 1.0 if halved is edges else 1 / 3
+    is_extrapolated = np.isfinite(fine) & np.isfinite(coarse) & (halved is not edges)
+    best = fine + remaining * np.subtract(
+        fine, coarse, out=np.zeros_like(fine), where=is_extrapolated
+    )
+
+    def summarise(log_joint: Floats) -> Floats:
+        log_evidence = np.logaddexp.reduce(log_joint)
+        return np.append(np.exp(log_joint - log_evidence), log_evidence)
+
+    log_p = np.asarray(target.changes.log_p_changes)
+    by_count = np.subtract(best, log_p, out=np.full_like(best, np.nan), where=np.isfinite(log_p))
+    result = summarise(best)
+    error = remaining * float(np.max(np.abs(summarise(fine) - summarise(coarse)))) + on_rim
+    return Quadrature(result[:-1], float(result[-1]), by_count, error)

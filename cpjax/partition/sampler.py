@@ -1,0 +1,49 @@
+"""The engine's sampler: whole partitions from a table, corrected exactly, and a few local moves."""
+
+import math
+
+import numpy as np
+
+from cpjax.kernels.base import Kernel, KernelBuilder, Tuning, WarmupWindow, stateless
+from cpjax.kernels.compose import interleave, repeat, sequence
+from cpjax.partition.local import local_moves, shared_walk
+from cpjax.partition.table import PartitionTable, make_rough_table, make_table
+from cpjax.partition.target import PartitionTarget
+from cpjax.partition.whole import whole_partition
+
+_LOCAL_MOVES_PER_TURN = 8
+_RAREST_LOCAL_TURN = 2048
+_MAX_SWEEPS = 16
+
+
+def _build(target: PartitionTarget, table: PartitionTable, tuning: Tuning) -> Kernel:
+    moves = [repeat(local_moves(target, table), _LOCAL_MOVES_PER_TURN)]
+    if target.shared_names:
+        moves.append(shared_walk(target, table))
+    redraw = stateless(lambda key, position: (target.redraw_conjugates(key, position), {}))
+    sweep = interleave(
+        whole_partition(target, table), sequence(*moves, redraw), tuning["local_every"]
+    )
+    return repeat(sweep, tuning["sweeps"])
+
+
+def _adapt(_tuning: Tuning, window: WarmupWindow) -> Tuning:
+    """The worse the table does, the more work goes into a step, and the more of it is local."""
+    acceptance = window.acceptance("partition")
+    # The power makes local turns rare above an acceptance of 0.9, and constant below 0.6.
+    local_every = max(round(_RAREST_LOCAL_TURN * acceptance**16), 1)
+    stuck = float(np.mean(window.moves["partition"].accepted == 0))
+    if window.number < window.total and stuck > 0:  # such chains may be yet to leave their start
+        local_every = min(local_every, math.ceil(0.01 / stuck))
+    sweeps = round(min(max(1.2 / max(acceptance, 1e-3), 1), _MAX_SWEEPS))
+    return {"local_every": local_every, "sweeps": sweeps}
+
+
+tuned = KernelBuilder(
+    _build,
+    prepare=make_table,
+    prepare_roughly=make_rough_table,
+    tuning={"local_every": 1, "sweeps": 1},
+    adapt=_adapt,
+    warmup=400,
+)

@@ -1,0 +1,81 @@
+"""Sums of a `log_density` between any two sites, in constant time.
+
+With one free parameter, running sums and their slopes are tabulated at some of its values, and
+joined by Hermite's cubics. One observation's log density is smooth on a far wider scale than a
+segment's posterior, so a few hundred values serve segments of any length.
+"""
+
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from cpjax.numerics.arrays import count_at_most, materialize, take
+from cpjax.numerics.quadrature import place_nodes
+from cpjax.partition.coordinates import Axis, by_name
+from cpjax.partition.series import Observation
+from cpjax.partition.target import Coordinates, PartitionTarget
+
+_PRIOR_POINTS_PER_NODE = 8
+_MAX_DATA_POINTS = 128
+_FLOOR = -1e6  # one impossible observation must not swamp the sums of all that follow it
+
+Sums = Callable[[Array, Array, Array], Array]
+"""``(start site, stop site, free parameters) -> sum`` over the observations between the sites."""
+
+
+def tabulate_sums(
+    target: PartitionTarget, last: Array, shared: Coordinates, axes: Sequence[Axis], num_nodes: int
+) -> Sums:
+    """For one free parameter or none. `last` counts the observations up to each stop site."""
+    series, log_density = target.series, target.likelihood.log_density
+    assert log_density is not None
+    owner = jnp.searchsorted(last, jnp.arange(len(series.times)), side="right")
+
+    def term(free: Array, observation: Observation) -> Array:
+        value = log_density(target.values(by_name(free, target.free_names) | shared), observation)
+        return jnp.where(value > _FLOOR, value, _FLOOR)
+
+    def running_sums(free: Array) -> Array:
+        """These serve both kinds of site, since start i follows stop i - 1."""
+        each = series.map(lambda _, observation: term(free, observation))
+        between = jax.ops.segment_sum(each, owner, len(last), indices_are_sorted=True)
+        return jnp.cumulative_sum(between, include_initial=True)
+
+    if not axes:
+        exact = running_sums(jnp.zeros(0))
+        return lambda i, j, _: take(exact, j + 1) - take(exact, i)
+
+    def mean_given_one(index: Array) -> Array:
+        def logdensity(point: Array) -> Array:
+            log_prior = target.log_coordinates_prior(by_name(point[None], target.free_names))
+            return log_prior + term(point[None], series.observation(index))
+
+        nodes = place_nodes(jax.vmap(logdensity), axes[0].points(num_nodes), num_nodes)
+        return jnp.nan_to_num(jax.nn.softmax(nodes.log_mass) @ nodes.points, nan=axes[0].centre)
+
+    # Where single observations put the parameter is where it needs the finest resolution, which
+    # the prior cannot tell if the changes are large beside the noise.
+    count = min(len(series.times), _MAX_DATA_POINTS)
+    from_data = jax.vmap(mean_given_one)(jnp.arange(count) * series.size // count)
+    points = jnp.sort(jnp.append(axes[0].points(_PRIOR_POINTS_PER_NODE * num_nodes), from_data))
+    sums, slopes = lax.map(lambda x: jax.jvp(running_sums, (x[None],), (jnp.ones(1),)), points)
+    sums, slopes = sums.T, jnp.nan_to_num(slopes.T)
+
+    def interpolate(i: Array, j: Array, free: Array) -> Array:
+        piece = jnp.maximum(count_at_most(points, free[0]) - 1, 0)
+        low = take(points, piece)
+        width = take(points, piece + 1) - low
+        x = materialize(jnp.clip((free[0] - low) / width, 0.0, 1.0))
+        left, right, left_slope, right_slope = (
+            take(table, j + 1, piece + n) - take(table, i, piece + n)
+            for table in (sums, slopes)
+            for n in (0, 1)
+        )
+        bend = (1 - x) * (width * left_slope - (right - left)) - x * (
+            width * right_slope - (right - left)
+        )
+        return left + x * (right - left) + x * (1 - x) * bend
+
+    return interpolate

@@ -1,0 +1,1 @@
+"""Posterior prediction, and the decisions that follow from it, as numbers. NumPy only."""

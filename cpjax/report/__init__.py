@@ -1,0 +1,1 @@
+"""Sentences, tables and panels, made from numbers that were computed elsewhere."""

@@ -1,0 +1,214 @@
+"""The code and settings behind a fit, and how a run becomes one."""
+
+import platform
+import time
+from collections.abc import Callable, Collection
+from dataclasses import replace
+from functools import cache
+from importlib.metadata import version
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from cpjax._version import __version__
+from cpjax.data.stored import UnknownData
+from cpjax.errors import InputError, unknown
+from cpjax.kernels.base import KernelBuilder, as_builder
+from cpjax.likelihoods.intensities import INTENSITIES, Intensity
+from cpjax.models import ANALYSES, Model, Report, Target, get_model
+from cpjax.models.base import DirectModel
+from cpjax.numerics.compiler import Compiler
+from cpjax.partition import SegmentLikelihood
+from cpjax.partition.likelihoods import LIKELIHOODS
+from cpjax.prototypes import is_reference, load_reference
+from cpjax.sampling import diagnostics
+from cpjax.sampling.json_values import plain
+from cpjax.sampling.record import FitRecord
+from cpjax.sampling.runner import Run, sample
+from cpjax.settings import Settings, apply_settings
+
+KernelChoice = str | Callable[..., Any] | None
+"""A name, ``file.py:name``, a builder, or None for the default."""
+
+
+class FitSpec(NamedTuple):
+    """A sampled model with its data, every setting, the posterior that they give, and a kernel."""
+
+    model: Model
+    data: Any
+    settings: Settings
+    kernel: str
+    builder: KernelBuilder
+    target: Target
+
+    @classmethod
+    def of(cls, model: Model, data: Any, settings: Settings, kernel: KernelChoice) -> Self:
+        """The specification with a kernel that is chosen as for `cpjax.fit`."""
+        name, builder = get_kernel(model, kernel)
+        return cls(model, data, settings, name, builder, model.target(data, settings))
+
+    @property
+    def own_code(self) -> dict[str, Any]:
+        """Whichever of the model, the kernel, the likelihood and the families are the user's."""
+        model, _, settings, kernel, builder, _ = self
+        own: dict[str, Any] = {"model": model} if ANALYSES.get(model.name) is not model else {}
+        own |= {"kernel": builder} if model.kernels.get(kernel) is not builder else {}
+        built_in = (*INTENSITIES.values(), *LIKELIHOODS.values())
+        return own | {
+            name: code
+            for name, code in settings.items()
+            if isinstance(code, Intensity | SegmentLikelihood) and code not in built_in
+        }
+
+    def sample(self, **options: Any) -> Run:
+        """`runner.sample` with this kernel."""
+        name = None if self.own_code else f"{self.model.name}, {self.kernel}"
+        return sample(self.target, self.builder, name=name, **options)
+
+    def assemble(self, run: Run, earlier: FitRecord | None = None) -> FitRecord:
+        """The fit of a run that may continue an `earlier` one."""
+        return self.with_report(self.diagnose(run, earlier))
+
+    def with_report(self, fit: FitRecord) -> FitRecord:
+        """The fit with the model's findings."""
+        return replace(
+            fit, report=self.model.report(self.data, self.settings, self.target, fit.posterior)
+        )
+
+    def diagnose(
+        self, run: Run, earlier: FitRecord | None = None, *, min_ess: float = diagnostics.MIN_ESS
+    ) -> FitRecord:
+        """A fit with its summary and verdict, and no findings yet."""
+        model, data, settings, kernel, _, target = self
+        fields = self._record(run, earlier)
+        draws = fields["posterior"]
+        summary = diagnostics.summarise(
+            {name: draws[name] for name in monitored(model, settings, target) or draws},
+            model.without_moments(data, settings),
+            model.labels(data),
+            model.conditions(draws),
+        )
+        default = next(iter(model.kernels))
+        advice = "" if kernel == default else f" Or try --kernel {default}."
+        converged, verdict = diagnostics.verdict(summary, run.plan, advice, min_ess)
+        return FitRecord(
+            **fields, summary=summary, converged=converged, verdict=verdict, report=Report([])
+        )
+
+    def checkpoint(self, run: Run, earlier: FitRecord | None) -> FitRecord:
+        """An unfinished fit: all that is needed to go on, and no findings."""
+        verdict = "Unfinished: this is a checkpoint. Run the same fit again to finish it."
+        fields = self._record(run, earlier)
+        return FitRecord(**fields, summary={}, converged=False, verdict=verdict, report=Report([]))
+
+    def _record(self, run: Run, earlier: FitRecord | None) -> dict[str, Any]:
+        model, data, settings, kernel, _, target = self
+        draws = {n: np.asarray(x) for n, x in model.tidy(data, settings, run.draws).items()}
+        seconds, dims = run.seconds, {**model.dims, **target.stored_dims()}
+        if earlier is not None:
+            draws = {n: np.concatenate([earlier.posterior[n], x], axis=1) for n, x in draws.items()}
+            seconds = {name: spent + earlier.seconds[name] for name, spent in seconds.items()}
+        return {
+            "model": model.name,
+            "kernel": kernel,
+            "data": data,
+            "settings": plain(settings),
+            "run": run.plan | {"tuning": plain(dict(run.tuning))},
+            "posterior": draws,
+            "dims": {
+                name: list(dims.get(name, (f"{name}_dim_{i}" for i in range(x.ndim - 2))))
+                for name, x in draws.items()
+            },
+            "acceptance": diagnostics.acceptance(run.moves, earlier.acceptance if earlier else {}),
+            "seconds": seconds,
+            "versions": dict(versions()),
+            "snapshot": run.snapshot,
+            "own_code": self.own_code,
+        }
+
+
+def monitored(model: Model, settings: Settings, target: Target) -> tuple[str, ...] | None:
+    """The stored quantities that get diagnostics, or None for all."""
+    return target.monitored_names() or model.monitored_for(settings)
+
+
+def solve(model: DirectModel, data: Any, settings: Settings) -> FitRecord:
+    """The fit of a model that needs no sampling."""
+    began, compiler = time.perf_counter(), Compiler()
+    report, converged, verdict = model.solve(data, settings, compiler)
+    spent = time.perf_counter() - began - compiler.seconds
+    nothing: Any = {name: {} for name in ("run", "posterior", "dims", "summary", "acceptance")}
+    return FitRecord(
+        model=model.name,
+        kernel=model.method,
+        data=data,
+        settings=plain(settings),
+        converged=converged,
+        verdict=verdict,
+        report=report,
+        seconds={"compile": compiler.seconds, "sample": spent},
+        versions=dict(versions()),
+        **nothing,
+    )
+
+
+def _code(fit: FitRecord, role: str, name: Any, built_in: Collection[str]) -> Any:
+    """The user's own object for a role, or else the name of the built-in one that the fit used."""
+    if (own := fit.own_code.get(role)) is not None:
+        return own
+    if role in fit.own_code or name not in built_in:
+        flag = f"--{role} or " if role in ("model", "kernel", "likelihood") else ""
+        raise InputError(
+            f"This fit's {name!r} is not a built-in {role}. Name it again, with "
+            f"{flag}Fit.load(path, {role}=...)."
+        )
+    return name
+
+
+def model_of(fit: FitRecord) -> tuple[Model, Settings]:
+    """The model behind a fit, with its settings. A name in a file never leads to a user's code."""
+    model, stored = get_model(_code(fit, "model", fit.model, ANALYSES)), dict(fit.settings)
+    for name, value in stored.items():
+        if name in fit.own_code or (name in model.schema and is_reference(value)):
+            stored[name] = _code(fit, name, value, ())
+    if isinstance(fit.data, UnknownData):
+        raise InputError(
+            f"This fit's data are of the kind {fit.data.kind!r}. Define or import their class "
+            "before loading the fit."
+        )
+    checks = model.checks_for(stored)
+    given = apply_settings(checks, {name: stored.get(name) for name in checks})
+    # A setting that is newer than the fit takes its default.
+    is_older = checks.keys() - stored.keys()
+    defaults = model.defaults(fit.data, stored["prior"], {}) if is_older else {}
+    return model, {**defaults, **stored, **given}
+
+
+def spec_of(fit: FitRecord) -> FitSpec:
+    """`model_of`, with the kernel."""
+    model, settings = model_of(fit)
+    builder = get_kernel(model, _code(fit, "kernel", fit.kernel, model.kernels))[1]
+    return FitSpec(model, fit.data, settings, fit.kernel, builder, model.target(fit.data, settings))
+
+
+@cache
+def versions() -> dict[str, str]:
+    """Those of the code that the draws depend on."""
+    own = {"cpjax": __version__, "python": platform.python_version()}
+    return own | {name: version(name) for name in ("jax", "jaxlib", "blackjax", "numpy")}
+
+
+def get_kernel(model: Model, kernel: KernelChoice) -> tuple[str, KernelBuilder]:
+    """A kernel's name and its builder."""
+    if kernel is None:
+        kernel = next(iter(model.kernels))
+    if isinstance(kernel, str) and not is_reference(kernel):
+        if kernel not in model.kernels:
+            raise unknown("kernel", kernel, model.kernels)
+        return kernel, as_builder(model.kernels[kernel], kernel)
+    if isinstance(kernel, str):
+        return kernel, as_builder(load_reference(kernel), kernel)
+    builder = as_builder(kernel, "kernel")
+    names = [name for name, own in model.kernels.items() if own is kernel]
+    name = names[0] if names else getattr(builder.build, "__name__", "")
+    return name if name.isidentifier() and not name.startswith("_") else "custom", builder
