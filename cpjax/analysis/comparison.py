@@ -172,7 +172,7 @@ def _by_score(
     close = [
         name for name, e in zip(rest, entries[1:], strict=True) if e["behind"] < 2 * e["error"]
     ]
-    doubt = f" The data cannot tell it from {', '.join(close)}." * bool(close)
+    doubt = f" The data cannot tell it from {', '.join(close)}." if close else ""
     verdict = f"By the {method} predictive score ({how}), {best} is best.{doubt}"
     return _result(data, method, verdict, entries, rows, warnings)
 

@@ -120,8 +120,8 @@ def _failures(
         *wait_for_next(predictive, data.duration / (data.num_failures + 1))[:2], levels
     )
     scale, unit = rate_unit(data)
-    days = " days" * data.is_dated
-    until = f", to {data.show(data.end + horizon)}" * (data.origin is not None)
+    days = " days" if data.is_dated else ""
+    until = f", to {data.show(data.end + horizon)}" if data.origin is not None else ""
     rows = [
         [f"Intensity now, {unit}", _shown(scale * now)],
         [f"MTBF now{days and ', in days'}", _shown(mtbf)],

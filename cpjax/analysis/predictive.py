@@ -155,7 +155,7 @@ def check_model(fit: FitRecord, seed: int) -> ModelCheck:
         p_value = 2 * min(above, 1 - above) if if_low else above
         tests[name] = {"data": found[name].mean(), "model": expected[name].mean(), "p": p_value}
         rows.append([name, *(f"{value:.3f}" for value in tests[name].values())])
-        faults += [if_high if above < 0.5 else if_low] * bool(p_value < THRESHOLD)
+        faults += [if_high if above < 0.5 else if_low] if p_value < THRESHOLD else []
     verdict = f"The model does not fit: {'; '.join(faults)}." if faults else "No sign of misfit."
     if faults and data.describe()["ties"] and not settings.get("resolution"):
         verdict += " Tied times can cause this, if they are rounded or are inspections."

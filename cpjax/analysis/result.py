@@ -29,7 +29,7 @@ class Result:
 
     def __repr__(self) -> str:
         cautions = [wrap(f"Warning: {text}") for text in self.warnings]
-        return "\n".join([self.title, "", *self.lines, *[""] * bool(cautions), *cautions])
+        return "\n".join([self.title, "", *self.lines, *([""] if cautions else []), *cautions])
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(repr(self))}</pre>"

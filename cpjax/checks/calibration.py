@@ -70,13 +70,13 @@ class Calibration:
 def _experiment(
     rng_key: Array, target: Target, kernel: Kernel, truth: PyTree, start: PyTree, lengths: Array
 ) -> tuple[dict[str, Array], dict[str, Array]]:
-    def draw(state: Any, stretch: tuple[Array, Array]) -> tuple[Any, dict[str, Array]]:
-        state, _ = take_steps(kernel, subkey(rng_key, 2 + stretch[0]), state, stretch[1])
+    def draw(state: Any, chunk: tuple[Array, Array]) -> tuple[Any, dict[str, Array]]:
+        state, _ = take_steps(kernel, subkey(rng_key, 2 + chunk[0]), state, chunk[1])
         return state, quantities(target, state.position)
 
     state = kernel.init(start, subkey(rng_key, 1))
-    stretches = (jnp.arange(len(lengths)), lengths)
-    return quantities(target, truth), lax.scan(draw, state, stretches)[1]
+    chunks = (jnp.arange(len(lengths)), lengths)
+    return quantities(target, truth), lax.scan(draw, state, chunks)[1]
 
 
 def rank_truth(

@@ -2,8 +2,8 @@
 
 Draw parameters from the prior and data given them. The parameters are then an exact draw from the
 posterior, so after any number of steps of a correct kernel, parameters and data still have their
-joint law: every statistic of the two keeps its mean. The replicates are independent, so unlike in
-Geweke's (2004) single chain, the p-values hold whether or not the kernel mixes.
+joint distribution: every statistic of the two keeps its mean. The replicates are independent, so
+unlike in Geweke's (2004) single chain, the p-values hold whether or not the kernel mixes.
 """
 
 from dataclasses import dataclass

@@ -91,7 +91,7 @@ class Check:
         joint = self.joint
         still = [name for name, movement in joint.movement.items() if movement < _MIN_MOVEMENT]
         if still or not joint.movement:
-            names = ", ".join(still[:4]) + ", ..." * (len(still) > 4) or "Every quantity"
+            names = ", ".join(still[:4]) + (", ..." if len(still) > 4 else "") or "Every quantity"
             yield (
                 f"{names} hardly moved, so a fault could hide there. Add the moves that are "
                 "missing, take larger steps, or take more (--steps)."

@@ -206,5 +206,5 @@ class TimedData(Data):
         return super().describe() | {"ties": self.num_ties}
 
     def _show_counts(self) -> tuple[str, str]:
-        ties = f", {self.num_ties} tied with the one before" * (self.num_ties > 0)
+        ties = f", {self.num_ties} tied with the one before" if self.num_ties > 0 else ""
         return show_count(len(self), "failure"), ties

@@ -61,7 +61,7 @@ class Fleet(TimedData):
     def __str__(self) -> str:
         failures, ties = self._show_counts()
         systems = show_count(len(self.systems), "system")
-        unit = " days" * self.is_dated
+        unit = " days" if self.is_dated else ""
         return f"{failures} in {systems}, at ages {self.show_window()}{unit}{ties}"
 
     @property

@@ -77,9 +77,8 @@ class Lifetimes(Data):
     def __str__(self) -> str:
         failures = show_count(self.num_failures, "failure")
         late = int(self.count @ (self.entry > 0))
-        return (
-            f"{failures} and {self.num_censored:,} censored, "
-            f"up to age {self.end:.15g}" + f"; {late:,} entered late" * (late > 0)
+        return f"{failures} and {self.num_censored:,} censored, up to age {self.end:.15g}" + (
+            f"; {late:,} entered late" if late > 0 else ""
         )
 
     @property

@@ -158,7 +158,7 @@ def _keep_tuning(tuning: Tuning, _window: WarmupWindow) -> Tuning:
 
 @dataclass(frozen=True, eq=False)
 class KernelBuilder:
-    """The recipe for a kernel, in the three stages that the runner goes through.
+    """How to build a kernel, in the three stages that the runner goes through.
 
     Attributes
     ----------

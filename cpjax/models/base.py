@@ -104,7 +104,7 @@ class DirectModel(Analysis):
 
     @abstractmethod
     def solve(self, data: Any, settings: Settings, compiler: Compiler) -> tuple[Report, bool, str]:
-        """The findings, whether they are accurate, and a sentence that says how accurate."""
+        """The report, whether it is accurate, and a sentence that says how accurate."""
 
 
 class Model(Analysis, Monitoring, Prediction, Integration, Simulation):

@@ -61,9 +61,9 @@ def _batching_rule(turn: Turn, size: int, is_batched: Any, *arguments: Any) -> t
 def _wide_then_narrow(
     turn: Turn, axes: list[int | None], turns: Array, carry: Tree, context: list[Any]
 ) -> Tree:
-    def run(index: Array, turns: Array, carry: Tree, context: list[Any], most_left: int) -> Any:
+    def run(index: Array, turns: Array, carry: Tree, context: list[Any], max_left: int) -> Any:
         return lax.while_loop(
-            lambda at: batch_max(jnp.sum(turns > at[0]) > most_left),
+            lambda at: batch_max(jnp.sum(turns > at[0]) > max_left),
             lambda at: (at[0] + 1, jax.vmap(turn, (None, 0, axes))(*at, context)),
             (index, carry),
         )

@@ -25,7 +25,9 @@ def plot_calibration(
     columns = min(len(names), 3)
     rows = math.ceil(len(names) / columns)
     figure = new_figure(max(3.6 * columns, 8), 2.4 * rows + 0.6, in_pyplot=path is None)
-    subset = f", the {len(names)} least even of {len(p_values)}" * (len(names) < len(p_values))
+    subset = (
+        f", the {len(names)} least even of {len(p_values)}" if len(names) < len(p_values) else ""
+    )
     figure.suptitle(
         f"Rank of the truth in {replicates:,} runs{subset}; 99% of bars should end in the band"
     )

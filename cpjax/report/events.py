@@ -53,7 +53,7 @@ def clock_line(data: Data, time_scale: float) -> str:
 def few_events_warning(data: Data) -> list[str]:
     """A warning, if the data can say little."""
     is_few = data.num_failures < _FEW_EVENTS
-    return ["With so few failures, the answer comes mostly from the prior."] * is_few
+    return ["With so few failures, the answer comes mostly from the prior."] if is_few else []
 
 
 def event_panels(data: Events | Fleet | Counts, curves: Curves) -> list[Panel]:
@@ -70,7 +70,7 @@ def event_panels(data: Events | Fleet | Counts, curves: Curves) -> list[Panel]:
             intensity, spans_decades = [*intensity, steps], False
     elif len(data) <= _MAX_RUG_MARKS:
         intensity.append(Layer("rug", data.times.tolist(), label="failures"))
-    each = " per system" * isinstance(data, Fleet)
+    each = " per system" if isinstance(data, Fleet) else ""
     return [
         Panel(f"Cumulative failures{each}", time, "failures", count),
         Panel(f"Intensity{each}", time, f"failures {unit}", intensity, log_y=spans_decades),

@@ -55,7 +55,7 @@ def release_report(
     if best == 0:
         lines.append(f"Release now: its expected cost, {show_number(costs[0])}, is the least.")
     else:
-        at_least = "at least " * (best == len(costs) - 1)
+        at_least = "at least " if best == len(costs) - 1 else ""
         lines.append(
             f"Test for {at_least}{show_number(further[best])} more: that saves "
             f"{show_number(costs[0] - costs[best])} of the expected cost, {show_number(costs[0])}."

@@ -55,10 +55,10 @@ def show_reliability(points: Iterable[float]) -> str:
     return f"{middle:.5g} ({low:.5g} to {high:.5g})"
 
 
-def show_prior(settings: Mapping[str, Any], name: str, law: str = "Gamma") -> str:
+def show_prior(settings: Mapping[str, Any], name: str, distribution: str = "Gamma") -> str:
     """The prior that the pair ``settings[name + "_prior"]`` describes."""
     first, second = settings[f"{name}_prior"]
-    return f"{name} ~ {law}({first:.3g}, {second:.3g})"
+    return f"{name} ~ {distribution}({first:.3g}, {second:.3g})"
 
 
 def show_table(rows: list[list[str]], indent: str = "  ") -> list[str]:

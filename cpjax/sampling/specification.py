@@ -70,7 +70,7 @@ class FitSpec(NamedTuple):
         return self.with_report(self.diagnose(run, earlier))
 
     def with_report(self, fit: FitRecord) -> FitRecord:
-        """The fit with the model's findings."""
+        """The fit with the model's report."""
         return replace(
             fit, report=self.model.report(self.data, self.settings, self.target, fit.posterior)
         )
@@ -78,7 +78,7 @@ class FitSpec(NamedTuple):
     def diagnose(
         self, run: Run, earlier: FitRecord | None = None, *, min_ess: float = diagnostics.MIN_ESS
     ) -> FitRecord:
-        """A fit with its summary and verdict, and no findings yet."""
+        """A fit with its summary and verdict, and no report yet."""
         model, data, settings, kernel, _, target = self
         fields = self._record(run, earlier)
         draws = fields["posterior"]
@@ -96,7 +96,7 @@ class FitSpec(NamedTuple):
         )
 
     def checkpoint(self, run: Run, earlier: FitRecord | None) -> FitRecord:
-        """An unfinished fit: all that is needed to go on, and no findings."""
+        """An unfinished fit: all that is needed to go on, and no report."""
         verdict = "Unfinished: this is a checkpoint. Run the same fit again to finish it."
         fields = self._record(run, earlier)
         return FitRecord(**fields, summary={}, converged=False, verdict=verdict, report=Report([]))

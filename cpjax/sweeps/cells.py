@@ -96,7 +96,9 @@ def grid(
     count = whole_number(1, MAX_CELLS)("replicates", replicates)
     cells = []
     axes = {"model": model, "kernel": kernel, "data": list(sources), "prior": prior} | settings
-    for own, sampler, name, law, *values in itertools.product(*map(_axis, axes, axes.values())):
+    for own, sampler, name, prior_name, *values in itertools.product(
+        *map(_axis, axes, axes.values())
+    ):
         analysis = get_analysis(own)
         given = dict(zip(settings, values, strict=True))
         with jax.enable_x64(True):
@@ -105,7 +107,7 @@ def grid(
             "model": analysis.name,
             "kernel": get_kernel(analysis, sampler)[0] if isinstance(analysis, Model) else None,
             "data": name,
-            "prior": one_of(*PRIORS)("prior", law),
+            "prior": one_of(*PRIORS)("prior", prior_name),
         }
         if len(cells) + count > MAX_CELLS:
             raise InputError(f"A study is limited to {MAX_CELLS:,} cells.")

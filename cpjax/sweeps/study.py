@@ -48,7 +48,7 @@ def run(
     warmup, thin
         By default, each kernel's own.
     reports
-        Whether to work out each model's findings, which can take longer than its sampling.
+        Whether to work out each model's report, which can take longer than its sampling.
     measure
         ``(fit, truth) -> dict`` of further columns.
     scheduler

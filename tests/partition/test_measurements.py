@@ -181,6 +181,5 @@ def steady(seed):
 def test_steady_series_seldom_show_a_change(tmp_path):
     table = sweeps.run(sweeps.grid("segments", {"steady": steady}, replicates=200), tmp_path)
     assert set(table["status"]) == {"ok"}
-    print("share above 0.9:", np.mean(table["p_change"] > 0.9), table["p_change"].describe())
     assert np.mean(table["p_change"] > 0.9) <= 0.03
     assert "failures" not in table

@@ -30,7 +30,9 @@ class _Log(NamedTuple):
 def choose_column(table: Table, choices: list[str], meaning: str, flags: str) -> str:
     """The only one of `choices`, which then counts as used."""
     if len(choices) != 1:
-        hint = " It has no header." * all(name.startswith("column ") for name in table.names)
+        hint = (
+            " It has no header." if all(name.startswith("column ") for name in table.names) else ""
+        )
         raise InputError(
             f"Which column of {table.source} holds {meaning}?{hint} Name it with {flags}. The "
             f"columns are: {', '.join(table.names)}."

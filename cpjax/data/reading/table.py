@@ -161,13 +161,13 @@ def read_table(
     rows, lines = found.rows[first:], found.lines[first:]
     notes = [
         *found.notes,
-        *[f"Passed over what comes before line {found.lines[first - 1]}."] * (first > 1),
+        *([f"Passed over what comes before line {found.lines[first - 1]}."] if first > 1 else []),
     ]
     top = 0 if place is None else found.lines[place]
     unsaved = [(line, index) for line, index in found.unsaved if line >= top]
     if _is_one_column(found.delimiter, header, rows, spelling):
         rows = [[",".join(row)] for row in rows]
-        header = [",".join(header)] * bool(header)
+        header = [",".join(header)] if header else []
     elif not header and len(rows) == 1:
         rows, lines = [[cell] for cell in rows[0]], lines * len(rows[0])
         unsaved = [(line, 0) for line, _ in unsaved]

@@ -35,7 +35,7 @@ class ChangeTime(NamedTuple):
 
 
 class _Panels(NamedTuple):
-    """Stretches of the variable u, each inside the gap that follows `num_events` events.
+    """Intervals of the variable u, each inside the gap that follows `num_events` events.
 
     u is the time as a share of the window, except on the last half of the last gap. An event at
     the end makes the integrand grow like 1 / (d |log d|^3) at a distance d from it, so there

@@ -120,7 +120,7 @@ def _assumptions(data: Events, settings: Settings) -> list[str]:
         clock_line(data, settings["time_scale"]),
     ]
     if "threshold" in settings:
-        own_prior = ", and scales it to its own length" * settings["rescale"]
+        own_prior = ", and scales it to its own length" if settings["rescale"] else ""
         lines.append(
             f"A window splits at its mean change time if its Bayes factor is above "
             f"{settings['threshold']:g}. Each side restarts the clock{own_prior}."

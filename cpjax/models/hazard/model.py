@@ -79,7 +79,7 @@ class Hazard(Model):
         return self.blank(window, self.test_settings(window, given), 0)
 
     def idle_moves(self, given: Settings) -> list[str]:
-        return ["switch"] * (given.get("no_change_probability") == 0)
+        return ["switch"] if given.get("no_change_probability") == 0 else []
 
     def conditions(self, draws: Draws) -> dict[str, NDArray[np.bool_]]:
         names = draws.keys() - {"has_change", "log_likelihood"}

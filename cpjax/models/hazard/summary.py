@@ -114,7 +114,7 @@ def _change_lines(times: Floats, ratios: Floats, draws: Draws) -> list[str]:
     named = {"change at age": times[:, 0]} | {
         f"then at age ({i + 1})": times[:, i] for i in range(1, times.shape[1])
     }
-    clock = " (prior's clock)" * ("shape" in draws)
+    clock = " (prior's clock)" if "shape" in draws else ""
     middle_rates = {
         f"middle_rate[{i}]": x for i, x in enumerate(draws.get("middle_rate", times[:, :0]).T)
     }
@@ -130,7 +130,7 @@ def _change_lines(times: Floats, ratios: Floats, draws: Draws) -> list[str]:
 
 
 def _assumptions(settings: Settings, target: HazardTarget) -> list[str]:
-    names = ["early", "late", *["shape"] * bool(target.form.num_shapes)]
+    names = ["early", "late", *(["shape"] if target.form.num_shapes else [])]
     parts = [show_prior(settings, name) for name in names]
     if settings["baseline"] == "settling":
         parts.append("shape cut at 1")

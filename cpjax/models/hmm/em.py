@@ -189,7 +189,7 @@ def _report(data: Events, candidates: list[Candidate], best: Candidate, p_state:
                 *(str(each[name]) for name in ("states", "transitions")),
                 *(f"{each[name]:.2f}" for name in ("log_likelihood", "bic")),
                 *(str(each[name]) for name in ("starts_at_best", "starts_collapsed")),
-                rates + " (out of order)" * (not each["is_ordered"])
+                rates + (" (out of order)" if not each["is_ordered"] else "")
                 if each["starts_at_best"]
                 else "-",
             ]

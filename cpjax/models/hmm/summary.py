@@ -88,13 +88,13 @@ def make_report(
     for i in range(size):
         shares = (transitions[i, i], p_state[: max(len(data), 1), i].mean(), p_state[-1, i])
         rows.append([str(i), show_interval(rates[i], scale), *map(show_probability, shares)])
-    law = f"from 1 to {target.size} states" if not target.is_fixed else f"{size} states"
+    states = f"from 1 to {target.size} states" if not target.is_fixed else f"{size} states"
     return Report(
         answer=[*answer, "States, from the highest rate to the lowest:", *show_table(rows)],
         assumptions=[
             f"Gaps are exponential at the rate of a hidden state; {target.structure} transitions; "
             f"first state {target.initial}.",
-            f"Prior ({settings['prior']}): {law}; each {show_prior(settings, 'rate')}, sorted; "
+            f"Prior ({settings['prior']}): {states}; each {show_prior(settings, 'rate')}, sorted; "
             f"rows ~ Dirichlet({settings['transition_prior']:.3g}).",
         ],
         results=results
@@ -118,7 +118,7 @@ def panels(data: Events, rates: Floats, p_state: Floats) -> list[Panel]:
     is_seen = lengths > 0
     with np.errstate(divide="ignore"):
         means = np.minimum(1 / rates, 100 * data.duration)[np.argmax(p_shown, axis=1)]
-    zeros = f" ({np.sum(~is_seen)} zero gaps are not shown)" * bool(np.any(~is_seen))
+    zeros = f" ({np.sum(~is_seen)} zero gaps are not shown)" if np.any(~is_seen) else ""
     gaps = [
         Layer(
             "points",

@@ -89,10 +89,10 @@ def spike_slab(data: Events, settings: Settings, draws: Draws) -> Report:
     chances = len(np.unique(data.times[is_inside]))
     if (pair := settings["change_prior"]) is None:
         p_none = (1 - settings["change_probability"]) ** chances
-        law = settings["change_probability"]
+        distribution = settings["change_probability"]
     else:
         p_none = np.prod((pair[1] + np.arange(chances)) / (sum(pair) + np.arange(chances)))
-        law = "~ Beta({:.3g}, {:.3g})".format(*pair)
+        distribution = "~ Beta({:.3g}, {:.3g})".format(*pair)
     answer = count_lines(p_changes, float(1 - p_none))
     likeliest = [i for i in np.argsort(-p_at, kind="stable") if is_inside[i] and p_at[i] >= 0.02]
     if likeliest:
@@ -106,7 +106,7 @@ def spike_slab(data: Events, settings: Settings, draws: Draws) -> Report:
         answer += ["Where?              The likeliest failures, counted from 1:", *show_table(rows)]
     prior = (
         f"log shape starts from N({settings['start_mean']:.3g}, variance), and steps by "
-        f"N(0, variance) with probability {law}, or else by "
+        f"N(0, variance) with probability {distribution}, or else by "
         f"N(0, {settings['spike_ratio']:.3g} variance)"
     )
     results = {

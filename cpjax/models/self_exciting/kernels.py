@@ -111,7 +111,7 @@ def _all_together(target: SelfExcitingTarget, step_size: Array) -> Kernel:
 def _tuned(target: SelfExcitingTarget, _prepared: None, tuning: Tuning) -> Kernel:
     """Each draw that integrates something out is followed by a fresh draw of it, before its use."""
     walks = _walks(target, target.collapsed_logdensity, tuning)
-    walks += [_all_together(target, tuning["all bugs"])] * target.is_shared
+    walks += [_all_together(target, tuning["all bugs"])] if target.is_shared else []
     return sequence(
         gibbs(partial(redraw_bugs, target, True), "bugs"),
         gibbs(target.redraw_chances, "chances"),

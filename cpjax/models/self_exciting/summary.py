@@ -33,7 +33,7 @@ def make_report(data: Events, settings: Settings, draws: Draws, integrals: Float
         priors.append(show_prior(settings, "decay", "Beta"))
     assumptions = [
         "Intensity: rate * shape * t^(shape - 1), and the same again from each fix j that "
-        f"added a bug{', times decay^j' * settings['decay']}. The rate stays on the clock.",
+        f"added a bug{', times decay^j' if settings['decay'] else ''}. The rate stays on the clock.",
         f"Prior ({settings['prior']}): {'; '.join(priors)}.",
     ]
     lengths, warnings = gap_lengths(data)[1:-1], []

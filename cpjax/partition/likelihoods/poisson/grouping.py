@@ -19,8 +19,8 @@ def default_resolution(data: Data) -> float:
     """A day, for dates with enough ties to pass for changes. Otherwise 0: times are exact."""
     if not isinstance(data, Events | Fleet) or not data.is_daily or data.duration > MAX_PERIODS:
         return 0.0
-    most_tied = np.unique(data.times, return_counts=True)[1].max(initial=0)
-    return float(most_tied >= 3 or data.num_ties > max(_MANY_TIES * len(data), 1))
+    max_tied = np.unique(data.times, return_counts=True)[1].max(initial=0)
+    return float(max_tied >= 3 or data.num_ties > max(_MANY_TIES * len(data), 1))
 
 
 def periods(data: Data, settings: Settings) -> tuple[Floats, Floats] | None:
