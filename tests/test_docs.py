@@ -87,7 +87,7 @@ def test_the_tutorials_likelihood_is_checked_fitted_plotted_and_swept(workspace,
     run_commands("new-likelihood.md", ("PASSED", "Converged", "Converged"), capsys)
     found = json.loads((workspace / "out/repairs/summary.json").read_text())
     assert found["acceptance"]["partition"]["rate"] >= 0.5
-    assert found["change_times"][0]["q2.5"] <= 45.5 <= found["change_times"][0]["q97.5"]
+    assert Fit.load(workspace / "out/repairs/fit.nc").probability_of_change(40, 50) > 0.9
     assert (workspace / "out/repairs/fit.png").exists()
     exec(blocks("new-likelihood.md", "python")[1], names := {})
     assert set(names["table"]["status"]) == {"ok"}

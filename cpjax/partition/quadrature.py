@@ -1,9 +1,9 @@
 """The posterior of the count and the evidence, with no sampling."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 
 import jax
 import numpy as np
@@ -29,6 +29,8 @@ _MAX_KNOTS, _MAX_COSTLY_KNOTS = 1024, 256  # that each get an edge
 _EVEN_CELLS, _COSTLY_EVEN_CELLS = 512, 64
 _FEW_EDGES = 64  # few enough to afford far more nodes
 _SHARED_REACH = 3.0  # the nodes span 2 sinh(3), or 20, of the posterior's standard deviations
+_SHARED_COUNTS = {1: (17, 33, 65, 129), 2: (17, 33)}  # by dimension, the coarse rules to try
+_SHARED_TOLERANCE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -106,6 +108,38 @@ def _shared_rule(location: Location, count: int) -> Iterator[tuple[Floats, float
         )
 
 
+def _rule_on(
+    target: PartitionTarget, location: Location, edges: Floats, num_nodes: int
+) -> Callable[[int], tuple[Floats, float]]:
+    """The function from a number of nodes for each shared parameter to log p(data, count).
+
+    It also gives the fraction of that on the rim. Nested rules reuse each other's nodes.
+    """
+    padded = np.pad(edges, (0, padded_length(len(edges), _GRID_LENGTHS) - len(edges)), "edge")
+
+    @cache
+    def at(*node: float) -> Floats:
+        return np.asarray(_log_joint(target, padded, np.array(node), num_nodes))
+
+    def apply(num_shared: int) -> tuple[Floats, float]:
+        nodes, log_weights, is_rim = zip(*_shared_rule(location, num_shared), strict=True)
+        terms = np.array([at(*node) for node in nodes]) + np.array(log_weights)[:, None]
+        return np.logaddexp.reduce(terms), float(np.sum(softmax(terms)[np.array(is_rim)]))
+
+    return apply
+
+
+def _summarise(log_joint: Floats) -> Floats:
+    """The posterior of the count, followed by the log evidence."""
+    log_evidence = np.logaddexp.reduce(log_joint)
+    return np.append(np.exp(log_joint - log_evidence), log_evidence)
+
+
+def _gap(coarse: Floats, fine: Floats) -> float:
+    """The most that two rules disagree in any result."""
+    return float(np.max(np.abs(_summarise(fine) - _summarise(coarse))))
+
+
 def integrate(target: PartitionTarget) -> Quadrature:
     """Apply a coarse rule and a fine one, and extrapolate if their grids differ."""
     for names, role in (
@@ -122,17 +156,15 @@ def integrate(target: PartitionTarget) -> Quadrature:
     edges, halved = _grids(target, np.asarray(adapted))
     num_nodes = (64, 128) if len(halved) <= _FEW_EDGES else (32, 48)
 
-    def apply_rule(edges: Floats, num_nodes: int, num_shared: int) -> tuple[Floats, float]:
-        """log p(data, count), and the fraction of it on the rim of the shared parameters' nodes."""
-        size = padded_length(len(edges), _GRID_LENGTHS)
-        padded = np.pad(edges, (0, size - len(edges)), "edge")
-        nodes, log_weights, is_rim = zip(*_shared_rule(location, num_shared), strict=True)
-        terms = np.array([_log_joint(target, padded, node, num_nodes) for node in nodes])
-        terms += np.array(log_weights)[:, None]
-        return np.logaddexp.reduce(terms), float(np.sum(softmax(terms)[np.array(is_rim)]))
-
-    coarse, _ = apply_rule(edges, num_nodes[0], 17)
-    fine, on_rim = apply_rule(halved, num_nodes[1], 33)
+    coarse_rule = _rule_on(target, location, edges, num_nodes[0])
+    # The posterior of a shared parameter can have a peak far narrower than its spread.
+    num_shared, *larger = _SHARED_COUNTS.get(len(target.shared_names), (1,))
+    for count in larger:
+        if _gap(coarse_rule(num_shared)[0], coarse_rule(count)[0]) < _SHARED_TOLERANCE:
+            break
+        num_shared = count
+    coarse, _ = coarse_rule(num_shared)
+    fine, on_rim = _rule_on(target, location, halved, num_nodes[1])(2 * num_shared - 1)
     # The midpoint rule's error falls fourfold on halved cells, which leaves a third of the gap.
     remaining = 1.0 if halved is edges else 1 / 3
     is_extrapolated = np.isfinite(fine) & np.isfinite(coarse) & (halved is not edges)
@@ -140,12 +172,8 @@ def integrate(target: PartitionTarget) -> Quadrature:
         fine, coarse, out=np.zeros_like(fine), where=is_extrapolated
     )
 
-    def summarise(log_joint: Floats) -> Floats:
-        log_evidence = np.logaddexp.reduce(log_joint)
-        return np.append(np.exp(log_joint - log_evidence), log_evidence)
-
     log_p = np.asarray(target.changes.log_p_changes)
     by_count = np.subtract(best, log_p, out=np.full_like(best, np.nan), where=np.isfinite(log_p))
-    result = summarise(best)
-    error = remaining * float(np.max(np.abs(summarise(fine) - summarise(coarse)))) + on_rim
+    result = _summarise(best)
+    error = remaining * _gap(coarse, fine) + on_rim
     return Quadrature(result[:-1], float(result[-1]), by_count, error)

@@ -31,9 +31,10 @@ def make_report(data: Events, settings: Settings, draws: Draws, integrals: Float
     ]
     if settings["decay"]:
         priors.append(show_prior(settings, "decay", "Beta"))
+    decay = ", times decay^j" if settings["decay"] else ""
     assumptions = [
         "Intensity: rate * shape * t^(shape - 1), and the same again from each fix j that "
-        f"added a bug{', times decay^j' if settings['decay'] else ''}. The rate stays on the clock.",
+        f"added a bug{decay}. The rate stays on the clock.",
         f"Prior ({settings['prior']}): {'; '.join(priors)}.",
     ]
     lengths, warnings = gap_lengths(data)[1:-1], []
