@@ -47,18 +47,20 @@ def tabulate_sums(
         exact = running_sums(jnp.zeros(0))
         return lambda i, j, _: take(exact, j + 1) - take(exact, i)
 
-    def mean_given_one(index: Array) -> Array:
+    def quantiles_given_one(index: Array) -> Array:
         def logdensity(point: Array) -> Array:
             log_prior = target.log_coordinates_prior(by_name(point[None], target.free_names))
             return log_prior + term(point[None], series.observation(index))
 
         nodes = place_nodes(jax.vmap(logdensity), axes[0].points(num_nodes), num_nodes)
-        return jnp.nan_to_num(jax.nn.softmax(nodes.log_mass) @ nodes.points, nan=axes[0].centre)
+        mass = jax.nn.softmax(nodes.log_mass)
+        found = jnp.interp(jnp.array([0.1, 0.5, 0.9]), jnp.cumsum(mass) - mass / 2, nodes.points)
+        return jnp.nan_to_num(found, nan=axes[0].centre)
 
     # Where single observations put the parameter is where it needs the finest resolution, which
     # the prior cannot tell if the changes are large beside the noise.
     count = min(len(series.times), _MAX_DATA_POINTS)
-    from_data = jax.vmap(mean_given_one)(jnp.arange(count) * series.size // count)
+    from_data = jax.vmap(quantiles_given_one)(jnp.arange(count) * series.size // count)
     points = jnp.sort(jnp.append(axes[0].points(_PRIOR_POINTS_PER_NODE * num_nodes), from_data))
     sums, slopes = lax.map(lambda x: jax.jvp(running_sums, (x[None],), (jnp.ones(1),)), points)
     sums, slopes = sums.T, jnp.nan_to_num(slopes.T)
@@ -73,9 +75,10 @@ def tabulate_sums(
             for table in (sums, slopes)
             for n in (0, 1)
         )
-        bend = (1 - x) * (width * left_slope - (right - left)) - x * (
-            width * right_slope - (right - left)
-        )
-        return left + x * (right - left) + x * (1 - x) * bend
+        # Fritsch and Carlson's limit keeps a wide piece monotone, or its dip would hide the peak.
+        rise = right - left
+        limit = jnp.where(left_slope * right_slope > 0, 3 * jnp.abs(rise), jnp.inf)
+        first, second = (jnp.clip(width * s, -limit, limit) for s in (left_slope, right_slope))
+        return left + x * rise + x * (1 - x) * ((1 - x) * (first - rise) - x * (second - rise))
 
     return interpolate

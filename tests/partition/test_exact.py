@@ -241,8 +241,9 @@ def test_quadrature_matches_brute_force(case):
         {"likelihood": "binomial"},
         {"likelihood": "normal"},
         {"likelihood": "normal", "own_variance": True, "min_length": 0.25},
-        {"likelihood": "student_t"},
-        {"likelihood": BACKGROUND},
+        # Each replicate of these two makes five tables by quadrature, in each of three rounds.
+        {"likelihood": "student_t", "replicates": 2000},
+        {"likelihood": BACKGROUND, "replicates": 2000},
     ],
     ids=["binomial", "normal", "own_variance", "student_t", "background"],
 )

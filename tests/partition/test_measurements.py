@@ -9,7 +9,7 @@ import pytest
 import cpjax
 from cpjax import Counts, Fit, InputError, Measurements, sweeps
 from cpjax.cli import main
-from tests.support import MOST_ERRORS
+from tests.support import MOST_ERRORS, assert_counts
 
 YEARS = np.arange(1951, 2011)
 WEAR = np.random.default_rng(0).normal(np.where(YEARS <= 1975, 10.0, 7.0), 0.6)
@@ -130,7 +130,7 @@ def test_awkward_series_converge(values, times):
 
 
 def test_measurements_from_the_command_line(tmp_path, capsys):
-    rows = "".join(f"{year};{value:.3f};x\n" for year, value in zip(YEARS, WEAR, strict=True))
+    rows = "".join(f"{year};{value:.2f};x\n" for year, value in zip(YEARS, WEAR, strict=True))
     (path := tmp_path / "wear.csv").write_text("Year;Wear (mm);Note\n" + rows)
     assert main(["fit", "segments", str(path), "--value", "wear", "--out", str(tmp_path)]) == 0
     assert "60 measurements of Wear (mm) from 1951 to 2010" in capsys.readouterr().out
@@ -147,7 +147,9 @@ def test_student_t_passes_over_outliers_that_normal_takes_for_changes():
     }
     assert fits["student_t"].to_dict()["likeliest_count"] == 1
     assert fits["student_t"].probability_of_change(1975, 1976) > 0.9
-    assert fits["normal"].probability_of_change(1959, 1961) > 0.9
+    assert fits["normal"].to_dict()["likeliest_count"] == 7  # two more for each outlier
+    exact = cpjax.quadrature("segments", fits["normal"].data)
+    assert_counts(fits["normal"].posterior["num_changes"], exact.p_changes, precision=0.01)
     assert cpjax.compare(fits).best == "student_t"
 
 
