@@ -6,6 +6,8 @@ from typing import Any, NamedTuple, Protocol
 import jax.numpy as jnp
 from jax import Array
 
+from cpjax.numerics.random import subkey, uniform
+
 LogDensity = Callable[[Any], Array]
 
 
@@ -38,3 +40,28 @@ class PointMass(NamedTuple):
 
     def logdensity(self, point: Array) -> Array:
         return jnp.zeros(())
+
+
+class Mixture(NamedTuple):
+    """The `main` proposal, with a `share` of the draws from a `defensive` one."""
+
+    main: Proposal
+    defensive: Proposal
+    share: float
+
+    @property
+    def spread(self) -> Array:
+        return self.main.spread
+
+    def draw(self, rng_key: Array) -> tuple[Array, Array]:
+        key = subkey(rng_key, 0)
+        point = jnp.where(
+            uniform(rng_key) < self.share, self.defensive.draw(key)[0], self.main.draw(key)[0]
+        )
+        return point, self.logdensity(point)
+
+    def logdensity(self, point: Array) -> Array:
+        return jnp.logaddexp(
+            jnp.log1p(-self.share) + self.main.logdensity(point),
+            jnp.log(self.share) + self.defensive.logdensity(point),
+        )

@@ -127,6 +127,20 @@ def map_stacked(mapper: Callable[..., Any], function: Callable[..., Any], stacke
     return jax.tree.map(lambda leaf: jnp.expand_dims(leaf, 0), result)
 
 
+def map_first(function: Callable[[Array], PyTree], rows: Array, count: Array) -> PyTree:
+    """``lax.map`` over the first `count` rows, of which there is at least one. The rest are 0."""
+    if len(rows) == 1:
+        return map_stacked(lax.map, function, rows)
+    compute = jax.jit(function)  # so that it is traced once
+    shapes = compute.eval_shape(rows[0])
+    blank = jax.tree.map(lambda like: jnp.zeros((len(rows), *like.shape), like.dtype), shapes)
+
+    def fill(index: Array, results: PyTree) -> PyTree:
+        return jax.tree.map(lambda old, new: old.at[index].set(new), results, compute(rows[index]))
+
+    return lax.fori_loop(0, count, fill, blank)
+
+
 def take_row(table: Array, *index: ArrayLike) -> Array:
     """`take`, for a table whose entries may themselves be arrays."""
     if table.ndim == len(index):

@@ -3,6 +3,9 @@
 Given the shared parameters, the posterior factorises over the segments again. So the engine keeps a
 table at each of a few nodes: a centre, and four more along each coordinate. The evidence of those
 tables is the marginal posterior of the shared parameters, to which the next nodes are fitted.
+
+Four outer nodes along each coordinate span the prior. Without them, a chain that starts in a
+distant minor mode would have so large an importance weight that it never left.
 """
 
 from typing import NamedTuple
@@ -12,13 +15,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from cpjax.approximations.base import PointMass, Proposal
+from cpjax.approximations.base import Mixture, PointMass, Proposal
 from cpjax.approximations.student_t import StudentT
 
 _SPACING = 1.2  # in standard deviations
 _OFFSETS = _SPACING * np.arange(-2, 3)
 _MIN_ZOOM, _MAX_ZOOM = 0.2, 2.0  # a parabola through distant nodes is only a rough guide
 _MAX_DROP = 1e12
+_MIN_WIDENING = 4.0  # which keeps the outer nodes clear of the inner ones
+_WIDE_SHARE = 0.02
 
 
 class Location(NamedTuple):
@@ -40,11 +45,23 @@ class Location(NamedTuple):
         shift, zoom = jax.vmap(_fit_peak)(along_axes)
         return Location(self.centre + self.scale * shift, self.scale * zoom)
 
-    def proposal(self) -> Proposal:
-        """A Student t with no correlations."""
+    def widened(self, prior_scale: Array) -> "Location":
+        """With the same centre, and at least the spread of the prior."""
+        return Location(self.centre, jnp.maximum(prior_scale, _MIN_WIDENING * self.scale))
+
+    def outer_nodes(self, prior_scale: Array) -> Array:
+        """The nodes of the `widened` location, but for the centre."""
+        return self.widened(prior_scale).nodes()[1:]
+
+    def proposal(self, prior_scale: Array) -> Proposal:
+        """A Student t with no correlations, and now and then a `widened` one."""
         if not len(self.centre):
             return PointMass()
-        return StudentT.from_precision(self.centre, jnp.diag(self.scale**-2))
+        narrow, wide = (
+            StudentT.from_precision(each.centre, jnp.diag(each.scale**-2))
+            for each in (self, self.widened(prior_scale))
+        )
+        return Mixture(narrow, wide, _WIDE_SHARE)
 
 
 def _fit_peak(values: Array) -> tuple[Array, Array]:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import logsumexp
 
-from cpjax.numerics.arrays import PyTree, map_stacked, materialize
+from cpjax.numerics.arrays import PyTree, map_first, map_stacked, materialize
 from cpjax.partition.coordinates import Axis, by_name, centres_and_scales
 from cpjax.partition.evidence import (
     TABLE_NODES,
@@ -36,10 +36,10 @@ class PartitionTable(NamedTuple):
         proposal.
     log_evidence, count_cdf, stop_cdf
         The sum over all partitions, and the distribution functions of the count and of each stop.
-    tabulated_at, shared
-        The location that gave the nodes, and the one that was fitted to their evidence.
-    prior_scales
-        The spread of each free parameter's prior.
+    nodes, shared
+        The shared coordinates of each table, and the location that was fitted to their evidence.
+    prior_scales, shared_prior_scales
+        The spread of the prior of each free parameter, and of each shared one.
     """
 
     edges: Array
@@ -48,15 +48,16 @@ class PartitionTable(NamedTuple):
     log_evidence: Array
     count_cdf: Array
     stop_cdf: Array
-    tabulated_at: Location
+    nodes: Array
     shared: Location
     prior_scales: Array
+    shared_prior_scales: Array
 
     def nearest_node(self, shared: Array) -> Array | int:
         """The node whose table serves this vector of shared coordinates."""
         if not len(shared):
             return 0
-        distances = (self.tabulated_at.nodes() - shared) / self.tabulated_at.scale
+        distances = (self.nodes - shared) / self.shared.scale
         return materialize(jnp.argmin(jnp.sum(distances**2, axis=1)).astype(jnp.int32))
 
 
@@ -119,20 +120,29 @@ def make_table(target: PartitionTarget, config: GridConfig | None = None) -> Par
         return log_posterior, (log_segment, proposals, messages, log_joint)
 
     @jax.jit
-    def refine(edges: Array, location: Location) -> tuple[Any, ...]:
-        log_posterior, tables = map_stacked(lax.map, partial(tabulate, edges), location.nodes())
+    def refine(is_last: Array, edges: Array, location: Location) -> tuple[Any, ...]:
+        inner = location.nodes()
+        nodes = jnp.concatenate([inner, location.outer_nodes(prior.scale)])
+        # The outer nodes guide neither the grid nor the location, so they wait for the last round.
+        count = jnp.where(is_last, len(nodes), len(inner))
+        log_posterior, tables = map_first(partial(tabulate, edges), nodes, count)
+        log_posterior = log_posterior[: len(inner)]
         best = jnp.nanargmax(log_posterior) if target.shared_names else 0
         log_segment, messages, log_joint = (tables[i][best] for i in (0, 2, 3))
         mass = changes_per_cell(edges, log_segment, messages, jax.nn.softmax(log_joint))
         finer = split_cells(edges, need_for_cells(edges, mass), knots, config.per_round)
-        return finer, location.refit(log_posterior), edges, location, tables
+        return finer, location.refit(log_posterior), edges, nodes, tables
 
     shared_axes = [Axis.of(target.shared_priors[name]) for name in target.shared_names]
-    first = first_edges(config, knots, target.end), Location(*centres_and_scales(shared_axes))
+    prior = Location(*centres_and_scales(shared_axes))
+    first = first_edges(config, knots, target.end), prior
     # Starting from blanks puts one copy of `tabulate` in the program, not two.
-    blanks = jax.tree.map(jnp.zeros_like, refine.eval_shape(*first))
-    _, fitted, edges, location, (log_segment, proposals, messages, log_joint) = lax.fori_loop(
-        0, config.rounds + 1, lambda _, carry: refine(*carry[:2]), (*first, *blanks[2:])
+    blanks = jax.tree.map(jnp.zeros_like, refine.eval_shape(jnp.asarray(True), *first))
+    _, fitted, edges, nodes, (log_segment, proposals, messages, log_joint) = lax.fori_loop(
+        0,
+        config.rounds + 1,
+        lambda number, carry: refine(jnp.asarray(number == config.rounds, bool), *carry[:2]),
+        (*first, *blanks[2:]),
     )
     return PartitionTable(
         edges=edges,
@@ -141,9 +151,10 @@ def make_table(target: PartitionTarget, config: GridConfig | None = None) -> Par
         log_evidence=logsumexp(log_joint, axis=1),
         count_cdf=jnp.cumsum(jax.nn.softmax(log_joint, axis=1), axis=1),
         stop_cdf=map_stacked(lax.map, lambda own: stop_cdfs(edges, *own), (log_segment, messages)),
-        tabulated_at=location,
+        nodes=nodes,
         shared=fitted,
         prior_scales=centres_and_scales(axes)[1],
+        shared_prior_scales=prior.scale,
     )
 
 

@@ -33,7 +33,8 @@ def whole_partition(target: PartitionTarget, table: PartitionTable) -> Kernel:
     A conjugate draw gets one try, and a failure rejects the move. The probability of success is
     known, and is part of the proposal density: it turns the marginal into the envelope.
     """
-    end_site, shared_proposal = len(table.edges) - 1, table.shared.proposal()
+    end_site = len(table.edges) - 1
+    shared_proposal = table.shared.proposal(table.shared_prior_scales)
     origin = target.locate(jnp.zeros(()))
 
     def log_shared_weight(shared: Coordinates, node: Array | int, log_proposal: Array) -> Array:

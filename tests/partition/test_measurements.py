@@ -151,7 +151,6 @@ def test_student_t_passes_over_outliers_that_normal_takes_for_changes():
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(strict=True, reason="no table lies near a minor mode, which traps chains")
 def test_chains_leave_the_minor_mode_in_which_outliers_pass_for_a_wide_noise():
     fit = cpjax.fit("segments", WITH_OUTLIERS)
     exact = cpjax.quadrature("segments", WITH_OUTLIERS)
