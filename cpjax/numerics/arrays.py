@@ -40,6 +40,7 @@ def require_alike(expected: PyTree, found: PyTree, rule: str) -> None:
             raise InputError(f"{rule}: expected {wanted}, but got {got}.")
 
 
+@jax.jit
 def materialize(value: Array) -> Array:
     """`value`, which XLA must compute once and store.
 
@@ -58,6 +59,7 @@ def _flat_index(shape: tuple[int, ...], index: tuple[ArrayLike, ...]) -> Array:
     return flat
 
 
+@jax.jit
 def take(table: ArrayLike, *index: ArrayLike) -> Array:
     """``table[index]`` for indices known to be in range, without the cost of checking."""
     table = jnp.asarray(table)
@@ -114,6 +116,7 @@ def _batch_max_rule(_size: int, is_batched: list[bool], value: Array) -> tuple[A
     return batch_max(value.max(axis=0) if is_batched[0] else value), False
 
 
+@jax.jit
 def temper(value: ArrayLike, weight: ArrayLike) -> Array:
     """``weight * value``, which is 0 at a weight of 0 even if the value is not finite."""
     return jnp.where(jnp.greater(weight, 0), jnp.multiply(weight, value), 0.0)

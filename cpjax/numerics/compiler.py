@@ -22,8 +22,12 @@ _OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
 }
 
-# XLA's older code generator takes a third less time, and its code is slower only in a sampler.
-_FOR_SET_UP: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+# XLA's older code generator and LLVM's lighter passes together take half the time. Their code is
+# slower only in a sampler.
+_FOR_SET_UP: dict[str, Any] = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 1,
+}
 
 
 class Pending(NamedTuple):

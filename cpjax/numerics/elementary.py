@@ -34,6 +34,7 @@ def log(x: Array) -> Array:
     return numerator / ((x > 0) & (x < np.inf))
 
 
+@jax.jit
 def log_add_exp(first: Array, second: Array) -> Array:
     """`jnp.logaddexp` for values of which one is finite, with a log in place of the slow log1p."""
     return jnp.maximum(first, second) + jnp.log(1 + jnp.exp(-jnp.abs(first - second)))

@@ -84,6 +84,7 @@ def try_log_gamma(for_normal: Array, for_accept: Array, shape: Array) -> tuple[A
     return value, (root > 0) & (slack < 0)
 
 
+@jax.jit
 def log_gamma_envelope(shape: Array) -> Array:
     """The log area of the envelope that `try_log_gamma` puts over x^(shape - 1) exp(-x)."""
     scale = _boosted(shape) - 1 / 3

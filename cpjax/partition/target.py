@@ -283,7 +283,7 @@ class PartitionTarget(Target):
 
         def best_draw(params: Any, segment: Segment, slot: Array) -> Any:
             def attempt(number: Array) -> tuple[Coordinates, Array]:
-                drawn = sample_priors(priors, subkey(subkey(subkey(rng_key, 1), slot), number))
+                drawn = sample_priors(priors, subkey(rng_key, 2 + slot * _STARTING_DRAWS + number))
                 score = self.collapse(as_vector(drawn, self.free_names), position.shared, segment)
                 return drawn, jnp.nan_to_num(score.log_marginal, nan=-np.inf)
 
@@ -292,7 +292,7 @@ class PartitionTarget(Target):
             return self.to_params(self.from_params(params) | best)
 
         params = self.map_segments(best_draw, position, jnp.arange(self.max_changes + 1))
-        return self.redraw_conjugates(subkey(rng_key, 2), position.with_params(params))
+        return self.redraw_conjugates(subkey(rng_key, 1), position.with_params(params))
 
     def simulate(self, rng_key: Array, position: Partition[Any]) -> tuple[Self, Array]:
         likelihood, series = self.likelihood, self.series
