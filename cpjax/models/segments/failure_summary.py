@@ -70,7 +70,7 @@ def make_report(data: Data, settings: Settings, target: SegmentsTarget, draws: D
         assumptions=_assumptions(data, settings, target),
         results=results,
         warnings=_warnings(data, settings, count),
-        panels=[*panels, count_panel(*count)],
+        panels=[*panels, count_panel(count.p_changes, count.p_prior)],
     )
 
 

@@ -66,7 +66,7 @@ def make_report(data: Data, settings: Settings, target: PartitionTarget, draws: 
         assumptions=_assumptions(settings, target),
         results=results,
         warnings=_warnings(settings, target, count),
-        panels=[*panels, where, count_panel(*count)],
+        panels=[*panels, where, count_panel(count.p_changes, count.p_prior)],
     )
 
 

@@ -22,10 +22,11 @@ Results = dict[str, Any]
 
 
 class CountPosterior(NamedTuple):
-    """The posterior and the prior of each number of changes, from 0."""
+    """The posterior and the prior of each number of changes, from 0, and that of any change."""
 
     p_changes: Floats
     p_prior: Floats
+    p_change: float
 
     @classmethod
     def of(cls, settings: Settings, target: PartitionTarget, draws: Draws) -> Self:
@@ -33,17 +34,14 @@ class CountPosterior(NamedTuple):
         counts, fixed = draws["num_changes"], settings["num_changes"]
         size = 1 + (settings["max_changes"] if fixed is None else fixed)
         p_changes = np.bincount(counts.ravel(), minlength=size) / counts.size
-        return cls(p_changes, np.exp(target.changes.log_p_changes)[:size])
+        # A sum over `p_changes` would round differently from `Fit.probability_of_change`.
+        p_change = float(np.mean(counts > 0))
+        return cls(p_changes, np.exp(target.changes.log_p_changes)[:size], p_change)
 
     @property
     def likeliest(self) -> int:
         """The count that the segments are described at."""
         return int(np.argmax(self.p_changes))
-
-    @property
-    def p_change(self) -> float:
-        """The probability of any change."""
-        return min(float(np.sum(self.p_changes[1:])), 1.0)
 
     @property
     def described(self) -> int:
