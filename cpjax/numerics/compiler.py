@@ -22,8 +22,8 @@ _OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
 }
 
-# XLA's older code generator and LLVM's lighter passes together take half the time. Their code is
-# slower only in a sampler.
+# XLA's older code generator and LLVM's lighter passes each shorten compilation, which outweighs
+# any loss of speed in a program that runs once.
 _FOR_SET_UP: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 1,
