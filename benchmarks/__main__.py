@@ -11,7 +11,7 @@ import jax
 from benchmarks import figures, peers, scaling, startup, sweep
 from benchmarks.harness import markdown
 from cpjax.files import write_text
-from cpjax.sampling.blocks import available_cores
+from cpjax.numerics.devices import available_cores
 
 SECTIONS = ("peers", "chains", "cores", "events", "steps", "lifetimes", "startup", "sweep")
 

@@ -15,7 +15,7 @@ from benchmarks.problems import CHANGES, long_series, make_target
 from cpjax.bench.measure import STEPS_PER_CHAIN
 from cpjax.data import power_law_series
 from cpjax.models import MODELS
-from cpjax.sampling.blocks import available_cores
+from cpjax.numerics.devices import available_cores
 from cpjax.sampling.runner import sample
 
 CHAINS = (1, 16, 128, 1024, 4096)

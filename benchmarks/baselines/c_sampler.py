@@ -1,4 +1,4 @@
-"""Compile the C baseline and run its chains, one per core at a time."""
+"""Compile a C baseline and run its chains, one per core at a time."""
 
 import ctypes
 import os
@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 
 from cpjax.models.segments import SegmentsTarget
 from cpjax.models.segments.published import jump_probabilities
+from cpjax.numerics.devices import available_cores
 from cpjax.partition.target import PROBES
-from cpjax.sampling.blocks import available_cores
 from cpjax.sampling.runner import Run
 
 FLAGS = ("-O3", "-march=native", "-fno-math-errno", "-fno-trapping-math", "-fno-plt")
@@ -34,15 +34,22 @@ class _Problem(ctypes.Structure):
 
 
 class CSampler:
-    """The published sampler in C, called like `cpjax.sampling.runner.sample`."""
+    """A sampler in C, "published" or "collapsed", called like `cpjax.sampling.runner.sample`.
 
-    def __init__(self, target: SegmentsTarget) -> None:
+    It stores the count, and the log intensity at the probes unless it is to be timed `count_only`.
+    """
+
+    def __init__(
+        self, target: SegmentsTarget, name: str = "published", *, count_only: bool = False
+    ) -> None:
+        if name == "collapsed" and target.intensity.name not in ("constant", "power_law"):
+            raise ValueError("The collapsed baseline has only constant and power-law intensities.")
         if target.prior.min_length > 0 or not np.isfinite(target.prior.log_p_changes).all():
             raise ValueError("The C baseline has no minimum length and no fixed count.")
         began = time.perf_counter()
         with tempfile.TemporaryDirectory() as folder:
-            library = Path(folder, "published.so")
-            source = Path(__file__).with_name("published.c")
+            library = Path(folder, f"{name}.so")
+            source = Path(__file__).with_name(f"{name}.c")
             family = f"-DFAMILY={target.intensity.name.upper()}"
             compiler = [os.environ.get("CC", "cc"), *FLAGS, family, "-shared", "-fPIC"]
             subprocess.run([*compiler, source, "-o", library, "-lm"], check=True)
@@ -59,14 +66,14 @@ class CSampler:
         self._problem = _Problem(
             *(array.ctypes.data for array in self._arrays),
             *(end, *prior.rate[:2], *prior.shape[:2]),
-            *(int(target.events.num_events), len(PROBES)),
+            *(int(target.events.num_events), 0 if count_only else len(PROBES)),
         )
         self._target = target
 
     def __call__(self, *, seed: int, chains: int, warmup: int, draws: int, thin: int) -> Run:
         wall, cpu = time.perf_counter(), time.process_time()
         seeds = np.random.default_rng(seed).integers(2**64, size=(chains, 4), dtype=np.uint64)
-        out = np.empty((chains, draws, 1 + len(PROBES)))
+        out = np.empty((chains, draws, 1 + self._problem.num_probes))
         problem, most = ctypes.byref(self._problem), self._target.max_changes
 
         def run_share(share: NDArray[Any]) -> None:

@@ -14,7 +14,7 @@ from numpyro.infer.hmc import hmc  # pyright: ignore[reportMissingImports]
 from cpjax.models.per_failure.target import ShapeTarget
 from cpjax.models.two_stage.kernels import find_mode, start_near_mode
 from cpjax.models.two_stage.target import TwoStageTarget
-from cpjax.sampling.blocks import available_cores
+from cpjax.numerics.devices import available_cores
 from cpjax.sampling.runner import Run
 
 _STEPS_PER_CALL = 100

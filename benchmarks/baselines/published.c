@@ -4,70 +4,18 @@
  * its log and its place among the events, and each segment its exposure and log density, so a step
  * evaluates only what it alters. Prefix sums make that constant time, except for Musa-Okumoto.
  */
-#include <math.h>
-#include <stdint.h>
-#include <stdlib.h>
-#include <string.h>
+#include "common.h"
 
-#define POWER_LAW 1
-#define MUSA_OKUMOTO 2
-#define COX_LEWIS 3
-#define CONSTANT 4
-#define HAS_SHAPE (FAMILY != CONSTANT)
-#define MOST_CHANGES 200
-
-typedef struct { /* mirrored by c_sampler.py */
-    const double *times, *log_count_weights, *p_birth, *p_death, *probes;
-    double end, rate_shape, rate_rate, shape_shape, shape_rate;
-    int64_t num_events, num_probes;
-} Problem;
-
-typedef struct { double time, log_time; int index; } Cut;
 typedef struct { double rate, log_rate, shape, log_shape, exposure, logdensity; } Segment;
 
 typedef struct {
     Problem p;
-    double *totals, log_constant, log_birth_odds[MOST_CHANGES];
-    uint64_t rng[4];
+    double *totals, log_constant, log_birth_odds[MAX_CHANGES];
+    Rng rng;
     int count;
-    Cut cuts[MOST_CHANGES + 2];
-    Segment segments[MOST_CHANGES + 1];
+    Cut cuts[MAX_CHANGES + 2];
+    Segment segments[MAX_CHANGES + 1];
 } Chain;
-
-static inline uint64_t rotate(uint64_t bits, int by) { return bits << by | bits >> (64 - by); }
-
-static inline double uniform(Chain *c) { /* xoshiro256+ (Blackman and Vigna 2021), on (0, 1) */
-    uint64_t *s = c->rng, result = s[0] + s[3], shifted = s[1] << 17;
-    s[2] ^= s[0], s[3] ^= s[1], s[1] ^= s[2], s[0] ^= s[3];
-    s[2] ^= shifted, s[3] = rotate(s[3], 45);
-    return ((double)(int64_t)(result >> 12) + 0.5) * 0x1p-52;
-}
-
-/* Accept with probability min(1, factor * exp(log_ratio)), which saves a log of the factor. */
-static inline int accept(Chain *c, double log_ratio, double factor) {
-    return log_ratio > -700 && uniform(c) < factor * exp(log_ratio);
-}
-
-static inline Cut cut_between(const Chain *c, double time, const Cut *start, const Cut *stop) {
-    int index = start->index, size = stop->index - index + 1;
-    while (size > 1) {
-        int half = size / 2;
-        index += c->p.times[index + half - 1] <= time ? half : 0;
-        size -= half;
-    }
-    return (Cut){time, FAMILY == POWER_LAW ? log(time) : 0, index};
-}
-
-static inline double exposure(const Cut *a, const Cut *b, double shape) {
-    if (FAMILY == CONSTANT) return b->time - a->time;
-    if (FAMILY == MUSA_OKUMOTO) return log1p((b->time - a->time) / (a->time + shape));
-    if (FAMILY == POWER_LAW && a->time == 0) return exp(shape * b->log_time);
-    double low = shape * (FAMILY == POWER_LAW ? a->log_time : a->time);
-    double high = shape * (FAMILY == POWER_LAW ? b->log_time : b->time);
-    /* expm1 is slower than exp, and needed only where the difference would cancel. */
-    double growth = high - low > 1e-4 ? exp(high) - exp(low) : exp(low) * expm1(high - low);
-    return FAMILY == POWER_LAW ? growth : growth / shape;
-}
 
 /* The segment's log likelihood and the log prior of (log M, log beta), given its exposure. */
 static inline void score(const Chain *c, const Cut *a, const Cut *b, Segment *s) {
@@ -88,25 +36,25 @@ static inline void refresh(const Chain *c, const Cut *a, const Cut *b, Segment *
 }
 
 static inline void move_parameters(Chain *c) {
-    int j = (int)(uniform(c) * (c->count + 1));
+    int j = (int)(uniform(&c->rng) * (c->count + 1));
     Segment s = c->segments[j];
-    s.rate = exp(s.log_rate += uniform(c) - 0.5);
-    if (HAS_SHAPE) s.shape = exp(s.log_shape += uniform(c) - 0.5);
+    s.rate = exp(s.log_rate += uniform(&c->rng) - 0.5);
+    if (HAS_SHAPE) s.shape = exp(s.log_shape += uniform(&c->rng) - 0.5);
     refresh(c, &c->cuts[j], &c->cuts[j + 1], &s);
-    if (accept(c, s.logdensity - c->segments[j].logdensity, 1)) c->segments[j] = s;
+    if (accept(&c->rng, s.logdensity - c->segments[j].logdensity, 1)) c->segments[j] = s;
 }
 
 static inline void move_location(Chain *c) {
-    int j = (int)(uniform(c) * c->count);
+    int j = (int)(uniform(&c->rng) * c->count);
     Cut *a = &c->cuts[j], *old = a + 1, *b = a + 2;
     Segment *pair = &c->segments[j], left = pair[0], right = pair[1];
-    Cut cut = cut_between(c, a->time + uniform(c) * (b->time - a->time), a, b);
+    Cut cut = cut_between(&c->p, a->time + uniform(&c->rng) * (b->time - a->time), a, b);
     refresh(c, a, &cut, &left);
     refresh(c, &cut, b, &right);
     double gain = left.logdensity + right.logdensity - pair[0].logdensity - pair[1].logdensity;
     double lengths = (cut.time - a->time) * (b->time - cut.time)
                      / ((old->time - a->time) * (b->time - old->time));
-    if (accept(c, gain, lengths)) *old = cut, pair[0] = left, pair[1] = right;
+    if (accept(&c->rng, gain, lengths)) *old = cut, pair[0] = left, pair[1] = right;
 }
 
 /* A birth's prior on the lengths times its Jacobian in logs. A death uses the inverse. */
@@ -118,18 +66,18 @@ static inline double birth_factor(const Cut *a, const Cut *cut, const Cut *b, co
 }
 
 static inline void move_birth(Chain *c) {
-    double time = uniform(c) * c->p.end;
+    double time = uniform(&c->rng) * c->p.end;
     int j = 0;
     while (c->cuts[j + 1].time < time) j++;
-    Cut *a = &c->cuts[j], *b = a + 1, cut = cut_between(c, time, a, b);
+    Cut *a = &c->cuts[j], *b = a + 1, cut = cut_between(&c->p, time, a, b);
     Segment *old = &c->segments[j], left = *old, right = *old;
     if (HAS_SHAPE) {
-        double ratio = 1 / uniform(c) - 1, log_ratio = log(ratio);
+        double ratio = 1 / uniform(&c->rng) - 1, log_ratio = log(ratio);
         left.log_shape -= (b->time - time) / (b->time - a->time) * log_ratio;
         left.shape = exp(left.log_shape);
         right.log_shape = left.log_shape + log_ratio, right.shape = left.shape * ratio;
     }
-    double ratio = 1 / uniform(c) - 1;
+    double ratio = 1 / uniform(&c->rng) - 1;
     left.exposure = exposure(a, &cut, left.shape), right.exposure = exposure(&cut, b, right.shape);
     left.rate = old->rate * old->exposure / (left.exposure + ratio * right.exposure);
     right.rate = ratio * left.rate;
@@ -137,14 +85,14 @@ static inline void move_birth(Chain *c) {
     score(c, a, &cut, &left);
     score(c, &cut, b, &right);
     double gain = left.logdensity + right.logdensity - old->logdensity + c->log_birth_odds[c->count];
-    if (!accept(c, gain, birth_factor(a, &cut, b, &left, &right))) return;
+    if (!accept(&c->rng, gain, birth_factor(a, &cut, b, &left, &right))) return;
     memmove(b + 1, b, (c->count + 1 - j) * sizeof(Cut));
     memmove(old + 2, old + 1, (c->count - j) * sizeof(Segment));
     *b = cut, old[0] = left, old[1] = right, c->count++;
 }
 
 static inline void move_death(Chain *c) {
-    int j = (int)(uniform(c) * c->count);
+    int j = (int)(uniform(&c->rng) * c->count);
     Cut *a = &c->cuts[j], *cut = a + 1, *b = a + 2;
     Segment *left = &c->segments[j], *right = left + 1, s = *left;
     if (HAS_SHAPE) {
@@ -156,14 +104,14 @@ static inline void move_death(Chain *c) {
     s.log_rate = log(s.rate);
     score(c, a, b, &s);
     double gain = s.logdensity - left->logdensity - right->logdensity - c->log_birth_odds[c->count - 1];
-    if (!accept(c, gain, 1 / birth_factor(a, cut, b, left, right))) return;
+    if (!accept(&c->rng, gain, 1 / birth_factor(a, cut, b, left, right))) return;
     memmove(cut, b, (c->count - j) * sizeof(Cut));
     memmove(right, right + 1, (c->count - j - 1) * sizeof(Segment));
     *left = s, c->count--;
 }
 
 static inline void step(Chain *c) {
-    double u = uniform(c), birth = c->p.p_birth[c->count], jump = birth + c->p.p_death[c->count];
+    double u = uniform(&c->rng), birth = c->p.p_birth[c->count], jump = birth + c->p.p_death[c->count];
     if (u < birth) move_birth(c);
     else if (u < jump) move_death(c);
     else if (c->count == 0 || u < (1 + jump) / 2) move_parameters(c);
@@ -182,11 +130,9 @@ static inline double log_intensity(const Chain *c, double time) {
 /* Start with no change. Each row of `out` gets the count and the log intensity at each probe. */
 int run_chain(const Problem *p, int64_t max_changes, const uint64_t *seed, int64_t warmup,
               int64_t draws, int64_t thin, double *out) {
-    Chain chain = {.p = *p, .totals = calloc(p->num_events + 1, sizeof(double))}, *c = &chain;
+    Chain chain = {.p = *p, .totals = running_totals(p)}, *c = &chain;
     if (!c->totals) return 1;
-    memcpy(c->rng, seed, sizeof c->rng);
-    for (int64_t i = 0; i < p->num_events; i++)
-        c->totals[i + 1] = c->totals[i] + (FAMILY == POWER_LAW ? log(p->times[i]) : p->times[i]);
+    memcpy(&c->rng, seed, sizeof c->rng);
     c->log_constant = p->rate_shape * log(p->rate_rate) - lgamma(p->rate_shape);
     if (HAS_SHAPE) c->log_constant += p->shape_shape * log(p->shape_rate) - lgamma(p->shape_shape);
     for (int k = 0; k < max_changes; k++)

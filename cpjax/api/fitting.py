@@ -10,7 +10,7 @@ from cpjax.files import PathLike
 from cpjax.models import Model, get_analysis, get_model
 from cpjax.models.base import Analysis, DirectModel
 from cpjax.sampling.resume import run_with_checkpoints
-from cpjax.sampling.runner import make_plan
+from cpjax.sampling.runner import plan_run
 from cpjax.sampling.specification import FitSpec, KernelChoice, solve
 
 
@@ -69,7 +69,7 @@ def fit(
                 result.report.warnings.append(f"Nothing is sampled, so {unused} had no effect.")
             return Fit.from_record(result)
         spec = FitSpec.of(get_model(model), data, resolved, kernel)
-        plan: dict[str, Any] = make_plan(spec.builder, seed=seed, **sizes)
+        plan: dict[str, Any] = plan_run(spec.target, spec.builder, seed=seed, **sizes)
         if checkpoint is not None:
             return Fit.from_record(run_with_checkpoints(spec, plan, checkpoint, progress))
         return Fit.from_record(spec.assemble(spec.sample(**plan, progress=progress)))

@@ -15,6 +15,11 @@ class Proposal(Protocol):
     """A distribution on vectors that is quick to draw from and to evaluate."""
 
     @property
+    def centre(self) -> Array:
+        """A typical point."""
+        ...
+
+    @property
     def spread(self) -> Array:
         """Roughly the standard deviation of each coordinate."""
         ...
@@ -30,6 +35,10 @@ class Proposal(Protocol):
 
 class PointMass(NamedTuple):
     """The proposal for a vector with no coordinates."""
+
+    @property
+    def centre(self) -> Array:
+        return jnp.zeros(0)
 
     @property
     def spread(self) -> Array:
@@ -48,6 +57,10 @@ class Mixture(NamedTuple):
     main: Proposal
     defensive: Proposal
     share: float
+
+    @property
+    def centre(self) -> Array:
+        return self.main.centre
 
     @property
     def spread(self) -> Array:

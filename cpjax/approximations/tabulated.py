@@ -59,6 +59,12 @@ class TabulatedQuantiles(NamedTuple):
         return low, take(self.table, *self.row, jnp.add(number, 1)) - low
 
     @property
+    def centre(self) -> Array:
+        """The median."""
+        low, width = self._piece(NUM_QUANTILES // 2 - 1)
+        return (low + width / 2)[None]
+
+    @property
     def spread(self) -> Array:
         """Roughly the standard deviation, from the piece about the median."""
         return self._piece(NUM_QUANTILES // 2 - 1)[1][None] * _LOGISTIC_SD / _SPACING

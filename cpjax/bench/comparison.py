@@ -13,8 +13,8 @@ from cpjax.data.times import show_count
 from cpjax.errors import InputError
 from cpjax.files import PathLike
 from cpjax.models import Model, get_model
+from cpjax.numerics.devices import available_cores, available_devices
 from cpjax.report.text import show_number, show_table, wrap
-from cpjax.sampling.blocks import available_cores
 from cpjax.sampling.json_values import plain, strict_json
 from cpjax.sampling.runner import Run, sample
 from cpjax.sampling.specification import KernelChoice, get_kernel, monitored
@@ -225,7 +225,7 @@ def _chains_per_second(sampler: Any, chains: int) -> float:
 
 
 def _machine() -> str:
-    devices = jax.local_devices()
+    devices = available_devices()
     if devices[0].platform == "cpu":
         return show_count(available_cores(), "CPU core")
     return f"{len(devices)} x {devices[0].device_kind}"

@@ -16,7 +16,8 @@ from scipy.stats import chisquare
 from cpjax.checks.joint import DENSITIES, quantities
 from cpjax.checks.replicates import run_replicates
 from cpjax.files import PathLike
-from cpjax.kernels.base import Kernel, KernelBuilder, take_steps
+from cpjax.kernels.base import Kernel, KernelBuilder
+from cpjax.kernels.batching import take_steps_as_a_run_does
 from cpjax.numerics.arrays import PyTree
 from cpjax.numerics.compiler import Compiler
 from cpjax.numerics.random import subkey
@@ -71,7 +72,7 @@ def _experiment(
     rng_key: Array, target: Target, kernel: Kernel, truth: PyTree, start: PyTree, lengths: Array
 ) -> tuple[dict[str, Array], dict[str, Array]]:
     def draw(state: Any, chunk: tuple[Array, Array]) -> tuple[Any, dict[str, Array]]:
-        state, _ = take_steps(kernel, subkey(rng_key, 2 + chunk[0]), state, chunk[1])
+        state, _ = take_steps_as_a_run_does(kernel, subkey(rng_key, 2 + chunk[0]), state, chunk[1])
         return state, quantities(target, state.position)
 
     state = kernel.init(start, subkey(rng_key, 1))

@@ -17,7 +17,8 @@ from scipy.stats import norm, rankdata
 
 from cpjax.checks.replicates import run_replicates
 from cpjax.data.times import Floats
-from cpjax.kernels.base import Info, Kernel, KernelBuilder, take_steps
+from cpjax.kernels.base import Info, Kernel, KernelBuilder
+from cpjax.kernels.batching import take_steps_as_a_run_does
 from cpjax.numerics.arrays import PyTree
 from cpjax.numerics.compiler import Compiler
 from cpjax.numerics.random import subkey
@@ -72,7 +73,7 @@ def _experiment(
     rng_key: Array, target: Target, kernel: Kernel, truth: PyTree, _start: PyTree, steps: Array
 ) -> tuple[dict[str, Array], dict[str, Array], Info]:
     state = kernel.init(truth, subkey(rng_key, 0))
-    state, moves = take_steps(kernel, subkey(rng_key, 1), state, steps)
+    state, moves = take_steps_as_a_run_does(kernel, subkey(rng_key, 1), state, steps)
     return quantities(target, truth), quantities(target, state.position), moves
 
 

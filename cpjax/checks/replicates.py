@@ -12,9 +12,9 @@ from jax import Array, lax
 from cpjax.errors import InputError
 from cpjax.kernels.base import Kernel, KernelBuilder
 from cpjax.numerics.arrays import PyTree, batch_max, select
-from cpjax.numerics.compiler import Compiler, put
+from cpjax.numerics.compiler import Compiler
+from cpjax.numerics.devices import available_cores
 from cpjax.numerics.random import subkey
-from cpjax.sampling.blocks import available_cores
 from cpjax.target import Target
 
 _PER_BLOCK = 125
@@ -80,13 +80,12 @@ def run_replicates(
     compiler: Compiler,
 ) -> Any:
     """The experiment's results as NumPy arrays, with a row for each numbered replicate."""
-    device = jax.local_devices()[0]
     with jax.enable_x64(True):
-        shared = put((design, dict(builder.tuning), options, seed), device)
-        blocks = [put(np.arange(_PER_BLOCK) + first, device) for first in numbers[::_PER_BLOCK]]
+        shared = jax.tree.map(np.asarray, (design, dict(builder.tuning), options, seed))
+        blocks = [np.arange(_PER_BLOCK) + first for first in numbers[::_PER_BLOCK]]
         program = compiler(_block, (experiment, builder), *shared, blocks[0])
 
-    def run(block: Array) -> PyTree:
+    def run(block: Any) -> PyTree:
         with jax.enable_x64(True):  # the setting belongs to the thread
             return jax.tree.map(np.asarray, program(*shared, block))
 

@@ -7,6 +7,7 @@ from cpjax.kernels.compose import interleave, random_choice, repeat, sequence
 from cpjax.kernels.conditional import gibbs
 from cpjax.kernels.distributions import Index, Normal, Uniform
 from cpjax.kernels.hastings import metropolis, random_walk
+from cpjax.kernels.independent import independence
 from cpjax.kernels.jump import Jump, reversible_jump
 from cpjax.kernels.partition import Partition
 from cpjax.kernels.tempering import parallel_tempering
@@ -24,6 +25,7 @@ __all__ = [
     "adapt_step_sizes",
     "from_blackjax",
     "gibbs",
+    "independence",
     "interleave",
     "metropolis",
     "parallel_tempering",

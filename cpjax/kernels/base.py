@@ -175,8 +175,14 @@ class KernelBuilder:
     tuning, adapt
         The first tuning values, and ``(tuning, window) -> tuning``, which runs on the host after
         each warm-up window. Its last result is frozen.
+    constant_tuning
+        Values that a warm-up tries first, in place of those in `tuning`. For as long as `adapt`
+        keeps them, `build` gets them as Python numbers, and so can leave out moves that would only
+        slow compilation. A copy of the builder with another `tuning` or `adapt` drops them.
     chains, warmup, draws, thin
         A run that suits this kernel. `warmup` counts steps, and `thin` the steps per draw.
+    windows
+        The most windows that warm-up is divided into.
     """
 
     build: Callable[[Any, Any, Tuning], Kernel]
@@ -190,14 +196,20 @@ class KernelBuilder:
     warmup: int = 1000
     draws: int = 1000
     thin: int = 1
-    _rough_pair: tuple[Any, ...] = field(default=(None, None), repr=False)
+    windows: int = 25
+    constant_tuning: Tuning = field(default_factory=dict)
+    _copied: Mapping[str, Any] = field(default_factory=dict, repr=False)
 
     def __post_init__(self) -> None:
-        # `dataclasses.replace` copies a `prepare_roughly` that stood for the old `prepare`.
-        prepare, prepare_roughly = self._rough_pair
-        if self.prepare is not prepare and self.prepare_roughly is prepare_roughly:
+        # `dataclasses.replace` copies shortcuts that were made for the fields that it replaces.
+        def is_same(*names: str) -> bool:
+            return all(getattr(self, name) is self._copied.get(name) for name in names)
+
+        if is_same("prepare_roughly") and not is_same("prepare"):
             object.__setattr__(self, "prepare_roughly", None)
-        object.__setattr__(self, "_rough_pair", (self.prepare, self.prepare_roughly))
+        if is_same("constant_tuning") and not is_same("tuning", "adapt"):
+            object.__setattr__(self, "constant_tuning", {})
+        object.__setattr__(self, "_copied", {n: x for n, x in vars(self).items() if n != "_copied"})
 
     def __call__(self, target: Any, prepared: Any, tuning: Tuning) -> Kernel:
         kernel = self.build(target, prepared, tuning)

@@ -21,21 +21,23 @@ from cpjax.kernels.base import (
     stateless,
     take_steps,
 )
+from cpjax.kernels.batching import AnnotatedKernel, Batch, Batching, KeyOf, batching_of
 from cpjax.numerics.arrays import PyTree, batch_max, select
 from cpjax.numerics.random import subkey, uniform
 
 
-class _Composite(Kernel):
-    """A kernel that remembers how it was put together: it is ``combine(*parts)``."""
-
-    combine: Callable[..., Kernel]
-    parts: Sequence[Kernel]
-
-
-def _composite(kernel: Kernel, combine: Callable[..., Kernel], *parts: Kernel) -> Kernel:
-    composite = _Composite(*kernel)
-    composite.combine, composite.parts = combine, parts
+def _composite(
+    kernel: Kernel, combine: Callable[..., Kernel], *parts: Kernel, batching: Batching | None = None
+) -> Kernel:
+    composite = AnnotatedKernel(*kernel)
+    composite.combine, composite.parts, composite.batching = combine, parts, batching
     return composite
+
+
+def _single_steps(kernel: Kernel) -> Batching | None:
+    """The kernel's batching, if a row of its batches is one whole step."""
+    batching = batching_of(kernel)
+    return batching if batching and batching.repeats is None else None
 
 
 class ComposedState(NamedTuple):
@@ -94,7 +96,8 @@ def sequence(*kernels: Kernel) -> Kernel:
 def repeat(kernel: Kernel, times: ArrayLike) -> Kernel:
     """Several steps of a kernel as one."""
     repeated = Kernel(kernel.init, partial(take_steps, kernel, times=times))
-    return _composite(repeated, partial(repeat, times=times), kernel)
+    batching = (inner := _single_steps(kernel)) and inner._replace(repeats=jnp.asarray(times, int))
+    return _composite(repeated, partial(repeat, times=times), kernel, batching=batching)
 
 
 def random_choice(
@@ -158,7 +161,7 @@ def _weighted(kernel: Kernel, weight: Callable[[PyTree], Array]) -> Kernel:
     A second acceptance step is valid only after a reversible move. A sweep of such moves is not
     reversible, so each of its moves gets its own.
     """
-    if isinstance(kernel, _Composite):
+    if isinstance(kernel, AnnotatedKernel) and kernel.combine:
         return kernel.combine(*(_weighted(part, weight) for part in kernel.parts))
 
     def move(rng_key: Array, position: PyTree) -> tuple[PyTree, Info]:
@@ -180,6 +183,14 @@ class InterleavedState(NamedTuple):
     def position(self) -> PyTree:
         return self.main.position
 
+    @property
+    def cached_quantities(self) -> dict[str, Array] | None:
+        return getattr(self.main, "cached_quantities", None)
+
+
+def _innermost(state: Any) -> Any:
+    return _innermost(state.main) if isinstance(state, InterleavedState) else state
+
 
 def interleave(main: Kernel, occasional: Kernel, every: ArrayLike) -> Kernel:
     """Steps of `main`, with a step of `occasional` before the first and then every so often.
@@ -192,7 +203,7 @@ def interleave(main: Kernel, occasional: Kernel, every: ArrayLike) -> Kernel:
         state, other = (kernel.init(position, rng_key) for kernel in (main, occasional))
         return InterleavedState(state, (jnp.zeros((), int), memory_of(state), memory_of(other)))
 
-    def step(rng_key: Array, state: InterleavedState) -> tuple[InterleavedState, Info]:
+    def turn_if_due(rng_key: Array, state: InterleavedState) -> tuple[InterleavedState, Info]:
         countdown, of_main, of_other = state.memory
         is_due, before = countdown <= 0, (state.main, of_other)
 
@@ -203,9 +214,49 @@ def interleave(main: Kernel, occasional: Kernel, every: ArrayLike) -> Kernel:
             return select(is_due, after, before), {n: c.only_if(is_due) for n, c in info.items()}
 
         skipped = (before, no_moves(take_turn))
-        (inner, other), first = lax.cond(batch_max(is_due), take_turn, lambda: skipped)
-        inner, second = checked_step(main, subkey(rng_key, 2), _recall(inner, of_main))
-        memory = (jnp.where(is_due, every, countdown) - 1, memory_of(inner), other)
-        return InterleavedState(inner, memory), add_info(first, second)
+        (inner, other), info = lax.cond(batch_max(is_due), take_turn, lambda: skipped)
+        memory = (jnp.where(is_due, every, countdown), of_main, other)
+        return InterleavedState(_recall(inner, of_main), memory), info
 
-    return _composite(Kernel(init, step), partial(interleave, every=every), main, occasional)
+    def counted(state: InterleavedState, inner: Any, steps: ArrayLike) -> InterleavedState:
+        countdown, _, of_other = state.memory
+        return InterleavedState(inner, (countdown - steps, memory_of(inner), of_other))
+
+    def step(rng_key: Array, state: InterleavedState) -> tuple[InterleavedState, Info]:
+        state, first = turn_if_due(rng_key, state)
+        inner, second = checked_step(main, subkey(rng_key, 2), state.main)
+        return counted(state, inner, 1), add_info(first, second)
+
+    def decide(
+        of_main: Batching,
+        key_of: KeyOf,
+        batch: Batch,
+        state: InterleavedState,
+        first: Array,
+        last: Array,
+    ) -> tuple[Batch, InterleavedState, Info]:
+        @jax.jit
+        def until_next_turn(row: Array, batch: Batch, state: InterleavedState) -> tuple[Any, Info]:
+            state, of_turn = turn_if_due(key_of(row), state)
+            stop = row + jnp.clip(-batch_max(-state.memory[0]), 1, last - row).astype(row.dtype)
+            batch, inner, info = of_main.decide(
+                lambda at: subkey(key_of(at), 2), batch, state.main, row, stop
+            )
+            batch = batch.keeping(_innermost(state), row)
+            return (stop, batch, counted(state, inner, stop - row)), add_info(of_turn, info)
+
+        def go_on(carry: tuple[Any, Info]) -> tuple[Any, Info]:
+            reached, info = until_next_turn(*carry[0])
+            return reached, add_info(carry[1], info)
+
+        start = (first, batch, state)
+        (_, batch, state), info = lax.while_loop(
+            lambda carry: carry[0][0] < last, go_on, (start, no_moves(until_next_turn, *start))
+        )
+        return batch, state, info
+
+    batching = (of_main := _single_steps(main)) and Batching(
+        lambda rng_key: of_main.propose(subkey(rng_key, 2)), partial(decide, of_main)
+    )
+    combine = partial(interleave, every=every)
+    return _composite(Kernel(init, step), combine, main, occasional, batching=batching)

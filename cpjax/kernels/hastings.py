@@ -12,7 +12,7 @@ from cpjax.approximations.base import LogDensity
 from cpjax.errors import InputError
 from cpjax.kernels.base import Info, Kernel, accept
 from cpjax.kernels.part import Getter, part_of
-from cpjax.numerics.arrays import PyTree, require_alike, select
+from cpjax.numerics.arrays import PyTree, require_alike, require_scalar, select
 from cpjax.numerics.random import normal, subkey, uniform
 
 
@@ -23,24 +23,11 @@ class DensityState(NamedTuple):
     logdensity: Array
 
 
-class WeightedState(NamedTuple):
-    """An independence sampler's position, with the log of its density over its proposal's."""
-
-    position: PyTree
-    log_weight: Array
-
-
-def _scalar(value: ArrayLike, what: str) -> Array:
-    if jnp.ndim(value):
-        raise InputError(f"{what} must be one number, not of shape {jnp.shape(value)}: add it up.")
-    return jnp.asarray(value, float)
-
-
 def density_init(logdensity_fn: LogDensity) -> Callable[..., DensityState]:
     """The `init` of a kernel that keeps a `DensityState`."""
 
     def init(position: PyTree, rng_key: Array | None = None) -> DensityState:
-        return DensityState(position, _scalar(logdensity_fn(position), "A log density"))
+        return DensityState(position, require_scalar(logdensity_fn(position), "A log density"))
 
     return init
 
@@ -68,30 +55,10 @@ def metropolis(
         if type(result) is not tuple or len(result) != 2:
             raise InputError(f"{name!r} must propose a pair: a position, and a log correction.")
         position = result[0]
-        log_correction = _scalar(result[1], f"The log correction of {name!r}")
+        log_correction = require_scalar(result[1], f"The log correction of {name!r}")
         require_alike(state.position, position, f"{name!r} must propose a whole position")
         proposal = init(position)
         is_accepted, info = accept(uniform(rng_key), log_ratio(state, proposal, log_correction))
-        return select(is_accepted, proposal, state), {name: info}
-
-    return Kernel(init, step)
-
-
-def independence(
-    propose: Callable[[Array], WeightedState], log_weight_fn: LogDensity, name: str
-) -> Kernel:
-    """Metropolis-Hastings with a proposal that does not depend on the state.
-
-    `propose` is ``rng_key -> WeightedState``, and `log_weight_fn` gives the same weight for any
-    position: the log of the target's density over the proposal's.
-    """
-
-    def init(position: PyTree, rng_key: Array | None = None) -> WeightedState:
-        return WeightedState(position, log_weight_fn(position))
-
-    def step(rng_key: Array, state: WeightedState) -> tuple[WeightedState, Info]:
-        proposal = propose(subkey(rng_key, 0))
-        is_accepted, info = accept(uniform(rng_key), proposal.log_weight - state.log_weight)
         return select(is_accepted, proposal, state), {name: info}
 
     return Kernel(init, step)

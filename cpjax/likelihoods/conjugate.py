@@ -11,8 +11,7 @@ from jax import Array
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
-from cpjax.numerics.arrays import temper
-from cpjax.numerics.elementary import log_add_exp
+from cpjax.numerics.arrays import log_add_exp, temper
 from cpjax.numerics.random import log_gamma, log_gamma_envelope, try_log_gamma
 
 

@@ -1,10 +1,12 @@
 """Look-ups and loop bounds for code that is written for one chain and run under `vmap`."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap, sequential_vmap
 from jax.typing import ArrayLike
@@ -38,6 +40,13 @@ def require_alike(expected: PyTree, found: PyTree, rule: str) -> None:
     for wanted, got in (structures, *zip(forms(expected), forms(found), strict=False)):
         if wanted != got:
             raise InputError(f"{rule}: expected {wanted}, but got {got}.")
+
+
+def require_scalar(value: ArrayLike, what: str) -> Array:
+    """`value` as a real number. An array, such as a density that was not summed, is refused."""
+    if jnp.ndim(value):
+        raise InputError(f"{what} must be one number, not of shape {jnp.shape(value)}: add it up.")
+    return jnp.asarray(value, float)
 
 
 @jax.jit
@@ -82,8 +91,8 @@ def count_at_most(table: ArrayLike, value: ArrayLike, *row: ArrayLike) -> Array:
         half = (((size - 1) >> turn) + 1) >> 1
         return jnp.where(take(table.ravel(), place + (half - 1)) <= value, place + half, place)
 
-    turns = jnp.int32((size - 1).bit_length())
-    return lax.fori_loop(jnp.int32(0), turns, halve, first) - first
+    turns = np.int32((size - 1).bit_length())
+    return lax.fori_loop(np.int32(0), turns, halve, first) - first
 
 
 def select(condition: ArrayLike, if_true: Tree, if_false: Tree) -> Tree:
@@ -122,6 +131,12 @@ def temper(value: ArrayLike, weight: ArrayLike) -> Array:
     return jnp.where(jnp.greater(weight, 0), jnp.multiply(weight, value), 0.0)
 
 
+@jax.jit
+def log_add_exp(first: Array, second: Array) -> Array:
+    """`jnp.logaddexp` for values of which one is finite, with a log in place of the slow log1p."""
+    return jnp.maximum(first, second) + jnp.log(1 + jnp.exp(-jnp.abs(first - second)))
+
+
 def map_stacked(mapper: Callable[..., Any], function: Callable[..., Any], stacked: PyTree) -> Any:
     """``mapper(function, stacked)`` over a leading axis, with no loop or batch if its size is 1."""
     if len(jax.tree.leaves(stacked)[0]) > 1:
@@ -139,7 +154,7 @@ def map_first(function: Callable[[Array], PyTree], rows: Array, count: Array) ->
     blank = jax.tree.map(lambda like: jnp.zeros((len(rows), *like.shape), like.dtype), shapes)
 
     def fill(index: Array, results: PyTree) -> PyTree:
-        return jax.tree.map(lambda old, new: old.at[index].set(new), results, compute(rows[index]))
+        return set_row(results, index, compute(rows[index]))
 
     return lax.fori_loop(0, count, fill, blank)
 
@@ -149,6 +164,18 @@ def take_row(table: Array, *index: ArrayLike) -> Array:
     if table.ndim == len(index):
         return take(table, *index)
     return table.at[index].get(mode="promise_in_bounds")
+
+
+def get_row(tree: Tree, row: ArrayLike) -> Tree:
+    """``leaf[row]`` for each leaf, for a row that is not negative."""
+    get = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
+    return jax.tree.map(lambda leaf: get(leaf, row), tree)
+
+
+def set_row(tree: Tree, row: ArrayLike, values: Tree) -> Tree:
+    """``leaf.at[row].set(value)`` for each leaf, for a row that is not negative."""
+    put = partial(lax.dynamic_update_index_in_dim, allow_negative_indices=False)
+    return jax.tree.map(lambda leaf, value: put(leaf, value, row, 0), tree, values)
 
 
 def sum_over_range(term: Callable[[Array], Array], first: Array, last: Array) -> Array:

@@ -10,10 +10,10 @@ from jax import Array, lax
 from jax.core import eval_jaxpr
 from jax.custom_batching import custom_vmap
 
-from cpjax.numerics.arrays import Tree, batch_max, count_at_most
+from cpjax.numerics import devices
+from cpjax.numerics.arrays import Tree, batch_max
 
-SMALLEST_BATCH = 128  # below this, a second copy of the body does not repay its compilation
-_NARROWING = 4
+GROUP_SIZE = 256  # which repays XLA's cost per operation, and stays in a core's cache
 
 Turn = Callable[[Array, Any, list[Any]], Any]
 """``(index, carry, context) -> carry``: a loop's body, with what it closes over as an argument."""
@@ -22,8 +22,8 @@ Turn = Callable[[Array, Any, list[Any]], Any]
 def ragged_loop(turns: Array, body: Callable[[Array, Tree], Tree], carry: Tree) -> Tree:
     """``lax.fori_loop(0, turns, body, carry)``, for a body whose extra turns are harmless.
 
-    Under `vmap`, a large batch runs together until only a quarter of it has turns left. Those
-    chains are then gathered into a narrow batch, which finishes alone.
+    Under `vmap` on a CPU, a large batch is sorted by its turns and run in groups, each of which
+    stops at its own longest. An accelerator keeps the whole batch together.
     """
     # A batching rule sees only arguments, so what the body closes over must become some.
     closed = jax.make_jaxpr(body)(jnp.zeros_like(turns), carry)
@@ -43,42 +43,48 @@ def _together(turn: Turn, turns: Array, carry: Tree, context: list[Any]) -> Tree
 
 
 def _batching_rule(turn: Turn, size: int, is_batched: Any, *arguments: Any) -> tuple[Any, Any]:
-    def with_axis(leaf: Array, has_axis: bool) -> Array:
-        return leaf if has_axis else jnp.broadcast_to(leaf, (size, *leaf.shape))
+    leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, arguments))
+    axes = [0 if has_axis else None for has_axis in jax.tree.leaves(is_batched)]
 
-    turns, carry, context = jax.tree.map(jnp.asarray, arguments)
-    turns, carry = jax.tree.map(with_axis, [turns, carry], list(is_batched[:2]))
-    axes = [0 if has_axis else None for has_axis in is_batched[2]]
+    def run(leaves: list[Array], size: int) -> Any:
+        turns, carry, context = structure.unflatten(leaves)
+        _, carry_axes, context_axes = structure.unflatten(axes)
+        carry = jax.tree.map(
+            lambda x, axis: jnp.broadcast_to(x, (size, *x.shape)) if axis is None else x,
+            carry,
+            carry_axes,
+        )
+        each = jax.vmap(turn, (None, 0, context_axes))
+        return _together(each, jnp.max(turns), carry, context)
+
     # Chains that each have a table of their own, as in the checks, are too costly to gather.
-    has_tables = any(axis == 0 and x.ndim > 1 for x, axis in zip(context, axes, strict=True))
-    if size < SMALLEST_BATCH or has_tables:
-        carry = jax.vmap(partial(_together, turn), (0, 0, axes))(turns, carry, context)
+    has_tables = any(axis == 0 and x.ndim > 2 for x, axis in zip(leaves, axes, strict=True))
+    if size < 2 * GROUP_SIZE or axes[0] is None or has_tables or devices.on_accelerator():
+        carry = run(leaves, size)
     else:
-        carry = _wide_then_narrow(turn, axes, turns, carry, context)
+        carry = _in_sorted_groups(run, leaves, axes)
     return carry, jax.tree.map(lambda _: True, carry)
 
 
-def _wide_then_narrow(
-    turn: Turn, axes: list[int | None], turns: Array, carry: Tree, context: list[Any]
-) -> Tree:
-    def run(index: Array, turns: Array, carry: Tree, context: list[Any], max_left: int) -> Any:
-        return lax.while_loop(
-            lambda at: batch_max(jnp.sum(turns > at[0]) > max_left),
-            lambda at: (at[0] + 1, jax.vmap(turn, (None, 0, axes))(*at, context)),
-            (index, carry),
-        )
+def _in_sorted_groups(
+    run: Callable[[list[Array], int], Any], leaves: list[Array], axes: list[int | None]
+) -> Any:
+    turns = leaves[0]
+    size = len(turns)
+    rows = jnp.arange(size, dtype=jnp.int32)
+    # Sorting one array, with the row in its low digits, is far quicker than `argsort`.
+    order = lax.rem(jnp.sort(turns.astype(int) * size + rows, stable=False), size).astype(jnp.int32)
+    ranks = jnp.zeros_like(rows).at[order].set(rows, unique_indices=True, mode="promise_in_bounds")
 
-    width = len(turns) // _NARROWING
-    index, carry = run(jnp.zeros((), turns.dtype), turns, carry, context, width)
-    # The unfinished chains in order, and then the last chain in every place that is left.
-    rows = count_at_most(jnp.cumsum(turns > index, dtype=jnp.int32), jnp.arange(width))
+    def run_group(members: Array) -> Any:
+        own = [
+            x if axis is None else x.at[members].get(mode="promise_in_bounds")
+            for x, axis in zip(leaves, axes, strict=True)
+        ]
+        return run(own, GROUP_SIZE)
 
-    def gather(leaf: Array) -> Array:
-        return leaf.at[rows].get(mode="promise_in_bounds")
-
-    def scatter(leaf: Array, finished: Array) -> Array:
-        return leaf.at[rows].set(finished, mode="promise_in_bounds")
-
-    context = [x if axis is None else gather(x) for x, axis in zip(context, axes, strict=True)]
-    _, finished = run(index, gather(turns), jax.tree.map(gather, carry), context, 0)
-    return jax.tree.map(scatter, carry, finished)
+    groups = jnp.pad(order, (0, -size % GROUP_SIZE)).reshape(-1, GROUP_SIZE)
+    return jax.tree.map(
+        lambda x: x.reshape(-1, *x.shape[2:]).at[ranks].get(mode="promise_in_bounds"),
+        lax.map(run_group, groups),
+    )

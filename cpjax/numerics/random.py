@@ -37,7 +37,7 @@ def subkey(rng_key: Array, index: ArrayLike) -> Array:
     """The key's child number `index`, as from `jax.random.fold_in`."""
     # Children count down and uniforms count up, so the two never share bits.
     bits = _bits(rng_key, -1 - jnp.asarray(index, jnp.int64))
-    words = jnp.stack([bits >> _u64(32), bits]).astype(jnp.uint32)
+    words = (bits >> np.array([32, 0], np.uint64)).astype(jnp.uint32)
     return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 

@@ -11,15 +11,23 @@ def spread_out(size: int, most: int) -> NDArray[np.intp]:
     return np.linspace(0, size - 1, min(size, most)).round().astype(int)
 
 
-def quantiles(draws: ArrayLike) -> dict[str, float]:
+def sorted_quantiles(ordered: NDArray[np.floating]) -> NDArray[np.floating]:
+    """The `QUANTILES` of draws that are sorted along their last axis. Any NaN gives NaN."""
+    ranks = np.ceil(np.array(list(QUANTILES.values())) * ordered.shape[-1]).astype(int) - 1
+    return np.where(np.isnan(ordered[..., -1:]), np.nan, ordered[..., ranks])
+
+
+def quantiles(draws: ArrayLike, *, is_sorted: bool = False) -> dict[str, float]:
     """The median and the equal-tailed 95% interval."""
-    values = np.quantile(np.asarray(draws, float), list(QUANTILES.values()), method="inverted_cdf")
-    return dict(zip(QUANTILES, values.tolist(), strict=True))
+    values = np.asarray(draws, float)
+    found = sorted_quantiles(values if is_sorted else np.sort(values, axis=None))
+    return dict(zip(QUANTILES, found.tolist(), strict=True))
 
 
-def hpd(draws: ArrayLike) -> dict[str, float]:
+def hpd(draws: ArrayLike, *, is_sorted: bool = False) -> dict[str, float]:
     """The shortest interval that holds 95% of the draws."""
-    values = np.sort(np.asarray(draws, float), axis=None)
+    values = np.asarray(draws, float)
+    values = values if is_sorted else np.sort(values, axis=None)
     outside = int(0.05 * len(values))
     with np.errstate(invalid="ignore"):
         first = int(np.argmin(values[len(values) - outside - 1 :] - values[: outside + 1]))

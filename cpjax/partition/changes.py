@@ -24,7 +24,7 @@ from cpjax.numerics.arrays import count_at_most, take
 from cpjax.numerics.padding import SERIES_LENGTHS, padded_length
 from cpjax.numerics.pytree import PyTreeNode
 from cpjax.numerics.random import subkey, uniform, uniform_array
-from cpjax.partition.grid import sites
+from cpjax.partition.grid import Grid
 from cpjax.settings import Settings
 
 EVEN_ODDS_MEAN = {"poisson": math.log(2), "geometric": 1.0}
@@ -71,16 +71,20 @@ class ChangePrior(PyTreeNode):
         return jnp.where(is_stored, weight, -jnp.inf)
 
     def log_length_weight(self, start: Array, stop: Array) -> Array:
-        """A segment's factor in the prior, from its snapped ends."""
-        return jnp.log(jnp.maximum(stop - start - self.min_length, 0.0))
+        """The log of `length_weight`."""
+        return jnp.log(self.length_weight(start, stop))
 
-    def mean_length_weight(self, edges: Array) -> Array:
+    def length_weight(self, start: Array, stop: Array) -> Array:
+        """A segment's factor in the prior, from its snapped ends."""
+        return jnp.maximum(stop - start - self.min_length, 0.0)
+
+    def mean_length_weight(self, grid: Grid) -> Array:
         """The mean of that factor over each pair of a grid's sites.
 
         The length is taken as triangular. That is exact for equal cells, and positive whenever the
         pair holds any allowed segment.
         """
-        starts, stops = sites(edges)
+        starts, stops = grid.sites()
         spare = stops.time[None, :] - starts.time[:, None] - self.min_length
         reach = (stops.width[None, :] + starts.width[:, None]) / 2
         overlap = jnp.maximum(reach - jnp.abs(spare), 0.0)
@@ -140,17 +144,18 @@ class BoundaryPrior(ChangePrior):
     def knots(self, times: Array) -> Array:
         return self.middles
 
-    def log_length_weight(self, start: Array, stop: Array) -> Array:
+    def length_weight(self, start: Array, stop: Array) -> Array:
         spare = stop - start - self.min_length
-        return jnp.log(jnp.where(spare > _ROUNDING * self.end, spare, 0.0))
+        return jnp.where(spare > _ROUNDING * self.end, spare, 0.0)
 
-    def mean_length_weight(self, edges: Array) -> Array:
+    def mean_length_weight(self, grid: Grid) -> Array:
         """Exact for cells that act at one boundary. Wider ones are taken as in continuous time."""
-        starts, stops = (self.snap(each.time) for each in sites(edges))
-        exact = jnp.exp(self.log_length_weight(starts[:, None], stops[None, :]))
+        edges = grid.edges
+        starts, stops = (self.snap(each.time) for each in grid.sites())
+        exact = self.length_weight(starts[:, None], stops[None, :])
         inside = jnp.searchsorted(self.middles, edges[1:]) - count_at_most(self.middles, edges[:-1])
         is_wide = jnp.append(False, inside > 0)[:, None] | jnp.append(inside > 0, False)
-        return jnp.where(is_wide, super().mean_length_weight(edges), exact)
+        return jnp.where(is_wide, super().mean_length_weight(grid), exact)
 
     def watched_terms(self, position: Partition[Any]) -> dict[str, Array]:
         return {}
@@ -160,7 +165,7 @@ class BoundaryPrior(ChangePrior):
 
         def next_change(last: Array, slot: Array) -> tuple[Array, Array]:
             for_edge, for_time = uniforms[slot]
-            lengths = jnp.exp(self.log_length_weight(last, edges))
+            lengths = self.length_weight(last, edges)
             cdf = jnp.cumsum(lengths * messages[num_changes - slot - 1])
             edge = jnp.sum(cdf < for_edge * cdf[-1])
             return edges[edge], middles[edge - 1] + for_time * (middles[edge] - middles[edge - 1])

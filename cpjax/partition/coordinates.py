@@ -11,6 +11,8 @@ from jax import Array
 from cpjax.numerics.random import subkey
 from cpjax.priors import Prior
 
+Coordinates = dict[str, Array]
+
 _PRIOR_DRAWS = 256
 _NORMAL_QUARTILES = 1.349  # their distance apart
 _REACH = 60.0  # in the prior's spreads, since data can pull a parameter far from its prior

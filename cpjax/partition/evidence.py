@@ -19,24 +19,32 @@ from cpjax.likelihoods.point_process import Cut
 from cpjax.numerics.arrays import PyTree, take, take_row
 from cpjax.numerics.quadrature import place_nodes
 from cpjax.partition.coordinates import Axis, centres_and_scales
-from cpjax.partition.grid import map_pairs, sites
+from cpjax.partition.grid import Grid, map_pairs, pair_index
 from cpjax.partition.sums import tabulate_sums
 from cpjax.partition.target import Coordinates, PartitionTarget
 
 COARSE_NODES = 20
 TABLE_NODES = 32
 
+_PAIRS_PER_TURN = 64
+
 
 def map_segment_densities(
     function: Callable[[LogDensity], PyTree],
     target: PartitionTarget,
-    edges: Array,
+    grid: Grid,
     shared: Coordinates,
     axes: Sequence[Axis],
     num_nodes: int,
+    *,
+    is_exact: bool = True,
 ) -> PyTree:
-    """`function` of each pair of sites' log density in its free parameters."""
-    starts, stops = (target.locate(each.time) for each in sites(edges))
+    """`function` of each pair of sites' log density in its free parameters, by `pair_index`.
+
+    Unless it `is_exact`, the density has the envelope of the conjugate parameters in place of their
+    marginal, as the weight of a proposal does.
+    """
+    starts, stops = (target.locate(each.time) for each in grid.sites())
     sums = None
     if target.likelihood.log_density is not None and len(axes) < 2:
         sums = tabulate_sums(target, stops.num_before, shared, axes, num_nodes)
@@ -48,16 +56,24 @@ def map_segment_densities(
 
         def logdensity(free: Array) -> Array:
             total = sums and jnp.where(segment.size > 0, sums(i, j, free), 0.0)
-            return target.collapse(free, shared, segment, total).log_marginal
+            conditional = target.collapse(free, shared, segment, total)
+            return conditional.log_marginal if is_exact else conditional.log_envelope  # pyright: ignore
 
         return function(logdensity)
 
-    return map_pairs(one_pair, edges)
+    return map_pairs(one_pair, grid, _PAIRS_PER_TURN if axes else 4 * _PAIRS_PER_TURN)
 
 
-def with_length_prior(target: PartitionTarget, edges: Array, log_evidence: Array) -> Array:
-    """Each pair's whole factor in the posterior. A NaN counts as no mass."""
-    log_segment = log_evidence + jnp.log(target.changes.mean_length_weight(edges))
+def segment_factors(
+    target: PartitionTarget, grid: Grid, log_widths: Array, log_evidence: Array
+) -> Array:
+    """The square `log_segment` of the recursion, from each pair's evidence. A NaN has no mass."""
+    sites = jnp.arange(len(grid.edges))
+    log_segment = (
+        take(log_evidence, pair_index(sites[:, None], sites, len(grid.points)))
+        + jnp.log(target.changes.mean_length_weight(grid))
+        + jnp.append(log_widths, 0.0)
+    )
     return jnp.where(jnp.isnan(log_segment), -jnp.inf, log_segment)
 
 

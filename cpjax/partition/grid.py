@@ -1,11 +1,15 @@
 """Cells on which change times are tabulated, refined where the posterior needs them.
 
-A grid is a sorted array of edges from 0 to the end of the window. Cell c is
-``[edges[c], edges[c + 1])``. Spare edges wait at the end, as cells of no width.
+Cell c of a grid is ``[edges[c], edges[c + 1])``, and one point stands for all of it. Spare cells
+wait at the end of the window, with no width. A table's cost grows with the square of the cells, so
+they are few, and each is divided into subcells, which cost only in proportion to their number.
 
 A segment runs from a start site to a stop site. With C cells, start site 0 is the origin and start
 site c + 1 is cell c; stop site c is cell c and stop site C is the end of the window. Two changes
 may share a cell.
+
+Knots are the times at which the density of a change jumps, such as the events of a point process.
+Edges are placed by rank, which is i at the ith knot and linear in time between knots.
 """
 
 from collections.abc import Callable
@@ -14,124 +18,114 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
-from cpjax.numerics.arrays import PyTree, batch_max, count_at_most
+from cpjax.numerics.arrays import PyTree, batch_max, count_at_most, set_row, take
 
-_PAIRS_PER_TURN = 64
-
-
-class GridConfig(NamedTuple):
-    """How many cells a grid starts with, and how many each round of refinement adds."""
-
-    even: int
-    on_knots: int
-    rounds: int
-    per_round: int
-
-    @property
-    def num_cells(self) -> int:
-        """The size of the grid, spare cells included."""
-        return self.even + self.on_knots + self.rounds * self.per_round
-
-
-def first_edges(config: GridConfig, knots: Array, end: Array) -> Array:
-    """Even edges, and edges on an even selection of the `knots`: all of them, if the config allows.
-
-    `knots` are the sorted times at which the density of a change time is discontinuous, padded
-    with infinity. The events of a point process are such times.
-    """
-    even = end * (jnp.arange(config.even) / config.even)
-    chosen = (
-        (2 * jnp.arange(config.on_knots) + 1)
-        * jnp.isfinite(knots).sum()
-        // max(2 * config.on_knots, 1)
-    )
-    spare = jnp.full(config.rounds * config.per_round + 1, end)
-    return _sort_edges(jnp.concatenate([even, jnp.minimum(knots[chosen], end), spare]), end)
-
-
-def need_for_cells(edges: Array, mass: Array) -> Array:
-    """How much each cell would gain from a split, given the posterior mass of a change in it.
-
-    A cell is judged by its densest neighbour, because a sharp peak can hide from a midpoint.
-    """
-    widths = jnp.diff(edges)
-    is_used = widths > 0
-    density = jnp.where(is_used, mass / jnp.where(is_used, widths, 1.0), jnp.nan)
-    padded = jnp.pad(density, 1, constant_values=jnp.nan)
-    nearby = jnp.stack([padded[:-2], density, padded[2:]])
-    highest = jnp.nanmax(nearby, axis=0)
-    lowest = jnp.nanmin(nearby, axis=0)
-    misplaced = jnp.minimum((highest - lowest) * widths, 1.0)
-    # A power of 1 starves the tails, where chains then stick, and 1/2 starves the peaks. The
-    # second term shares out the edges when no change is likely at all.
-    need = jnp.nan_to_num(misplaced) ** 0.75 + 1e-9 * widths / edges[-1]
-    return jnp.where(is_used, need, 0.0)
-
-
-def split_cells(edges: Array, need: Array, knots: Array, num_new: int) -> Array:
-    """Spend `num_new` spare edges in proportion to `need`: on knots first, then evenly."""
-    if num_new == 0:
-        return edges
-    total = jnp.cumsum(need)
-    slot = jnp.arange(num_new)
-    cell = jnp.searchsorted(total, (slot + 0.5) / num_new * total[-1])
-    rank = slot - jnp.searchsorted(cell, cell)
-    allotted = jnp.searchsorted(cell, cell, side="right") - (slot - rank)
-
-    first = jnp.searchsorted(knots, edges[cell], side="right").astype(int)
-    inside = jnp.maximum(jnp.searchsorted(knots, edges[cell + 1]) - first, 0)
-    on_knot = knots[first + (2 * rank + 1) * inside // (2 * jnp.clip(inside, 1, allotted))]
-    fraction = (rank - inside + 1) / jnp.maximum(allotted - inside + 1, 1)
-    even = edges[cell] + fraction * (edges[cell + 1] - edges[cell])
-
-    return _sort_edges(
-        jnp.append(edges[:-num_new], jnp.where(rank < inside, on_knot, even)), edges[-1]
-    )
-
-
-def _sort_edges(edges: Array, end: Array) -> Array:
-    """The edges in order. One that is there twice, as ties bring about, goes back to the spares."""
-    edges = jnp.sort(edges)
-    return jnp.sort(jnp.where(jnp.diff(edges, prepend=-1.0) == 0, end, edges))
+_EVEN_SHARE = 0.2  # of the subcells, which are spread without regard to the posterior
 
 
 class Sites(NamedTuple):
-    """The midpoints and widths of sites."""
+    """The points and widths of sites."""
 
     time: Array
     width: Array
 
 
-def sites(edges: Array) -> tuple[Sites, Sites]:
-    """The start sites and the stop sites of a grid."""
-    middles, widths = (edges[:-1] + edges[1:]) / 2, jnp.diff(edges)
-    starts = Sites(jnp.append(edges[0], middles), jnp.append(0.0, widths))
-    return starts, Sites(jnp.append(middles, edges[-1]), jnp.append(widths, 0.0))
+class Grid(NamedTuple):
+    """The edges of the cells, from 0 to the end of the window, and the point of each cell."""
+
+    edges: Array
+    points: Array
+
+    @classmethod
+    def at_midpoints(cls, edges: Array) -> "Grid":
+        """The grid of the midpoint rule."""
+        return cls(edges, (edges[:-1] + edges[1:]) / 2)
+
+    def sites(self) -> tuple[Sites, Sites]:
+        """The start sites and the stop sites."""
+        widths = jnp.diff(self.edges)
+        starts = Sites(jnp.append(0.0, self.points), jnp.append(0.0, widths))
+        return starts, Sites(jnp.append(self.points, self.edges[-1]), jnp.append(widths, 0.0))
+
+    @property
+    def num_used(self) -> Array:
+        """The number of cells before the spare ones."""
+        return jnp.sum(self.edges[:-1] < self.edges[-1], dtype=jnp.int32)
 
 
-def sites_of(edges: Array, boundaries: Array) -> tuple[Array, Array]:
-    """The start and stop sites of the segments between consecutive `boundaries`."""
-    following = count_at_most(edges, boundaries)
-    starts = jnp.where(boundaries > 0, following, 0)
-    stops = jnp.where(boundaries < edges[-1], following - 1, len(edges) - 1)
-    return starts[..., :-1], stops[..., 1:]
+def time_at_rank(ranks: Array, knots: Array, end: ArrayLike) -> Array:
+    """The times at some ranks. `knots` are sorted, and padded with infinity."""
+    whole = ranks.astype(jnp.int32)
+    low, high = (
+        jnp.where(at < 0, 0.0, jnp.minimum(jnp.take(knots, at, mode="clip"), end))
+        for at in (whole - 1, whole)
+    )
+    return jnp.minimum(low + (ranks - whole) * (high - low), high)
 
 
-def map_pairs(function: Callable[[Array, Array], PyTree], edges: Array) -> PyTree:
-    """``function(start site, stop site)`` for all pairs; zeros may stand for impossible ones."""
-    size = len(edges)
-    per_turn = max(n for n in range(1, _PAIRS_PER_TURN + 1) if size % n == 0)
-    is_used = jnp.diff(edges) > 0
-    can_start, can_stop = jnp.append(True, is_used), jnp.append(is_used, True)
-    offsets = jnp.arange(per_turn, dtype=jnp.int32)
-    compute = jax.jit(jax.vmap(function, in_axes=(None, 0)))  # so that it is traced once
-    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(compute, offsets[0], offsets))
+def need_for_subcells(ranks: Array, edges: Array, mass: Array) -> Array:
+    """How densely the next grid should cover each subcell, given the mass of a change in it."""
+    spans, widths = jnp.diff(ranks), jnp.diff(edges)
+    even = (spans / ranks[-1] + widths / edges[-1]) / 2
+    # A subcell is judged by its densest neighbour, because a sharp peak can hide from a midpoint.
+    density = jnp.pad(jnp.nan_to_num(mass / even), 1)
+    highest = jnp.maximum(density[1:-1], jnp.maximum(density[:-2], density[2:]))
+    # A weight's error grows with the subcell until that spans a knot. The cube root minimises the
+    # summed variance of such errors, and leaves enough for the tails of a peak.
+    error = jnp.minimum(even * ranks[-1], 1.0)
+    wanted = (jnp.minimum(highest * even, 1.0) * error**2) ** (1 / 3)
+    return _EVEN_SHARE * even + (1 - _EVEN_SHARE) * jnp.nan_to_num(wanted / jnp.sum(wanted))
 
-    def turn(first_pair: Array) -> PyTree:
-        start, stops = first_pair // size, first_pair % size + offsets
-        is_needed = can_start[start] & jnp.any(can_stop[stops] & (stops >= start - 1))
-        return lax.cond(batch_max(is_needed), lambda: compute(start, stops), lambda: zeros)
 
-    results = lax.map(turn, jnp.arange(0, size * size, per_turn, dtype=jnp.int32))
-    return jax.tree.map(lambda leaf: leaf.reshape(size, size, *leaf.shape[2:]), results)
+def spread_edges(ranks: Array, need: Array, count: ArrayLike) -> Array:
+    """The ranks of new edges, which give `count` subcells an equal share of the `need`."""
+    totals = jnp.cumulative_sum(need, include_initial=True)
+    number = jnp.arange(len(ranks))
+    goals = number / count * totals[-1]
+    old = jnp.clip(count_at_most(totals, goals) - 1, 0, len(need) - 1)
+    fraction = jnp.clip(jnp.nan_to_num((goals - take(totals, old)) / take(need, old)), 0.0, 1.0)
+    low = take(ranks, old)
+    new = jnp.where(number < count, low + fraction * (take(ranks, old + 1) - low), ranks[-1])
+    # The first edge past a knot moves back onto it.
+    return jnp.where(jnp.floor(new) > jnp.roll(new, 1), jnp.floor(new), new).at[0].set(0.0)
+
+
+def pair_index(start: ArrayLike, stop: ArrayLike, num_cells: int) -> Array:
+    """Where `map_pairs` puts a pair of sites: first those that reach the end, then by their stop.
+
+    A segment that would run backwards shares the place of another pair.
+    """
+    start, stop = jnp.asarray(start, jnp.int32), jnp.asarray(stop, jnp.int32)
+    within = num_cells + 1 + (stop * (stop + 3) >> 1) + jnp.minimum(start, stop + 1)
+    return jnp.where(stop == num_cells, start, within)
+
+
+def map_pairs(function: Callable[[Array, Array], PyTree], grid: Grid, per_turn: int) -> PyTree:
+    """``function(start site, stop site)`` at each `pair_index`. Spare cells may get zeros."""
+    num_cells = len(grid.points)
+
+    def turns_for(cells: ArrayLike) -> ArrayLike:
+        return (num_cells + cells * (cells + 3) // 2) // per_turn + 1  # pyright: ignore
+
+    @jax.jit  # so that it is traced once
+    def compute(turn: Array) -> PyTree:
+        index = turn * per_turn + jnp.arange(per_turn, dtype=jnp.int32)
+        within = jnp.maximum(index - (num_cells + 1), 0)
+        stop = ((jnp.sqrt(9.5 + 8.0 * within) - 3) / 2).astype(jnp.int32)
+        start = within - (stop * (stop + 3) >> 1)
+        to_end = (index <= num_cells) | (stop >= num_cells)
+        start = jnp.where(to_end, jnp.minimum(index, num_cells), start)
+        return jax.vmap(function)(start, jnp.where(to_end, num_cells, stop))
+
+    def fill(turn: Array, results: PyTree) -> PyTree:
+        return set_row(results, turn, compute(turn))
+
+    first = jnp.int32(0)
+    blank = jax.tree.map(
+        lambda like: jnp.zeros((turns_for(num_cells), *like.shape), like.dtype),
+        compute.eval_shape(first),
+    )
+    results = lax.fori_loop(first, batch_max(turns_for(grid.num_used)), fill, blank)
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), results)

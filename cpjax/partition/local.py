@@ -14,11 +14,9 @@ from cpjax.kernels.base import Info, Kernel, accept, stateless
 from cpjax.kernels.hastings import metropolis
 from cpjax.kernels.partition import Partition, read_patch, stack_patches, write_patch
 from cpjax.likelihoods.point_process import Cut
-from cpjax.numerics.arrays import count_at_most, materialize, select, take
+from cpjax.numerics.arrays import materialize, select, take
 from cpjax.numerics.random import normal, subkey, uniform, uniform_array, uniforms
 from cpjax.partition.coordinates import as_vector, by_name
-from cpjax.partition.evidence import proposal_at
-from cpjax.partition.grid import sites_of
 from cpjax.partition.series import Segment
 from cpjax.partition.table import PartitionTable
 from cpjax.partition.target import PartitionTarget
@@ -33,8 +31,8 @@ def local_moves(target: PartitionTarget, table: PartitionTable) -> Kernel:
     Each has the same probability. Jumps draw their free parameters from the table.
     """
     changes, widths = target.changes, jnp.diff(table.edges)
-    num_cells = jnp.sum(widths > 0)
-    log_resolution = jnp.log(jnp.sum(jnp.isfinite(changes.knots(target.series.times))) + 2.0)
+    num_cells = jnp.sum(table.edges < target.end)
+    log_resolution = jnp.log(jnp.sum(jnp.isfinite(target.knots)) + 2.0)
 
     def step(rng_key: Array, position: Partition[Any]) -> tuple[Partition[Any], Info]:
         for_move, for_accept, for_place, for_step, for_size = uniforms(rng_key, 5)
@@ -44,7 +42,7 @@ def local_moves(target: PartitionTarget, table: PartitionTable) -> Kernel:
         node = table.nearest_node(as_vector(position.shared, target.shared_names))
 
         def new_params(side: Array, params: Any, *pair: Array) -> Any:
-            proposal, key = proposal_at(table.proposals, node, *pair), subkey(rng_key, side)
+            proposal, key = table.proposal(node, *pair), subkey(rng_key, side)
             # The sites stay as they are in this move, so its step is symmetric.
             size = proposal.spread**for_size * (_LONGEST_STEP * table.prior_scales) ** (
                 1 - for_size
@@ -59,9 +57,7 @@ def local_moves(target: PartitionTarget, table: PartitionTable) -> Kernel:
             """A segment's collapsed density, over that of its parameters if a jump draws them."""
             free, segment = target.free(params), target.series.between(start, stop)
             value = target.collapse(free, position.shared, segment).log_marginal
-            value -= jnp.where(
-                is_jump, proposal_at(table.proposals, node, *pair).logdensity(free), 0.0
-            )
+            value -= jnp.where(is_jump, table.proposal(node, *pair).logdensity(free), 0.0)
             of_length = changes.log_length_weight(start.time, stop.time)
             return jnp.where(of_length > -jnp.inf, value + of_length, -jnp.inf)
 
@@ -76,16 +72,16 @@ def local_moves(target: PartitionTarget, table: PartitionTable) -> Kernel:
         offset = (for_step - 0.5) * (stop - start) * jnp.exp(-for_size * log_resolution)
         time = jnp.clip(jnp.where(birth, birth_time, old_time + offset), start, stop)
         new = old.cut_at(time, shift | birth)
-        pairs = sites_of(table.edges, new.boundaries)
+        pairs = table.sites_of(new.boundaries)
         new = new._replace(params=jax.vmap(new_params)(jnp.arange(2), old.params, *pairs))
 
         both = stack_patches(old, new)
         each = jax.vmap(jax.vmap(log_weight))(
-            both.params, *target.ends(both.boundaries), *sites_of(table.edges, both.boundaries)
+            both.params, *target.ends(both.boundaries), *table.sites_of(both.boundaries)
         )
         before, after = jnp.sum(each, axis=-1, where=both.is_segment)
         new_count = count + birth - death.astype(int)
-        cell = jnp.where(birth, cell, count_at_most(table.edges, old_time) - 1)
+        cell = jnp.where(birth, cell, table.subcell_at(old_time))
         birth_odds = jnp.log(num_cells * take(widths, cell) / jnp.maximum(count, new_count))
         log_ratio = (
             (after + changes.log_count_weight(new_count))

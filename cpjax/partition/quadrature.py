@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cache, partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.typing import NDArray
@@ -15,11 +16,13 @@ from cpjax.data.times import Floats
 from cpjax.errors import InputError
 from cpjax.numerics.padding import padded_length
 from cpjax.numerics.quadrature import log_integral
-from cpjax.partition.coordinates import Axis, by_name
-from cpjax.partition.evidence import COARSE_NODES, map_segment_densities, with_length_prior
-from cpjax.partition.recursion import backward_messages
+from cpjax.partition.coordinates import by_name
+from cpjax.partition.evidence import COARSE_NODES, map_segment_densities, segment_factors
+from cpjax.partition.grid import Grid
+from cpjax.partition.recursion import log_evidence_by_count
+from cpjax.partition.refinement import refine
 from cpjax.partition.shared import Location
-from cpjax.partition.table import is_costly, make_table
+from cpjax.partition.sizes import grid_config
 from cpjax.partition.target import PartitionTarget
 
 MAX_DIMENSIONS = 2
@@ -27,6 +30,7 @@ MAX_DIMENSIONS = 2
 _GRID_LENGTHS = (16, 64, 256, 512, *range(1024, 8192, 1024))
 _MAX_KNOTS, _MAX_COSTLY_KNOTS = 1024, 256  # that each get an edge
 _EVEN_CELLS, _COSTLY_EVEN_CELLS = 512, 64
+_ADAPTED_CELLS, _COSTLY_ADAPTED_CELLS = 448, 160
 _FEW_EDGES = 64  # few enough to afford far more nodes
 _SHARED_REACH = 3.0  # the nodes span 2 sinh(3), or 20, of the posterior's standard deviations
 _SHARED_COUNTS = {1: (17, 33, 65, 129), 2: (17, 33)}  # by dimension, the coarse rules to try
@@ -58,29 +62,39 @@ class Quadrature:
 
 @jax.jit
 def _adapt_to(target: PartitionTarget) -> tuple[Array, Location]:
-    """The sampler's grid, and where it found the shared parameters."""
-    table = make_table(target)
-    return table.edges, table.shared
+    """A grid that suits the posterior, and where the shared parameters lie."""
+    config = grid_config(target)
+    survey, _ = refine(target, config, has_outer_nodes=False)
+    wanted = _COSTLY_ADAPTED_CELLS if _is_costly(target) else _ADAPTED_CELLS
+    count = min(wanted, len(survey.mass), 2 * len(target.knots))
+    return survey.spread(target, count)[1][: count + 1], survey.location
 
 
 @partial(jax.jit, static_argnums=3)
 def _log_joint(target: PartitionTarget, edges: Array, node: Array, num_nodes: int) -> Array:
     """log p(data, count, shared parameters) by the midpoint rule, in the data's unit."""
     shared = by_name(node, target.shared_names)
-    axes = [Axis.of(target.priors[name]) for name in target.free_names]
+    axes = target.axes(target.free_names)
     coarse = [axis.points(COARSE_NODES) for axis in axes]
     integrate_one = partial(log_integral, coarse=coarse, count=num_nodes)
-    log_evidence = map_segment_densities(integrate_one, target, edges, shared, axes, num_nodes)
-    log_segment = with_length_prior(target, edges, log_evidence)
-    messages = backward_messages(edges, log_segment, target.max_changes)
+    grid = Grid.at_midpoints(edges)
+    log_evidence = map_segment_densities(integrate_one, target, grid, shared, axes, num_nodes)
+    log_segment = segment_factors(target, grid, jnp.log(jnp.diff(edges)), log_evidence)
+    by_count = log_evidence_by_count(log_segment, target.max_changes)
     rest = target.log_shared_factor(shared) + target.weigh(target.log_unit_jacobian)
-    return messages[:, 0] + target.changes.log_count_weights + rest
+    return by_count + target.changes.log_count_weights + rest
+
+
+def _is_costly(target: PartitionTarget) -> bool:
+    """Whether a pair of sites costs far more than a closed form or one quadrature."""
+    has_approximation = target.likelihood.approximate is not None
+    return has_approximation or len(target.free_names) > 1 or bool(target.shared_names)
 
 
 def _grids(target: PartitionTarget, adapted: Floats) -> tuple[Floats, Floats]:
     """A grid and its halves, or the same grid twice if it has a cell for every boundary."""
-    end, costly = float(target.end), is_costly(target)
-    knots = np.asarray(target.changes.knots(target.series.times))
+    end, costly = float(target.end), _is_costly(target)
+    knots = np.asarray(target.knots)
     knots, parts = knots[np.isfinite(knots)], [adapted]
     if target.changes.is_continuous:
         parts.append(np.linspace(0, end, (_COSTLY_EVEN_CELLS if costly else _EVEN_CELLS) + 1))

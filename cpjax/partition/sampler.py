@@ -1,4 +1,4 @@
-"""The engine's sampler: whole partitions from a table, corrected exactly, and a few local moves."""
+"""The engine's sampler: whole partitions from a table, corrected exactly, and local moves."""
 
 import math
 
@@ -11,31 +11,35 @@ from cpjax.partition.table import PartitionTable, make_rough_table, make_table
 from cpjax.partition.target import PartitionTarget
 from cpjax.partition.whole import whole_partition
 
+_NEVER = 0
+_GOOD_ACCEPTANCE = 0.25  # at which a few more sweeps cost less than compiling the local moves
 _LOCAL_MOVES_PER_TURN = 8
 _RAREST_LOCAL_TURN = 2048
 _MAX_SWEEPS = 16
 
 
 def _build(target: PartitionTarget, table: PartitionTable, tuning: Tuning) -> Kernel:
-    moves = [repeat(local_moves(target, table), _LOCAL_MOVES_PER_TURN)]
-    if target.shared_names:
-        moves.append(shared_walk(target, table))
-    redraw = stateless(lambda key, position: (target.redraw_conjugates(key, position), {}))
-    sweep = interleave(
-        whole_partition(target, table), sequence(*moves, redraw), tuning["local_every"]
-    )
+    sweep, every = whole_partition(target, table), tuning["local_every"]
+    if not (isinstance(every, int) and every == _NEVER):
+        moves = [repeat(local_moves(target, table), _LOCAL_MOVES_PER_TURN)]
+        if target.shared_names:
+            moves.append(shared_walk(target, table))
+        redraw = stateless(lambda key, position: (target.redraw_conjugates(key, position), {}))
+        sweep = interleave(sweep, sequence(*moves, redraw), every)
     return repeat(sweep, tuning["sweeps"])
 
 
-def _adapt(_tuning: Tuning, window: WarmupWindow) -> Tuning:
+def _adapt(tuning: Tuning, window: WarmupWindow) -> Tuning:
     """The worse the table does, the more work goes into a step, and the more of it is local."""
     acceptance = window.acceptance("partition")
-    # The power makes local turns rare above an acceptance of 0.9, and constant below 0.6.
-    local_every = max(round(_RAREST_LOCAL_TURN * acceptance**16), 1)
     stuck = float(np.mean(window.moves["partition"].accepted == 0))
-    if window.number < window.total and stuck > 0:  # such chains may be yet to leave their start
-        local_every = min(local_every, math.ceil(0.01 / stuck))
     sweeps = round(min(max(1.2 / max(acceptance, 1e-3), 1), _MAX_SWEEPS))
+    if tuning["local_every"] == _NEVER and acceptance >= _GOOD_ACCEPTANCE and not stuck:
+        return {"local_every": _NEVER, "sweeps": sweeps}
+    # The power makes local turns rare above an acceptance of 0.5, and constant below 0.2.
+    local_every = max(round(_RAREST_LOCAL_TURN * acceptance**5), 1)
+    if window.number < window.total and stuck:  # such chains may be yet to leave their start
+        local_every = min(local_every, math.ceil(0.01 / stuck))
     return {"local_every": local_every, "sweeps": sweeps}
 
 
@@ -44,6 +48,8 @@ tuned = KernelBuilder(
     prepare=make_table,
     prepare_roughly=make_rough_table,
     tuning={"local_every": 1, "sweeps": 1},
+    constant_tuning={"local_every": _NEVER},
     adapt=_adapt,
-    warmup=400,
+    warmup=256,
+    windows=2,
 )

@@ -6,7 +6,7 @@ engine handles them as one vector.
 """
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, Self
 
@@ -23,7 +23,7 @@ from cpjax.likelihoods.rescaling import log_unit_jacobian
 from cpjax.numerics.arrays import PyTree, sum_over_range, take
 from cpjax.numerics.random import subkey
 from cpjax.partition.changes import ChangePrior, change_prior
-from cpjax.partition.coordinates import as_vector, by_name, sample_priors
+from cpjax.partition.coordinates import Axis, Coordinates, as_vector, by_name, sample_priors
 from cpjax.partition.likelihood import Conditional, SegmentLikelihood, Values, make_series
 from cpjax.partition.series import Observation, Segment, Series, with_totals
 from cpjax.partition.validation import require_valid_priors
@@ -32,8 +32,6 @@ from cpjax.target import Target
 
 PROBES = (0.2, 0.5, 0.9)
 """Where in the window the parameters are monitored."""
-
-Coordinates = dict[str, Array]
 
 _STARTING_DRAWS = 16
 
@@ -102,6 +100,16 @@ class PartitionTarget(Target):
         return sorted(self.shared_priors)
 
     @property
+    def knots(self) -> Array:
+        """The times at which the density of a change jumps, padded with infinity."""
+        return jnp.asarray(self.changes.knots(self.series.times))
+
+    def axes(self, names: Sequence[str]) -> list[Axis]:
+        """Where these parameters' coordinates can lie."""
+        priors = self.priors | self.shared_priors
+        return [Axis.of(priors[name]) for name in names]
+
+    @property
     def log_unit_jacobian(self) -> Array:
         """What takes the log likelihood from the rescaled time to the unit of the data."""
         count = self.series.size if self.changes.is_continuous else 0
@@ -125,6 +133,10 @@ class PartitionTarget(Target):
         """The parameters that some coordinates stand for."""
         priors = self.priors | self.shared_priors
         return {name: priors[name].value(x) for name, x in coordinates.items()}
+
+    def segment_values(self, free: Array, shared: Coordinates) -> Values:
+        """The parameters of a segment that are not conjugate, the shared ones included."""
+        return self.values(by_name(free, self.free_names) | shared)
 
     def log_coordinates_prior(self, coordinates: Coordinates) -> Array:
         """The log prior of some coordinates."""
@@ -164,9 +176,9 @@ class PartitionTarget(Target):
         All four fields are filled in, whatever the likelihood gives.
         """
         likelihood, coordinates = self.likelihood, by_name(free, self.free_names)
-        values = self.values(coordinates | shared)
+        values = self.segment_values(free, shared)
         if likelihood.conditional is None:
-            own = Conditional(self.weigh(self._segment_term(values, segment)), lambda _: {})
+            own = Conditional(self.weigh(self.segment_term(values, segment)), lambda _: {})
         else:
             own = likelihood.conditional(self.priors, values, segment, self.likelihood_weight)
         if log_density_sum is None:
@@ -186,7 +198,7 @@ class PartitionTarget(Target):
 
     def log_shared_factor(self, shared: Coordinates) -> Array:
         """The part of the log posterior that depends on the shared parameters and no segment."""
-        return self.log_coordinates_prior(shared) + self.weigh(self._shared_term(shared))
+        return self.log_coordinates_prior(shared) + self.weigh(self.shared_term(shared))
 
     def map_segments(
         self, function: Callable[..., PyTree], position: Partition[Any], *each: Array
@@ -228,7 +240,7 @@ class PartitionTarget(Target):
 
     def log_likelihood(self, position: Partition[Any]) -> Array:
         def of_segment(params: Any, segment: Segment) -> Array:
-            return self._segment_term(
+            return self.segment_term(
                 self.values(self.from_params(params) | position.shared), segment
             )
 
@@ -240,7 +252,7 @@ class PartitionTarget(Target):
                 return log_density(self._without_conjugates(values), observation)
 
             total += jnp.sum(self.series.map(of_observation))
-        return total + self._shared_term(position.shared)
+        return total + self.shared_term(position.shared)
 
     def values_at(self, position: Partition[Any], time: Array) -> Values:
         """The parameters that hold at one time."""
@@ -248,11 +260,13 @@ class PartitionTarget(Target):
         own = {name: take(x, index) for name, x in self.from_params(position.params).items()}
         return self.values(own | position.shared)
 
-    def _segment_term(self, values: Values, segment: Segment) -> Array:
+    def segment_term(self, values: Values, segment: Segment) -> Array:
+        """A segment's log likelihood, but for the sum of any `log_density`."""
         function = self.likelihood.log_likelihood
         return jnp.zeros(()) if function is None else function(values, segment)
 
-    def _shared_term(self, shared: Coordinates) -> Array:
+    def shared_term(self, shared: Coordinates) -> Array:
+        """The part of the log likelihood that belongs to no segment."""
         function = self.likelihood.log_shared_likelihood
         return jnp.zeros(()) if function is None else function(self.values(shared), self.series)
 

@@ -3,123 +3,147 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from cpjax.kernels.base import Kernel
-from cpjax.kernels.hastings import WeightedState, independence
+from cpjax.kernels.independent import independence
 from cpjax.kernels.partition import Partition
-from cpjax.likelihoods.point_process import Cut
-from cpjax.numerics.arrays import count_at_most, materialize, take
-from cpjax.numerics.elementary import with_quick_logs
+from cpjax.numerics.arrays import count_at_most, materialize, set_row, take
 from cpjax.numerics.ragged import ragged_loop
 from cpjax.numerics.random import subkey, uniform, uniforms
-from cpjax.partition.coordinates import as_vector, by_name
-from cpjax.partition.evidence import proposal_at
-from cpjax.partition.grid import sites_of
+from cpjax.partition.coordinates import Coordinates, as_vector, by_name
 from cpjax.partition.likelihood import Conditional
 from cpjax.partition.series import Segment
 from cpjax.partition.table import PartitionTable
-from cpjax.partition.target import Coordinates, PartitionTarget
+from cpjax.partition.target import PartitionTarget
 
 
 def whole_partition(target: PartitionTarget, table: PartitionTable) -> Kernel:
     """An independence sampler that the table makes efficient and the acceptance step exact.
 
-    The shared parameters come first, and choose the nearest table. The count and the cells come
-    from that, and each change is uniform within its cell. Free parameters come from the table's
-    proposals, and conjugate ones from their conditional. The factors of the count cancel, so a
-    partition's weight is a product over its segments.
+    The shared parameters come first, and choose the nearest table. The count comes from that, and
+    then each change's cell, its subcell and a uniform time within that. Free parameters come from
+    the table's proposals, and conjugate ones from their conditional.
 
     A conjugate draw gets one try, and a failure rejects the move. The probability of success is
     known, and is part of the proposal density: it turns the marginal into the envelope.
     """
-    end_site = len(table.edges) - 1
+    transitions, (num_cells, num_subcells) = table.transitions, table.subcell_cdf.shape
     shared_proposal = table.shared.proposal(table.shared_prior_scales)
-    origin = target.locate(jnp.zeros(()))
-
-    def log_shared_weight(shared: Coordinates, node: Array | int, log_proposal: Array) -> Array:
-        # A lone table's evidence is the same in every weight.
-        of_table = take(table.log_evidence, node) if shared else 0.0
-        return target.log_shared_factor(shared) + of_table - log_proposal
 
     def log_segment_weight(
-        segment: Segment, conditional: Conditional, log_proposal: Array
+        segment: Segment,
+        conditional: Conditional,
+        log_proposal: Array,
+        subcell: Array,
+        stop: Array,
+        *given: Any,
     ) -> Array:
-        """The segment's exact factor in the posterior, over the density of its parameters."""
-        of_length = target.changes.log_length_weight(segment.start, segment.stop)
-        weight = of_length + conditional.log_envelope - log_proposal  # pyright: ignore
-        return jnp.where(of_length > -jnp.inf, weight, -jnp.inf)
+        """The segment's exact factor in the posterior, over the density of its proposal."""
+        in_cell = jnp.where(stop == num_cells, 1.0, take(table.subcell_density, subcell))
+        density = transitions.p_stop(stop, *given) * in_cell
+        of_length = target.changes.length_weight(segment.start, segment.stop)
+        weight = jnp.log(of_length / density) + conditional.log_envelope - log_proposal  # pyright: ignore
+        return jnp.where((of_length > 0) & (density > 0), weight, -jnp.inf)
 
-    def log_weight(position: Partition[Any]) -> Array:
-        vector = as_vector(position.shared, target.shared_names)
+    def finish(
+        position: Partition[Any], node: Any, log_proposal: Array, of_segments: tuple[Array, Array]
+    ) -> tuple[Array, dict[str, Array]]:
+        """The whole weight and log likelihood, from their sums over the segments."""
+        log_weight, log_likelihood = of_segments
+        count, shared = position.num_changes, position.shared
+        of_count = target.changes.log_count_weights - jnp.log(transitions.p_counts)
+        log_weight += take(of_count, node, count) + target.log_shared_factor(shared) - log_proposal
+        log_likelihood += target.shared_term(shared) + target.log_unit_jacobian
+        return log_weight, {"log_likelihood": log_likelihood}
+
+    def weigh(position: Partition[Any]) -> tuple[Array, dict[str, Array]]:
+        shared, vector = position.shared, as_vector(position.shared, target.shared_names)
         node = table.nearest_node(vector)
 
-        def of_segment(params: Any, segment: Segment, *pair: Array) -> Array:
-            free = target.free(params)
-            log_proposal = proposal_at(table.proposals, node, *pair).logdensity(free)
-            conditional = target.collapse(free, position.shared, segment)
-            tabulated = take(table.log_segment, node, *pair)
-            return log_segment_weight(segment, conditional, log_proposal) - tabulated
+        def of_segment(
+            params: Any, segment: Segment, subcell: Array, start: Array, stop: Array, to_come: Array
+        ) -> tuple[Array, Array]:
+            free, values = target.free(params), target.values(target.from_params(params) | shared)
+            summed = target.log_density_sum(values, segment)
+            conditional = target.collapse(free, shared, segment, summed)
+            log_proposal = table.proposal(node, start, stop).logdensity(free)
+            return (
+                log_segment_weight(
+                    segment, conditional, log_proposal, subcell, stop, node, start, to_come
+                ),
+                summed + target.segment_term(values, segment),
+            )
 
         each = target.map_segments(
-            of_segment, position, *sites_of(table.edges, position.boundaries)
+            of_segment,
+            position,
+            table.subcell_at(position.boundaries)[1:],
+            *table.sites_of(position.boundaries),
+            position.num_changes - jnp.arange(target.max_changes + 1),
         )
-        of_shared = log_shared_weight(position.shared, node, shared_proposal.logdensity(vector))
-        return of_shared + jnp.sum(each, where=position.is_segment)
+        log_weight, log_likelihood = (jnp.sum(x, where=position.is_segment) for x in each)
+        return finish(
+            position, node, shared_proposal.logdensity(vector), (log_weight, log_likelihood)
+        )
 
-    @with_quick_logs
-    def draw_segment(
-        rng_key: Array, shared: Coordinates, start: Cut, stop: Cut, index: tuple[Any, ...]
-    ) -> tuple[Coordinates, Array]:
-        free, log_proposal = proposal_at(table.proposals, *index).draw(subkey(rng_key, 0))
-        segment = target.series.between(start, stop)
-        conditional = target.collapse(free, shared, segment)
-        assert conditional.try_sample is not None
-        conjugates, succeeded = conditional.try_sample(subkey(rng_key, 1))
-        weight = log_segment_weight(segment, conditional, log_proposal)
-        return by_name(free, target.free_names) | conjugates, jnp.where(succeeded, weight, -jnp.inf)
-
-    def propose(rng_key: Array) -> WeightedState:
+    def propose(rng_key: Array) -> tuple[Partition[Any], Array, dict[str, Array]]:
         vector, log_proposal = shared_proposal.draw(subkey(rng_key, target.max_changes + 1))
         shared, node = by_name(vector, target.shared_names), table.nearest_node(vector)
-        num_changes = jnp.sum(table.count_cdf[node, :-1] <= uniform(rng_key), dtype=jnp.int32)
+        num_changes = transitions.draw_count(uniform(rng_key), node)
 
         def add_segment(slot: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
-            start, start_site, boundaries, coordinates, total = carry
-            key = subkey(rng_key, slot)
-            for_site, for_time = uniforms(key, 2)
-            to_come = jnp.maximum(num_changes - slot, 0)
-            site = count_at_most(table.stop_cdf, for_site, node, to_come, start_site)
-            next_site = jnp.minimum(site + 1, end_site)
-            low = take(table.edges, site)
-            time = materialize(low + for_time * (take(table.edges, next_site) - low))
+            start, start_site, boundaries, coordinates, sums = carry
+            key, given = subkey(rng_key, slot), (node, start_site, num_changes - slot)
+            for_site, for_subcell, for_time = uniforms(key, 3)
+            site = transitions.draw_stop(for_site, *given)
+            cell = jnp.minimum(site, num_cells - 1)
+            subcell = cell * num_subcells + count_at_most(table.subcell_cdf, for_subcell, cell)
+            low, high = take(table.edges, subcell), take(table.edges, subcell + 1)
+            time = materialize(
+                jnp.where(site == num_cells, target.end, low + for_time * (high - low))
+            )
             stop = target.locate(time)
+            segment = target.series.between(start, stop)
 
-            drawn, weight = draw_segment(key, shared, start, stop, (node, start_site, site))
-            tabulated = take(table.log_segment, node, start_site, site)
-            # Rounding in a distribution function could pick a site that has no mass.
-            is_valid = ((site == end_site) == (to_come == 0)) & (tabulated > -jnp.inf)
-            weight = jnp.where(is_valid, weight - tabulated, -jnp.inf)
-            total += jnp.where(slot <= num_changes, weight, 0.0)
-            coordinates = {n: _put(x, slot, materialize(drawn[n])) for n, x in coordinates.items()}
-            return stop, next_site, _put(boundaries, slot + 1, time), coordinates, total
+            free, log_free = table.proposal(node, start_site, site).draw(subkey(key, 0))
+            summed = target.log_density_sum(target.segment_values(free, shared), segment)
+            conditional = target.collapse(free, shared, segment, summed)
+            assert conditional.try_sample is not None
+            conjugates, succeeded = conditional.try_sample(subkey(key, 1))
+            drawn: Coordinates = by_name(free, target.free_names) | conjugates
+            drawn = {name: materialize(x) for name, x in drawn.items()}
 
-        boundaries = jnp.where(jnp.arange(target.max_changes + 2) > 0, table.edges[-1], 0.0)
-        blank = {name: jnp.zeros(target.max_changes + 1) for name in target.priors}
+            weight = log_segment_weight(segment, conditional, log_free, subcell, site, *given)
+            terms = (
+                jnp.where(succeeded, weight, -jnp.inf),
+                summed + target.segment_term(target.values(drawn | shared), segment),
+            )
+            is_real = slot <= num_changes
+            return (
+                stop,
+                cell + 1,
+                set_row(boundaries, slot + 1, time),
+                {
+                    n: set_row(x, slot, jnp.where(is_real, drawn[n], 0.0))
+                    for n, x in coordinates.items()
+                },
+                tuple(
+                    x + jnp.where(is_real, term, 0.0) for x, term in zip(sums, terms, strict=True)
+                ),
+            )
+
+        zero = jnp.zeros(())
         first = (
-            origin,
+            target.locate(zero),
             jnp.int32(0),
-            boundaries,
-            blank,
-            log_shared_weight(shared, node, log_proposal),
+            jnp.where(jnp.arange(target.max_changes + 2) > 0, target.end, 0.0),
+            {name: jnp.zeros(target.max_changes + 1) for name in target.priors},
+            (zero, zero),
         )
-        *_, boundaries, coordinates, total = ragged_loop(num_changes + 1, add_segment, first)
+        *_, boundaries, coordinates, sums = ragged_loop(num_changes + 1, add_segment, first)
         params = target.to_params(coordinates)
         position = Partition(num_changes.astype(int), boundaries, params, shared)
-        return WeightedState(position.with_params(params), total)
+        return position, *finish(position, node, log_proposal, sums)
 
-    return independence(propose, log_weight, "partition")
-
-
-def _put(array: Array, index: Array, value: Array) -> Array:
-    return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
+    return independence(propose, weigh, "partition")

@@ -11,6 +11,7 @@ Draws = Mapping[str, NDArray[Any]]
 
 NUM_DRAWS = 2000  # fixed, so that one program serves every curve
 
+_MAX_REPORTED = 2**18
 
 Subsample = Mapping[str, NDArray[Any]]
 """Stored quantities by name, each with one leading axis of draws."""
@@ -25,6 +26,14 @@ def subsample_array(values: NDArray[Any], count: int = NUM_DRAWS) -> NDArray[Any
 def subsample(draws: Mapping[str, NDArray[Any]], count: int = NUM_DRAWS) -> Subsample:
     """The same draws of every quantity."""
     return {name: subsample_array(values, count) for name, values in draws.items()}
+
+
+def thinned(draws: Draws) -> Draws:
+    """The draws, or as one chain so many of them that more would not change a report's digits."""
+    num_chains, num_draws = next(iter(draws.values())).shape[:2]
+    if num_chains * num_draws <= _MAX_REPORTED:
+        return draws
+    return {name: values[None] for name, values in subsample(draws, _MAX_REPORTED).items()}
 
 
 def draws_for(size: int) -> int:

@@ -3,14 +3,13 @@
 import numpy as np
 
 from cpjax.data.times import Floats
-from cpjax.numerics.statistics import QUANTILES
+from cpjax.numerics.statistics import sorted_quantiles
 from cpjax.report.base import Layer, Panel
 
 
 def with_band(times: Floats, draws: Floats, label: str = "median") -> list[Layer]:
     """The median of each column of draws, over its 95% interval."""
-    levels = list(QUANTILES.values())
-    low, middle, high = np.quantile(draws, levels, axis=0, method="inverted_cdf").tolist()
+    low, middle, high = sorted_quantiles(np.sort(np.ascontiguousarray(draws.T))).T.tolist()
     x = times.tolist()
     return [Layer("band", x, low, high, "95% interval"), Layer("line", x, middle, label=label)]
 

@@ -5,31 +5,28 @@ the number of chains alone, so the draws do not depend on the number of cores.
 """
 
 import math
-import os
 import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from cpjax.kernels.base import Info, KernelBuilder, Tuning
-from cpjax.numerics.compiler import Compiler, put
-from cpjax.numerics.executable_cache import source_hash
+from cpjax.kernels.base import Info, KernelBuilder, State, Tuning
+from cpjax.numerics.arrays import PyTree
+from cpjax.numerics.compiler import Compiler, Pending
+from cpjax.numerics.devices import available_cores, available_devices
 from cpjax.sampling import programs
-from cpjax.sampling.programs import MAX_DRAWS_PER_CALL, Chunk, Problem
-from cpjax.sampling.snapshot import Snapshot, from_arrays, to_arrays
+from cpjax.sampling.programs import Chunk, Problem
+from cpjax.sampling.snapshot import Snapshot, fits, from_arrays, source_hash, to_arrays
 
+_SMALL_START = 10_000  # a block's chains times the values in the target
 _SECONDS_PER_CALL = 0.2  # short enough for the progress bar and for Ctrl-C
-
-
-def available_cores() -> int:
-    """The number of cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def block_size(num_chains: int, devices: list[Any]) -> int:
@@ -43,6 +40,32 @@ def block_size(num_chains: int, devices: list[Any]) -> int:
     return size
 
 
+@lru_cache
+def _with_constant_tuning(builder: KernelBuilder) -> KernelBuilder:
+    def build(target: Any, prepared: Any, tuning: Tuning) -> Any:
+        return builder(target, prepared, {**tuning, **builder.constant_tuning})
+
+    return replace(builder, build=build)
+
+
+class MixedBatchError(Exception):
+    """Only some posteriors of a batch have kept the constant tuning, so they need two programs."""
+
+    def __init__(self, has_kept: NDArray[np.bool_]) -> None:
+        super().__init__(has_kept)
+        self.has_kept = has_kept
+
+
+def _specialised(builder: KernelBuilder, tuning: Tuning) -> KernelBuilder:
+    """The builder with its `constant_tuning` compiled in, if `tuning` still has those values."""
+    if not builder.constant_tuning:
+        return builder
+    has_kept = np.all([tuning[name] == x for name, x in builder.constant_tuning.items()], axis=0)
+    if has_kept.any() and not has_kept.all():
+        raise MixedBatchError(has_kept)
+    return _with_constant_tuning(builder) if has_kept.all() else builder
+
+
 @dataclass
 class Block:
     """Some consecutive chains of each posterior, on one device.
@@ -52,57 +75,137 @@ class Block:
 
     rows: slice
     device: Any
-    chains: Any
-    problem: Problem
+    numbers: NDArray[np.int64]
     states: Any = None
-    program: Any = None
-    steps_per_call: int = 1
-
-    def advance(self, chunk: Chunk) -> tuple[dict[str, NDArray[Any]], Info]:
-        began = time.perf_counter()
-        self.states, *results = self.program(self.problem, self.chains, self.states, chunk)
-        stored, moves = jax.tree.map(np.asarray, results)
-        steps, elapsed = chunk.num_draws * chunk.thin, time.perf_counter() - began
-        self.steps_per_call = max(int(steps * _SECONDS_PER_CALL / max(elapsed, 1e-4)), 1)
-        used = self.rows.stop - self.rows.start
-        return stored, jax.tree.map(lambda counts: counts[:, :used], moves)
+    affordable_steps: int = 1
 
 
 class Chains:
-    """All the blocks of a run, moved forward together."""
+    """All the blocks of a run, moved forward together.
+
+    Making these compiles the programs, does the shared work, and gives each chain its first state,
+    or the one that it had in `resume`.
+    """
 
     def __init__(
-        self, blocks: list[Block], on_progress: Callable[[int], object], step: int
+        self,
+        compiler: Compiler,
+        builder: KernelBuilder,
+        problems: Problem,
+        keep: tuple[str, ...],
+        num_chains: int,
+        resume: Snapshot | None,
     ) -> None:
-        self.blocks, self.on_progress, self.step = blocks, on_progress, step
+        self._compiler, self._builder, self._keep = compiler, builder, keep
         self._stop, self._lock = threading.Event(), threading.Lock()
+        self.num_chains, self.step, self.tuning = num_chains, 0, problems.tuning
+        if resume:
+            self.step = resume.step
+            self.tuning = from_arrays(problems.tuning, [leaf[None] for leaf in resume.tuning])
+        devices = available_devices()
+        size = block_size(num_chains, devices)
+        self._blocks = [
+            Block(
+                slice(first, min(first + size, num_chains)),
+                devices[number % len(devices)],
+                np.arange(first, first + size),
+            )
+            for number, first in enumerate(range(0, num_chains, size))
+        ]
+        devices, self._in_use = devices[: len(self._blocks)], _specialised(builder, self.tuning)
+        with compiler.together() as begin:
+            prepare = begin(programs.prepare_each, (builder,), problems, effort="light")
+            self._problems = dict.fromkeys(devices, prepare.results)
+            starts = self._compile(begin, programs.start_each)
+        ready = prepare.program.result()(problems)
+        self._problems = {device: jax.device_put(ready, device) for device in devices[1:]}
+        self._problems[devices[0]] = ready
+        if resume:
+            self._restore(resume, starts[devices[0]].results)
+        for block in () if resume else self._blocks:
+            block.states = starts[block.device].program.result()(*self._arguments(block))
+        # Otherwise the table would count as drawing.
+        jax.block_until_ready([block.states for block in self._blocks])
 
-    @property
-    def tuning(self) -> Tuning:
-        """The tuning values, with a leading axis over the posteriors."""
-        return jax.tree.map(np.asarray, self.blocks[0].problem.tuning)
+    def _arguments(self, block: Block) -> tuple[Problem, NDArray[np.int64]]:
+        return self._problems[block.device]._replace(tuning=self.tuning), block.numbers
 
-    def states(self, posterior: int, num_chains: int) -> list[NDArray[Any]]:
+    def _compile(
+        self, begin: Callable[..., Pending], first_states: Callable[..., Any], *old_states: PyTree
+    ) -> dict[Any, Pending]:
+        """Begin each device's programs, and return those that give its chains their states."""
+        starts, self._advance = {}, {}
+        target = self._arguments(self._blocks[0])[0].target
+        size = len(self._blocks[0].numbers) * sum(leaf.size for leaf in jax.tree.leaves(target))
+        effort = "none" if size < _SMALL_START else "light"
+        for block in self._blocks[: len(self._problems)]:
+            arguments, device = self._arguments(block), block.device
+            starts[device] = start = begin(
+                first_states, (self._in_use,), *arguments, *old_states, device=device, effort=effort
+            )
+            arguments += (start.results, Chunk(0, 0, 0))
+            static = (self._in_use, self._keep)
+            self._advance[device] = begin(programs.advance_each, static, *arguments, device=device)
+        return starts
+
+    def _restart(self) -> None:
+        """Give the chains new states at their present positions."""
+        with self._compiler.together() as begin:
+            restarts = self._compile(begin, programs.restart_each, self._blocks[0].states)
+        for block in self._blocks:
+            restart = restarts[block.device].program.result()
+            block.states = restart(*self._arguments(block), block.states)
+
+    def _restore(self, resume: Snapshot, like: PyTree) -> None:
+        is_current = resume.source == source_hash()
+        for block in self._blocks:
+            # Spare chains are never recorded, so any state will do for them.
+            leaves = [leaf[None, block.numbers % self.num_chains] for leaf in resume.states]
+            if not (is_current or fits(like, leaves)):
+                # Another version's kernel cached other values, which follow the position.
+                like = jax.eval_shape(jax.vmap(jax.vmap(lambda own: State(own.position))), like)
+                leaves = leaves[: len(jax.tree.leaves(like))]
+            block.states = jax.device_put(from_arrays(like, leaves), block.device)
+        if not is_current:
+            self._restart()
+
+    def states(self, posterior: int) -> list[NDArray[Any]]:
         """The leaves of one posterior's states, with a row for each chain."""
-        leaves = zip(*(to_arrays(block.states) for block in self.blocks), strict=True)
-        return [np.concatenate(parts, axis=1)[posterior, :num_chains] for parts in leaves]
+        leaves = zip(*(to_arrays(block.states) for block in self._blocks), strict=True)
+        return [np.concatenate(parts, axis=1)[posterior, : self.num_chains] for parts in leaves]
 
     def retune(self, tuning: Tuning) -> None:
-        """Give every block these tuning values."""
-        for block in self.blocks:
-            block.problem = block.problem._replace(tuning=put(tuning, block.device))
+        """Go on with these tuning values, which have a leading axis over the posteriors."""
+        self.tuning, previous = tuning, self._in_use
+        self._in_use = _specialised(self._builder, tuning)
+        if self._in_use is not previous:
+            self._restart()
 
-    def advance(self, num_draws: int, thin: int, draws: dict[str, NDArray[Any]]) -> Info:
+    @property
+    def steps_per_batch(self) -> int:
+        """How many steps cost no more than one does."""
+        return int(next(iter(self._advance.values())).results.steps_per_batch)
+
+    def advance(
+        self,
+        num_draws: int,
+        thin: int,
+        draws: dict[str, NDArray[Any]],
+        on_progress: Callable[[int], object],
+    ) -> Info:
         """Take ``num_draws * thin`` steps, fill in `draws`, and return each chain's move counts.
 
         Both have leading axes (posterior, chain).
         """
-        workers = max(available_cores(), len({block.device for block in self.blocks}))
+
+        def drive(block: Block) -> Info:
+            with jax.enable_x64(True):  # the setting belongs to the thread
+                return self._drive(block, num_draws, thin, draws, on_progress)
+
+        workers = min(max(available_cores(), len(self._problems)), len(self._blocks))
         with ThreadPoolExecutor(workers) as pool:
             try:
-                moves = list(
-                    pool.map(lambda b: self._drive(b, num_draws, thin, draws), self.blocks)
-                )
+                moves = list((pool.map if workers > 1 else map)(drive, self._blocks))
             except BaseException:
                 self._stop.set()
                 raise
@@ -110,73 +213,35 @@ class Chains:
         return jax.tree.map(lambda *counts: np.concatenate(counts, axis=1), *moves)
 
     def _drive(
-        self, block: Block, num_draws: int, thin: int, draws: dict[str, NDArray[Any]]
+        self,
+        block: Block,
+        num_draws: int,
+        thin: int,
+        draws: dict[str, NDArray[Any]],
+        on_progress: Callable[[int], object],
     ) -> Any:
         done, total, used = 0, None, block.rows.stop - block.rows.start
-        with jax.enable_x64(True):  # the setting belongs to the thread
-            while done < num_draws * thin and not self._stop.is_set():
-                # A call makes some whole draws, or part of one if that would take too long.
-                drawn, into_draw = divmod(done, thin)
-                if into_draw or block.steps_per_call < thin:
-                    count, steps = 1, min(block.steps_per_call, thin - into_draw)
-                else:
-                    count = min(block.steps_per_call // thin, MAX_DRAWS_PER_CALL, num_draws - drawn)
-                    steps = thin
-                stored, moves = block.advance(Chunk(self.step + done, count, steps))
-                for name, array in draws.items():
-                    by_chain = stored[name][: len(array), :count, :used].swapaxes(1, 2)
-                    array[:, block.rows, drawn : drawn + count] = by_chain
-                total = moves if total is None else jax.tree.map(np.add, total, moves)
-                done += count * steps
-                with self._lock:
-                    self.on_progress(count * steps * used)
+        pending, batch = self._advance[block.device], self.steps_per_batch
+        program, arguments = pending.program.result(), self._arguments(block)
+        max_draws = next(iter(pending.results.stored.values())).shape[2]
+        while done < num_draws * thin and not self._stop.is_set():
+            # A call makes some whole draws, or part of one if that would take too long.
+            drawn, into_draw = divmod(done, thin)
+            max_steps = max(block.affordable_steps // batch, 1) * batch
+            if into_draw or max_steps < thin:
+                count, steps = 1, min(max_steps, thin - into_draw)
+            else:
+                count, steps = min(max_steps // thin, max_draws, num_draws - drawn), thin
+            began, chunk = time.perf_counter(), Chunk(self.step + done, count, steps)
+            block.states, stored, moves, _ = program(*arguments, block.states, chunk)
+            moves = jax.tree.map(lambda counts: np.asarray(counts)[:, :used], moves)
+            elapsed = max(time.perf_counter() - began, 1e-4)
+            block.affordable_steps = int(count * steps * _SECONDS_PER_CALL / elapsed)
+            for name, array in draws.items():
+                new = np.asarray(stored[name])[: len(array), :used, :count]
+                array[:, block.rows, drawn : drawn + count] = new
+            total = moves if total is None else jax.tree.map(np.add, total, moves)
+            done += count * steps
+            with self._lock:
+                on_progress(count * steps * used)
         return total
-
-
-def start_blocks(
-    compiler: Compiler,
-    builder: KernelBuilder,
-    problems: Problem,
-    keep: tuple[str, ...],
-    num_chains: int,
-    resume: Snapshot | None,
-) -> list[Block]:
-    """Compile the programs, do the shared work, and give each chain its first or stored state."""
-    devices = jax.local_devices()
-    size = block_size(num_chains, devices)
-    problems = put(problems, devices[0])
-    devices = devices[: math.ceil(num_chains / size)]
-    with compiler.together() as begin:
-        # A batch's set-up runs again for every batch of a sweep, so it is worth optimising.
-        runs_once = len(problems.seed) == 1
-        prepare = begin(programs.prepare_each, (builder,), problems.target, set_up=runs_once)
-        pending = []
-        for device in devices:
-            like = put((problems._replace(prepared=prepare.results), np.arange(size)), device)
-            start = begin(programs.start_each, (builder,), *like, set_up=True)
-            states = put(start.results, device)
-            advance = begin(programs.advance_each, (builder, keep), *like, states, Chunk(0, 0, 0))
-            pending.append((start, advance))
-    problems = problems._replace(prepared=prepare.program.result()(problems.target))
-    if resume:
-        tuning = from_arrays(problems.tuning, [leaf[None] for leaf in resume.tuning])
-        problems = problems._replace(tuning=tuning)
-    copies, blocks = [put(problems, device) for device in devices], []
-    for number, first in enumerate(range(0, num_chains, size)):
-        place, numbers = number % len(devices), np.arange(first, first + size)
-        device, (start, advance) = devices[place], pending[place]
-        arguments = copies[place], put(numbers, device)
-        if resume:  # spare chains are never recorded, so any state will do for them
-            leaves = [leaf[None, numbers % num_chains] for leaf in resume.states]
-            states = put(from_arrays(start.results, leaves), device)
-            if resume.source != source_hash():
-                restart = compiler(programs.restart_each, (builder,), *arguments, states)
-                states = restart(*arguments, states)
-        else:
-            states = start.program.result()(*arguments)
-        rows, states = slice(first, min(first + size, num_chains)), put(states, device)
-        blocks.append(
-            Block(rows, device, arguments[1], arguments[0], states, advance.program.result())
-        )
-    jax.block_until_ready([(b.problem, b.states) for b in blocks])  # or this would count as drawing
-    return blocks

@@ -1,24 +1,18 @@
-"""R-hat, effective sample sizes, Monte Carlo errors, and the verdict on convergence.
-
-BlackJAX has these too, and the tests compare the two. Its versions take seconds to compile for each
-new number of draws, which is longer than most fits take to sample.
-"""
+"""The summary of a run's draws, and the verdict on convergence."""
 
 import math
 from collections.abc import Collection, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import fft
-from scipy.special import ndtri
 
-from cpjax.data.times import Floats
 from cpjax.kernels.base import Info
+from cpjax.numerics.devices import available_cores
 from cpjax.numerics.statistics import hpd, quantiles
 from cpjax.predictive.subsample import Draws
-from cpjax.sampling.blocks import available_cores
+from cpjax.sampling.mixing import mixing
 
 MAX_R_HAT = 1.01
 MIN_ESS = 400
@@ -28,78 +22,6 @@ Labels = Mapping[str, list[str]]
 
 _WORTH_A_THREAD = 20_000
 _NONE: Mapping[str, Any] = {}
-
-
-class Mixing(NamedTuple):
-    """Rank-normalised split R-hat, bulk ESS (Vehtari et al. 2021), and the error of the mean."""
-
-    r_hat: float
-    ess: float
-    mcse: float
-
-
-def _halves(values: Floats) -> Floats:
-    half = values.shape[1] // 2
-    return np.concatenate([values[:, :half], values[:, half : 2 * half]])
-
-
-def _normal_scores(values: Floats) -> Floats:
-    """Normal quantiles of the ranks. Ties share their mean rank."""
-    _, owner, counts = np.unique(values, return_inverse=True, return_counts=True)
-    ranks = np.cumsum(counts) - (counts - 1) / 2
-    return ndtri((ranks - 3 / 8) / (values.size + 1 / 4))[owner].reshape(values.shape)
-
-
-def _variances(chains: Floats) -> tuple[float, float]:
-    """Within a chain, and of the posterior with the scatter between chains allowed for."""
-    within = float(chains.var(axis=1, ddof=1).mean())
-    return within, within * (1 - 1 / chains.shape[1]) + float(chains.mean(axis=1).var(ddof=1))
-
-
-def _r_hat(chains: Floats) -> float:
-    # Folding about the median makes a count that is split evenly between two values constant.
-    if np.all(chains == chains[0, 0]):
-        return 1.0
-    within, total = _variances(chains)
-    return math.sqrt(total / within) if within > 0 else math.inf
-
-
-def _effective_size(chains: Floats) -> float:
-    """By Geyer's initial monotone sequence."""
-    length = chains.shape[1]
-    within, total = _variances(chains)
-    if not 0 < total < math.inf:
-        return math.nan
-    padded = fft.next_fast_len(2 * length, real=True)
-    spectrum = np.asarray(fft.rfft(chains - chains.mean(axis=1, keepdims=True), padded))
-    power = np.mean(np.abs(spectrum) ** 2, axis=0)
-    correlations = 1 - (within - np.asarray(fft.irfft(power, padded))[:length] / length) / total
-    correlations[0] = 1.0
-    pairs = correlations[: length // 2 * 2].reshape(-1, 2).sum(axis=1)
-    last = int(np.argmin(np.append(pairs[:-1] > 0, False)))
-    time = 2 * np.minimum.accumulate(pairs[:last]).sum() - 1 + max(correlations[2 * last], 0.0)
-    return chains.size / max(float(time), 1 / math.log10(chains.size))
-
-
-def mixing(draws: NDArray[Any]) -> Mixing:
-    """The diagnostics of one quantity, from its draws with axes (chain, draw).
-
-    A quantity with one value throughout is known exactly, and is no cause for alarm. Chains that
-    each keep a value of their own have an infinite R-hat. Too few draws to tell give NaN.
-    """
-    values = np.asarray(draws, float)
-    if values.shape[1] < 4 or not np.isfinite(values).all():
-        return Mixing(math.nan, math.nan, math.nan)
-    if np.all(values == values[0, 0]):
-        return Mixing(1.0, float(values.size), 0.0)
-    if np.all(values == values[:, :1]):
-        return Mixing(math.inf, float(len(values)), float(values.std() / math.sqrt(len(values))))
-    split = _halves(values)
-    scores = _normal_scores(split)
-    r_hat = max(_r_hat(scores), _r_hat(_normal_scores(np.abs(split - np.median(split)))))
-    ess = _effective_size(scores)
-    mcse = float(values.std(ddof=1) / _effective_size(split) ** 0.5)
-    return Mixing(r_hat, ess, mcse)
 
 
 def scalars(draws: Draws, labels: Labels = _NONE) -> Iterator[tuple[str, NDArray[Any]]]:
@@ -122,16 +44,19 @@ def summarise(
     """
 
     def row(name: str, values: NDArray[Any]) -> dict[str, float]:
-        mask = conditions.get(name.partition("[")[0])
+        mask, values = conditions.get(name.partition("[")[0]), np.ascontiguousarray(values, float)
         kept = values if mask is None else values[mask] if mask.any() else np.full(1, math.nan)
         with np.errstate(all="ignore"):
-            r_hat, ess, mcse = mixing(values)
+            ordered = np.sort(kept, axis=None)
+            median = ordered[(len(ordered) - 1) // 2 : len(ordered) // 2 + 1].mean()
+            r_hat, ess, mcse = mixing(values, median if mask is None else None)
             if kept.size < values.size and mask is not None:  # the error of a ratio of means
                 mcse = mixing(mask * (values - kept.mean())).mcse * values.size / kept.size
             moments = float(kept.mean()), float(kept.std()), mcse
         mean, sd, mcse = (math.nan,) * 3 if name in without_moments else moments
         errors = {"mcse": mcse, "ess": ess, "r_hat": r_hat}
-        return {"mean": mean, "sd": sd} | quantiles(kept) | hpd(kept) | errors
+        intervals = quantiles(ordered, is_sorted=True) | hpd(ordered, is_sorted=True)
+        return {"mean": mean, "sd": sd} | intervals | errors
 
     named = dict(scalars(draws, labels))
     if all(values.size < _WORTH_A_THREAD for values in named.values()):

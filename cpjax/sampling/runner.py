@@ -13,13 +13,13 @@ from numpy.typing import NDArray
 
 from cpjax.errors import InputError
 from cpjax.kernels.base import Info, KernelBuilder, Tuning, WarmupWindow
+from cpjax.numerics import devices
 from cpjax.numerics.arrays import PyTree, require_alike
 from cpjax.numerics.compiler import Compiler
-from cpjax.numerics.executable_cache import source_hash
-from cpjax.sampling.blocks import Chains, start_blocks
+from cpjax.sampling.blocks import Chains
 from cpjax.sampling.programs import Problem
 from cpjax.sampling.progress import progress_bar
-from cpjax.sampling.snapshot import Snapshot, stack, to_arrays
+from cpjax.sampling.snapshot import Snapshot, source_hash, stack, to_arrays
 from cpjax.settings import random_seed, whole_number
 from cpjax.target import Target
 
@@ -33,7 +33,7 @@ _SIZE_CHECKS = {
     "draws": whole_number(1, 2**63 - 1),
     "thin": whole_number(1, 2**63 - 1),
 }
-_WARMUP_WINDOWS = 25
+_ACCELERATOR_FACTOR, _ACCELERATOR_BYTES = 32, 2**30  # the most chains, and what they may store
 _PAUSES = 200  # in a run that is watched
 
 
@@ -70,6 +70,16 @@ def make_plan(builder: KernelBuilder, **given: int | None) -> dict[str, int]:
         name: _SIZE_CHECKS[name](name, getattr(builder, name) if value is None else value)
         for name, value in given.items()
     }
+
+
+def plan_run(target: Target, builder: KernelBuilder, **given: int | None) -> dict[str, int]:
+    """`make_plan` for one posterior. An accelerator's default is more chains, if memory allows."""
+    plan = make_plan(builder, **given)
+    if given["chains"] is None and devices.on_accelerator():
+        with jax.enable_x64(True):
+            size = _bytes_per_draw(_observe_any.eval_shape(target)) * builder.draws * builder.chains
+        plan["chains"] *= int(np.clip(_ACCELERATOR_BYTES // size, 1, _ACCELERATOR_FACTOR))
+    return plan
 
 
 def fixed_sizes(plan: Mapping[str, Any]) -> dict[str, Any]:
@@ -110,12 +120,16 @@ def sample(
     watch
         Is given the run so far, many times along the way.
     name
-        That of a built-in model and kernel, whose programs can then be found on disk.
+        Has no effect.
     """
-    plan = make_plan(builder, seed=seed, chains=chains, warmup=warmup, draws=draws, thin=thin)
-    interval = math.ceil(plan["draws"] / _PAUSES)
-    pauses = range(0, plan["draws"], interval) if watch else ()
-    options = {"tuning": tuning, "keep": keep, "progress": progress, "resume": resume, "name": name}
+    sizes = {"chains": chains, "warmup": warmup, "draws": draws, "thin": thin}
+    plan = plan_run(target, builder, seed=seed, **sizes)
+
+    def pauses(draws_per_batch: int) -> Collection[int]:
+        interval = draws_per_batch * math.ceil(plan["draws"] / _PAUSES / draws_per_batch)
+        return range(0, plan["draws"], interval) if watch else ()
+
+    options = {"tuning": tuning, "keep": keep, "progress": progress, "resume": resume}
     runs = run_chains([target], [plan["seed"]], builder, plan, pauses=pauses, **options)
     with closing(runs):
         while True:
@@ -132,13 +146,12 @@ def run_chains(
     builder: KernelBuilder,
     plan: dict[str, int],
     *,
-    pauses: Collection[int] = (),
+    pauses: Callable[[int], Collection[int]] = lambda _: (),
     batch_size: int = 1,
     tuning: Tuning | None = None,
     keep: tuple[str, ...] | None = None,
     progress: bool | None = False,
     resume: Snapshot | None = None,
-    name: str | None = None,
 ) -> Generator[list[Run]]:
     """The host loop of every fit and sweep. It yields each target's run so far, and last in full.
 
@@ -149,15 +162,16 @@ def run_chains(
     targets
         Posteriors of one shape.
     pauses
-        The numbers of draws per chain at which to yield. With 0, it yields after every warm-up
-        window. The ``draws`` in a run's `plan` is that number.
+        From the number of draws that cost no more than one, the numbers of draws per chain at which
+        to yield. With 0, it yields after every warm-up window. The ``draws`` in a run's `plan` is
+        that number.
     batch_size
         The number of posteriors that the programs take. Copies fill any spare places.
 
     The other arguments are those of `sample`.
     """
     began = time.perf_counter(), time.process_time()
-    compiler, num_chains, thin = Compiler(name), plan["chains"], plan["thin"]
+    compiler, num_chains, thin = Compiler(), plan["chains"], plan["thin"]
     step = resume.step if resume else 0
     first = done = max(step - plan["warmup"], 0) // thin
     moves, drawing = {}, 0.0
@@ -173,7 +187,7 @@ def run_chains(
         runs = []
         for i, seed in enumerate(seeds):
             own_moves, own_tuning = _row((moves, chains.tuning), i)
-            states = chains.states(i, num_chains)
+            states = chains.states(i)
             snapshot = Snapshot(chains.step, to_arrays(own_tuning), states, source_hash())
             drawn = {quantity: x[i, :, : done - first] for quantity, x in stored.items()}
             own_plan = plan | {"seed": seed, "draws": done}
@@ -186,26 +200,27 @@ def run_chains(
             quantity: np.empty((len(targets), num_chains, plan["draws"] - first, *x.shape), x.dtype)
             for quantity, x in shapes.items()
         }
-        tuning = dict(builder.tuning if tuning is None else tuning)
+        if tuning is None:
+            tuning = {**builder.tuning, **(builder.constant_tuning if plan["warmup"] else {})}
         pairs = islice(cycle(zip(targets, seeds, strict=True)), batch_size)
-        problems = stack([Problem(target, None, tuning, seed) for target, seed in pairs])
-        blocks = start_blocks(compiler, builder, problems, tuple(stored), num_chains, resume)
+        problems = stack([Problem(target, None, dict(tuning), seed) for target, seed in pairs])
+        chains = Chains(compiler, builder, problems, tuple(stored), num_chains, resume)
 
+    stops = {*pauses(math.ceil(chains.steps_per_batch / thin)), plan["draws"]}
     steps_left = plan["warmup"] + plan["draws"] * thin - step
     with progress_bar(num_chains * steps_left, progress) as on_progress:
-        chains = Chains(blocks, on_progress, step)
-        for number, total, length in warmup_windows(plan["warmup"], step):
-            so_far = chains.tuning, chains.advance(1, length, {})
+        for number, total, length in warmup_windows(plan["warmup"], builder.windows, step):
+            so_far = chains.tuning, chains.advance(1, length, {}, on_progress)
             with jax.enable_x64(True):
                 rows = (_row(so_far, i) for i in range(batch_size))
                 new = [adapted(builder, old, WarmupWindow(number, total, n)) for old, n in rows]
                 chains.retune(stack(new))
-            if 0 in pauses:
+            if 0 in stops:
                 yield runs_so_far()
-        for goal in sorted(pause for pause in {*pauses, plan["draws"]} if pause > first):
+        for goal in sorted(stop for stop in stops if stop > first):
             resumed = time.perf_counter()
             unfilled = {quantity: x[:, :, done - first :] for quantity, x in stored.items()}
-            counts = chains.advance(goal - done, thin, unfilled)
+            counts = chains.advance(goal - done, thin, unfilled, on_progress)
             moves = jax.tree.map(np.add, moves, counts) if moves else counts
             done, drawing = goal, drawing + time.perf_counter() - resumed
             if done < plan["draws"]:
@@ -222,13 +237,17 @@ def _observe_any(target: Target) -> dict[str, Any]:
     return target.observe(target.sample_prior(jax.random.key(0)))
 
 
+def _bytes_per_draw(shapes: Mapping[str, Any]) -> int:
+    return sum(like.size * like.dtype.itemsize for like in shapes.values())
+
+
 def stored_shapes(
     target: Target, keep: tuple[str, ...] | None, chains: int, draws: int
 ) -> dict[str, Any]:
     """The form of one draw. The draws are all the memory that grows with the length of a run."""
     observed = _observe_any.eval_shape(target)
     shapes = {name: observed[name] for name in keep or observed}
-    size = chains * draws * sum(like.size * like.dtype.itemsize for like in shapes.values())
+    size = chains * draws * _bytes_per_draw(shapes)
     if size > MAX_STORED_BYTES:
         raise InputError(
             f"{chains:,} chains of {draws:,} draws would store {size / 2**30:,.1f} GiB, and the "
@@ -238,9 +257,11 @@ def stored_shapes(
     return shapes
 
 
-def warmup_windows(num_steps: int, done: int = 0) -> Iterator[tuple[int, int, int]]:
+def warmup_windows(
+    num_steps: int, max_windows: int, done: int = 0
+) -> Iterator[tuple[int, int, int]]:
     """The equal windows after which tuning adapts: each one's number, their total, its length."""
-    total = min(_WARMUP_WINDOWS, math.ceil(num_steps / 10))
+    total = min(max_windows, math.ceil(num_steps / 10))
     for number in range(1, total + 1):
         if (stop := number * num_steps // total) > done:
             yield number, total, stop - done

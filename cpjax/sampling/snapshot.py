@@ -1,12 +1,17 @@
 """Where the chains stand, as plain arrays that a file can hold."""
 
+import hashlib
+import uuid
 from collections.abc import Sequence
+from functools import cache
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from numpy.typing import NDArray
 
+from cpjax._version import IMPORT_TIME
 from cpjax.errors import InputError
 from cpjax.numerics.arrays import PyTree
 
@@ -25,6 +30,15 @@ class Snapshot(NamedTuple):
     source: str = ""
 
 
+@cache
+def source_hash() -> str:
+    """A digest of the cpjax that is running. If its files have changed since, it matches none."""
+    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
+    digest = hashlib.sha256(b"".join(map(Path.read_bytes, sources))).hexdigest()
+    is_edited = any(source.stat().st_ctime > IMPORT_TIME for source in sources)
+    return (uuid.uuid4().hex if is_edited else digest)[:16]
+
+
 def _is_key(leaf: Any) -> bool:
     return jax.numpy.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.prng_key)
 
@@ -34,22 +48,30 @@ def to_arrays(tree: PyTree) -> list[NDArray[Any]]:
     return [np.asarray(jax.random.key_data(x) if _is_key(x) else x) for x in jax.tree.leaves(tree)]
 
 
+def _as_leaves(like: PyTree, arrays: list[NDArray[Any]]) -> list[Any]:
+    return [
+        jax.random.wrap_key_data(jax.numpy.asarray(array)) if _is_key(own) else array
+        for own, array in zip(jax.tree.leaves(like), arrays, strict=False)
+    ]
+
+
+def fits(like: PyTree, arrays: list[NDArray[Any]]) -> bool:
+    """Whether these could have come from a tree of these shapes."""
+    wanted = jax.tree.leaves(like)
+    return len(wanted) == len(arrays) and all(
+        (own.shape, own.dtype) == (leaf.shape, leaf.dtype)
+        for own, leaf in zip(wanted, _as_leaves(like, arrays), strict=True)
+    )
+
+
 def from_arrays(like: PyTree, arrays: list[NDArray[Any]]) -> PyTree:
     """The inverse of `to_arrays`, for a tree of these shapes."""
-    wanted, structure = jax.tree.flatten(like)
-    leaves: list[Any] = [
-        jax.random.wrap_key_data(jax.numpy.asarray(array)) if _is_key(own) else array
-        for own, array in zip(wanted, arrays, strict=False)
-    ]
-    if len(wanted) != len(arrays) or any(
-        (own.shape, own.dtype) != (leaf.shape, leaf.dtype)
-        for own, leaf in zip(wanted, leaves, strict=True)
-    ):
+    if not fits(like, arrays):
         raise InputError(
             "The stored chains do not suit this kernel, which has changed since they were run. "
             "Start a new fit."
         )
-    return jax.tree.unflatten(structure, leaves)
+    return jax.tree.unflatten(jax.tree.structure(like), _as_leaves(like, arrays))
 
 
 def stack(trees: Sequence[PyTree]) -> PyTree:

@@ -62,8 +62,7 @@ class FitSpec(NamedTuple):
 
     def sample(self, **options: Any) -> Run:
         """`runner.sample` with this kernel."""
-        name = None if self.own_code else f"{self.model.name}, {self.kernel}"
-        return sample(self.target, self.builder, name=name, **options)
+        return sample(self.target, self.builder, **options)
 
     def assemble(self, run: Run, earlier: FitRecord | None = None) -> FitRecord:
         """The fit of a run that may continue an `earlier` one."""

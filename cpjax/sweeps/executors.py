@@ -6,8 +6,10 @@ from contextlib import contextmanager
 from itertools import islice
 from typing import Any
 
+import jax
+
 from cpjax.errors import InputError
-from cpjax.sampling.blocks import available_cores
+from cpjax.numerics.devices import available_cores, available_devices
 
 _MAX_QUEUED = 2048
 _SECONDS_TO_CONNECT = 30
@@ -17,8 +19,9 @@ _SECONDS_TO_CONNECT = 30
 def _executor(scheduler: str | None) -> Generator[tuple[Executor, int]]:
     """An executor, and how many tasks to give it at once."""
     if scheduler is None:
-        with ThreadPoolExecutor(available_cores()) as pool:  # compiled programs release the GIL
-            yield pool, available_cores()
+        workers = max(available_cores(), len(available_devices()))
+        with ThreadPoolExecutor(workers) as pool:  # compiled programs release the GIL
+            yield pool, workers
         return
     try:
         from distributed import Client
@@ -32,16 +35,24 @@ def _executor(scheduler: str | None) -> Generator[tuple[Executor, int]]:
         yield client.get_executor(pure=False), _MAX_QUEUED
 
 
+def _on_device(devices: list[Any] | None, number: int, function: Any, *arguments: Any) -> Any:
+    """Do a numbered task on the device whose turn it is. A cluster's worker lists its own."""
+    devices = devices or available_devices()
+    with jax.default_device(devices[number % len(devices)]):
+        return function(*arguments)
+
+
 def as_finished(
     function: Callable[..., Any], tasks: Mapping[int, tuple[Any, ...]], scheduler: str | None
 ) -> Iterator[tuple[int, Any]]:
     """Each task's number and result. If one raises, the rest still finish before it is raised."""
     waiting, errors = iter(tasks.items()), []
     running: dict[Future[Any], int] = {}
+    devices = available_devices() if scheduler is None else None
     with _executor(scheduler) as (executor, room):
         while True:
             for number, arguments in islice(waiting, room - len(running)):
-                running[executor.submit(function, *arguments)] = number
+                running[executor.submit(_on_device, devices, number, function, *arguments)] = number
             if not running:
                 break
             for future in wait(running, return_when=FIRST_COMPLETED).done:

@@ -3,6 +3,7 @@
 import contextlib
 from collections import defaultdict
 from collections.abc import Callable, Generator, Mapping, Sequence
+from itertools import compress
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +13,7 @@ from cpjax.api.result import Fit
 from cpjax.errors import InputError
 from cpjax.models import get_analysis, get_model
 from cpjax.models.base import DirectModel
+from cpjax.sampling.blocks import MixedBatchError
 from cpjax.sampling.json_values import plain, strict_json
 from cpjax.sampling.record import FitRecord
 from cpjax.sampling.runner import make_plan
@@ -78,7 +80,7 @@ def run_cells(cells: Sequence[Cell], options: Options) -> list[Row]:
             size = batch_size(jobs[0].spec.target)
             for batch in (jobs[first : first + size] for first in range(0, len(jobs), size)):
                 with _recording_failure(*(job.row for job in batch)):
-                    _sample(batch, options)
+                    _sample_or_split(batch, options)
     return strict_json(plain(rows))
 
 
@@ -93,6 +95,15 @@ def _begin(cell: Cell, row: Row, options: Options) -> _Job | None:
         row |= _results(solve(model, data, settings), truth, options.measure)
         return None
     return _Job(row, truth, FitSpec.of(get_model(model), data, settings, cell.kernel))
+
+
+def _sample_or_split(jobs: list[_Job], options: Options) -> None:
+    """A cell's draws follow from its own seed, so starting again in another batch changes none."""
+    try:
+        _sample(jobs, options)
+    except MixedBatchError as error:
+        for kind in (error.has_kept, ~error.has_kept):
+            _sample_or_split(list(compress(jobs, kind)), options)
 
 
 def _sample(jobs: list[_Job], options: Options) -> None:

@@ -8,12 +8,11 @@ import jax.numpy as jnp
 import pytest
 
 from cpjax.checks import check
-from cpjax.kernels import gibbs, hastings, sequence
-from cpjax.kernels.base import accept
+from cpjax.kernels import gibbs, independent, sequence
 from cpjax.likelihoods.conjugate import gamma_poisson
 from cpjax.models.segments import published, tuned
 from cpjax.numerics.random import log_gamma
-from cpjax.partition.grid import GridConfig
+from cpjax.partition.sizes import GridConfig
 from cpjax.partition.table import make_table
 
 pytestmark = pytest.mark.slow
@@ -93,8 +92,8 @@ def test_a_gamma_shape_that_is_off_by_one(error):
 
 
 def test_a_coarse_table_with_no_correction(monkeypatch):
-    def accept_all_possible(uniform, log_ratio):
-        return accept(uniform, jnp.where(log_ratio > -jnp.inf, 0.0, log_ratio))
+    def accept_all_possible(proposed, _current, _log_uniform):
+        return jnp.where(proposed > -jnp.inf, 1.0, -1.0)
 
-    monkeypatch.setattr(hastings, "accept", accept_all_possible)
-    assert_caught(replace(tuned, prepare=partial(make_table, config=GridConfig(6, 0, 0, 0))))
+    monkeypatch.setattr(independent, "_margin", accept_all_possible)
+    assert_caught(replace(tuned, prepare=partial(make_table, config=GridConfig(4, 1, 1, 4))))

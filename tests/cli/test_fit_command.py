@@ -1,7 +1,4 @@
 import json
-import os
-import subprocess
-import sys
 
 import pytest
 
@@ -57,20 +54,3 @@ def test_bad_input_exits_2_with_a_plain_message(command, message, capsys):
 def test_the_command_line_and_the_data_do_not_import_jax():
     code = "import sys, cpjax, cpjax.cli; cpjax.load('coal'); print('jax' in sys.modules)"
     assert run_python(code) == "False"
-
-
-@pytest.mark.slow
-def test_a_cached_program_gives_the_same_fit_however_it_is_found(tmp_path):
-    def run():
-        environment = {name: x for name, x in os.environ.items() if not name.startswith("JAX_")}
-        command = [sys.executable, "-m", "cpjax", "fit", "moranda", "ntds", "--json"]
-        environment["XDG_CACHE_HOME"] = str(tmp_path)
-        return json.loads(subprocess.check_output(command, env=environment)) | {"seconds": 0}
-
-    compiled, shelf = run(), tmp_path / "cpjax" / "programs"
-    stored = list(shelf.iterdir())
-    assert len(stored) >= 2
-    assert run() == compiled
-    for path in stored:
-        path.write_bytes(b"damaged")
-    assert run() == run() == compiled

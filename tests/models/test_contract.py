@@ -12,7 +12,6 @@ import cpjax
 from cpjax.checks import check
 from cpjax.checks.replicates import draw_problem
 from cpjax.models import ANALYSES, MODELS
-from cpjax.numerics.compiler import put
 from cpjax.sampling import programs
 
 each_analysis = pytest.mark.parametrize("model", ANALYSES.values(), ids=ANALYSES)
@@ -54,7 +53,7 @@ def test_the_design_simulates_problems_with_finite_densities(model):
 @pytest.mark.usefixtures("float64")
 def test_a_kernel_lowers_for_cuda_with_its_data_as_arguments(model, kernel):
     data, builder = cpjax.load(model.example), model.kernels[kernel]
-    target = put(model.target(data, model.settings(data)), jax.devices()[0])
+    target = model.target(data, model.settings(data))
     prepared = jax.eval_shape(builder.prepare, target)
     problem, chains = programs.Problem(target, prepared, dict(builder.tuning), 0), np.arange(4)
     states = jax.eval_shape(partial(programs.start, builder), problem, chains)

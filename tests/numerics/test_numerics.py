@@ -9,9 +9,9 @@ from scipy import special, stats
 
 import cpjax
 from cpjax import InputError
-from cpjax.numerics import arrays, elementary, random
+from cpjax.numerics import arrays, compiler, random
 from cpjax.numerics.arrays import unbatched
-from cpjax.numerics.ragged import SMALLEST_BATCH, ragged_loop
+from cpjax.numerics.ragged import GROUP_SIZE, ragged_loop
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -83,20 +83,14 @@ def test_no_factorisation_is_batched_since_that_can_deadlock():
         assert not re.search(r"jnp\.linalg\.\w+\(", path.read_text()), path
 
 
-@pytest.mark.usefixtures("float64")
-def test_the_quick_log_equals_numpys():
-    generator = np.random.default_rng(0)
-    x = np.append(np.exp(generator.uniform(-708, 709, 10**5)), 1 + generator.normal(0, 0.1, 10**5))
-    np.testing.assert_array_max_ulp(np.asarray(elementary.log(x)), np.log(x), 4)
-    edges = np.array([0.0, -0.0, 1.0, np.inf, -1.0, -np.inf, np.nan, 1e-320])
-    np.testing.assert_array_equal(elementary.log(edges), jnp.log(edges))
-    rewritten = elementary.with_quick_logs(lambda at: {"y": jax.scipy.special.logit(at[0]) + at[1]})
-    assert rewritten((jnp.array(0.75), 1.0)) == {"y": pytest.approx(np.log(3) + 1)}
-    assert "stablehlo.log " not in jax.jit(rewritten).lower((0.75, 1.0)).as_text()
+def test_an_option_that_xla_does_not_know_is_left_out(monkeypatch):
+    monkeypatch.setitem(compiler._OPTIONS, "xla_cpu_option_of_another_version", True)
+    values = np.arange(3, dtype=np.float32)
+    assert compiler.Compiler()(lambda x: 2 * x, (), values)(values).tolist() == [0, 2, 4]
 
 
 @pytest.mark.parametrize("longest", [1, 9])
-@pytest.mark.parametrize("shape", [(), (5,), (SMALLEST_BATCH + 3,), (2, SMALLEST_BATCH)])
+@pytest.mark.parametrize("shape", [(), (5,), (2 * GROUP_SIZE + 3,), (2, 2 * GROUP_SIZE)])
 def test_a_ragged_loop_gives_each_chain_its_own_turns(shape, longest):
     generator = np.random.default_rng(0)
     turns = np.minimum(generator.geometric(0.5, shape), longest)

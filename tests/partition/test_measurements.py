@@ -59,7 +59,7 @@ def test_chains_that_other_code_stored_keep_nothing_but_their_positions(wear_fit
     """A weight that was cached under another table would hold a chain for ever."""
     stored = wear_fit.snapshot
     is_weight = [leaf.ndim == 1 and leaf.dtype == float for leaf in stored.states]
-    weight = max(np.flatnonzero(is_weight))
+    weight = np.flatnonzero(is_weight)[-2]  # the log likelihood follows it
     states = [leaf + 1e6 if i == weight else leaf for i, leaf in enumerate(stored.states)]
 
     def accepted(source):

@@ -10,35 +10,51 @@ from cpjax.approximations.laplace import laplace_student_t
 from cpjax.approximations.tabulated import TabulatedQuantiles, tabulate_quantiles
 from cpjax.kernels.partition import Partition, read_patch, write_patch
 from cpjax.numerics.quadrature import place_nodes
-from cpjax.partition.grid import GridConfig, first_edges, split_cells
-from cpjax.partition.recursion import backward_messages
+from cpjax.partition.grid import Grid, map_pairs, pair_index, spread_edges, time_at_rank
+from cpjax.partition.recursion import Messages, log_evidence_by_count
 from cpjax.partition.shared import Location
 from tests.support import assert_mean
 
 pytestmark = pytest.mark.usefixtures("float64")
 
 
-def test_the_recursion_sums_over_every_path():
-    edges = np.array([0, 0.2, 0.7, 1.0])
-    log_segment = np.random.default_rng(0).normal(size=(4, 4))
-    ahead = backward_messages(jnp.array(edges), jnp.array(log_segment), 3)
-    for count in range(4):
-        paths = [
-            log_segment[[0, *(cell + 1 for cell in cells)], [*cells, 3]].sum()
-            + np.log(np.diff(edges)[list(cells)]).sum()
-            for cells in itertools.product(range(3), repeat=count)
-        ]
-        assert float(ahead[count, 0]) == pytest.approx(special.logsumexp(paths))
+@pytest.mark.parametrize("spread", [1, 2000])
+def test_the_recursions_sum_over_every_path_however_far_apart_their_weights(spread):
+    generator = np.random.default_rng(0)
+    log_segment, log_weights = spread * generator.normal(size=(4, 4)), generator.normal(size=5)
+    log_segment[np.tril_indices(4, -2)] = log_segment[2, 1] = -np.inf
+    paths = {
+        cells: log_segment[[0, *(cell + 1 for cell in cells)], [*cells, 3]].sum()
+        for count in range(5)
+        for cells in itertools.product(range(3), repeat=count)
+    }
+    by_count = [special.logsumexp([x for c, x in paths.items() if len(c) == k]) for k in range(5)]
+    np.testing.assert_allclose(log_evidence_by_count(jnp.array(log_segment), 4), by_count)
+
+    messages = jax.jit(Messages.of)(log_segment, log_weights)
+    np.testing.assert_allclose(messages.log_joint, by_count + log_weights)
+    joint = np.array([x + log_weights[len(cells)] for cells, x in paths.items()])
+    expected = [special.logsumexp(joint, b=[c.count(cell) for c in paths]) for cell in range(3)]
+    found = messages.log_changes_per_cell() + special.logsumexp(joint)
+    np.testing.assert_allclose(found, expected)
 
 
-def test_grids_sit_on_events_and_spend_no_edge_on_a_tie():
-    knots = jnp.array([0.1, 0.1, 0.6, 1.0, jnp.inf])
-    edges = first_edges(
-        GridConfig(even=2, on_knots=4, rounds=1, per_round=2), knots, jnp.array(1.0)
-    )
-    assert edges.tolist() == [0, 0.1, 0.5, 0.6, 1, 1, 1, 1, 1]
-    finer = split_cells(jnp.array([0, 0.5, 1, 1, 1]), jnp.array([0, 1.0, 0, 0]), knots, 2)
-    assert finer.tolist() == [0, 0.5, 0.6, 0.75, 1]
+def test_edges_sit_on_events_and_follow_the_need():
+    knots, ranks = jnp.array([0.1, 0.1, 0.6, jnp.inf]), jnp.linspace(0, 4, 7)
+    times = time_at_rank(jnp.array([0, 0.5, 1.5, 2.5, 4]), knots, 1.0)
+    assert times.tolist() == pytest.approx([0, 0.05, 0.1, 0.35, 1])
+    even = spread_edges(ranks, jnp.ones(6), 5)
+    assert even.tolist() == pytest.approx([0, 0.8, 1, 2, 3, 4, 4])
+    last_only = spread_edges(ranks, jnp.array([0, 0, 0, 0, 0, 1.0]), 4)
+    assert last_only.tolist() == pytest.approx([0, 3.5, 11 / 3, 23 / 6, 4, 4, 4])
+
+
+@pytest.mark.parametrize("used", [3, 40])
+def test_every_pair_of_sites_in_use_is_found_at_its_index(used):
+    grid = Grid.at_midpoints(jnp.minimum(jnp.arange(41.0), used))
+    packed = np.array(map_pairs(lambda start, stop: jnp.stack([start, stop]), grid, 16))
+    pairs = [(i, j) for j in (*range(used), 40) for i in range(min(j + 1, used) + 1)]
+    np.testing.assert_array_equal(packed[pair_index(*np.array(pairs).T, 40)], pairs)
 
 
 def test_a_patch_splits_and_merges():

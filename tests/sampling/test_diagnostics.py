@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from cpjax.sampling.diagnostics import mixing, summarise, verdict
+from cpjax.sampling.diagnostics import summarise, verdict
+from cpjax.sampling.mixing import mixing
 
 SHAPE = (8, 4000)
 PLAN = {"draws": 4000, "thin": 2, "warmup": 500}

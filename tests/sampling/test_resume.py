@@ -27,7 +27,7 @@ def test_more_draws_for_a_saved_fit_equal_a_longer_run(tmp_path):
 def test_a_fit_that_is_stopped_in_warm_up_and_again_later_equals_one_left_alone(
     tmp_path, monkeypatch
 ):
-    path, advance, stops = tmp_path / "checkpoint.nc", blocks.Chains.advance, [16, 400 + 1]
+    path, advance, stops = tmp_path / "checkpoint.nc", blocks.Chains.advance, [128, 256 + 256]
 
     def advance_or_stop(chains, *arguments):
         if stops and chains.step >= stops[0]:
@@ -40,14 +40,14 @@ def test_a_fit_that_is_stopped_in_warm_up_and_again_later_equals_one_left_alone(
     monkeypatch.setattr(blocks.Chains, "advance", advance_or_stop)
     for step in tuple(stops):
         with pytest.raises(KeyboardInterrupt):
-            fit_coal(draws=4, checkpoint=path)
+            fit_coal(draws=260, checkpoint=path)
         assert Fit.load(path).snapshot.step == step
         assert "Unfinished" in str(Fit.load(path))
-    assert_same_run(fit_coal(draws=4, checkpoint=path), fit_coal(draws=4))
-    assert_same_run(fit_coal(draws=4, checkpoint=path), Fit.load(path))
+    assert_same_run(fit_coal(draws=260, checkpoint=path), fit_coal(draws=260))
+    assert_same_run(fit_coal(draws=260, checkpoint=path), Fit.load(path))
     for other, message in (({"seed": 1}, "in seed"), ({"max_changes": 3}, "in max_changes")):
         with pytest.raises(InputError, match=message):
-            fit_coal(draws=4, checkpoint=path, **other)
+            fit_coal(draws=260, checkpoint=path, **other)
 
 
 def test_a_name_in_a_file_never_leads_to_code(coal_fit, tmp_path):

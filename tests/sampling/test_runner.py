@@ -10,9 +10,8 @@ import pytest
 import cpjax
 from cpjax.kernels.base import KernelBuilder, accept, stateless
 from cpjax.models import Target
-from cpjax.numerics.compiler import put
 from cpjax.sampling import programs
-from cpjax.sampling.runner import sample
+from cpjax.sampling.runner import plan_run, sample
 from tests.support import SEGMENTS, run_python, segments_target
 
 
@@ -102,10 +101,10 @@ def test_the_progress_bar_stays_out_of_pipes_unless_asked(capsys):
 @pytest.mark.parametrize("intensity", ["power_law", "musa_okumoto"])
 def test_the_programs_lower_for_cuda_with_no_host_callback(intensity, kernel):
     builder = SEGMENTS.kernels[kernel]
-    target = put(segments_target(cpjax.load("coal"), intensity=intensity), jax.devices()[0])
+    target = segments_target(cpjax.load("coal"), intensity=intensity)
 
     def whole_run(target):
-        problem = programs.Problem(target, programs.prepare(builder, target), builder.tuning, 0)
+        problem = programs.Problem(target, builder.prepare(target), builder.tuning, 0)
         states = programs.start(builder, problem, jnp.arange(4))
         return programs.advance(
             builder, None, problem, jnp.arange(4), states, programs.Chunk(0, 9, 2)
@@ -137,32 +136,57 @@ def test_one_seed_gives_the_same_draws_on_one_core_on_all_and_on_two_devices():
     assert run(FINGERPRINT.format(prelude=""), JAX_NUM_CPU_DEVICES="2").split() == [expected, "2"]
 
 
-def test_chains_are_sharded_over_several_devices():
+def test_fits_and_sweeps_use_every_device_or_else_the_default_one():
     code = """
+import tempfile, jax
+from cpjax import kernels, sweeps
 from cpjax.sampling import blocks, runner
 from tests.sampling.test_runner import COUNTER, Odometer
-used, advance = set(), blocks.Block.advance
-def spy(block, chunk):
-    used.add((block.states.position["noise"].device.id, block.rows.start))
-    return advance(block, chunk)
-blocks.Block.advance = spy
-print(runner.sample(Odometer(), COUNTER, chains=10, draws=3).draws["noise"].shape, sorted(used))
+used, drive = set(), blocks.Chains._drive
+def spy(chains, block, *others):
+    used.add((jax.tree.leaves(block.states)[0].device.id, block.rows.start))
+    return drive(chains, block, *others)
+blocks.Chains._drive = spy
+def show(action):
+    used.clear()
+    action()
+    print(sorted(used))
+def sample():
+    assert runner.sample(Odometer(), COUNTER, chains=10, draws=3).draws["noise"].shape == (10, 3)
+def stay(*_):
+    return kernels.gibbs(lambda key, position: position)
+def sweep():
+    with tempfile.TemporaryDirectory() as folder:
+        sweeps.run(sweeps.grid("moranda", "ntds", kernel=stay, replicates=65), folder, most_draws=4)
+show(sample), show(sweep)
+with jax.default_device(jax.devices()[2]):
+    show(sample), show(sweep)
 """
     printed = run_python(code, JAX_PLATFORMS="cpu", JAX_NUM_CPU_DEVICES="3")
-    assert printed == "(10, 3) [(0, 0), (1, 4), (2, 8)]"
+    assert printed.splitlines() == [
+        "[(0, 0), (1, 4), (2, 8)]",
+        "[(0, 0), (1, 0), (2, 0)]",
+        "[(2, 0), (2, 8)]",
+        "[(2, 0)]",
+    ]
 
 
-@pytest.mark.slow
 @pytest.mark.usefixtures("float64")
-def test_a_large_block_that_narrows_draws_what_a_small_one_does():
-    target, tuning = (
-        segments_target(cpjax.load("coal"), mean_changes=3),
-        {"local_every": 99, "sweeps": 1},
-    )
-    few, many = (
-        sample(target, SEGMENTS.kernels["tuned"], chains=chains, warmup=0, draws=40, tuning=tuning)
-        for chains in (64, 1024)
-    )
-    assert few.draws["num_changes"].max() >= 4  # long enough to finish in the narrow batch
-    for name, values in few.draws.items():
-        np.testing.assert_allclose(many.draws[name][:64], values, rtol=1e-8, atol=1e-8)
+def test_an_accelerator_gets_more_chains_and_few_loops_of_unknown_length(monkeypatch):
+    builder, target = SEGMENTS.kernels["tuned"], segments_target(cpjax.load("coal"))
+    monkeypatch.setattr("cpjax.numerics.devices.on_accelerator", lambda: True)
+    assert plan_run(target, builder, chains=None)["chains"] == 1024
+    assert plan_run(target, builder, chains=4)["chains"] == 4
+
+    def advance(problem, chains):
+        constant = problem._replace(tuning=problem.tuning | builder.constant_tuning)
+        states = jax.eval_shape(lambda: programs.start(builder, constant, chains))
+        states = jax.tree.map(jnp.zeros_like, states)
+        return programs.advance(builder, None, constant, chains, states, programs.Chunk(0, 9, 2))
+
+    problem = programs.Problem(target, jax.eval_shape(builder.prepare, target), builder.tuning, 0)
+    traced = jax.jit(advance).trace(problem, np.arange(1024))
+    # One loop is over the batches of a call, and the other over the segments of a proposal.
+    assert str(traced.jaxpr).count(" while[") == 2
+    assert traced.out_info.steps_per_batch == 256
+    assert "custom_call" not in traced.lower(lowering_platforms=("cuda",)).as_text()

@@ -7,12 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from cpjax.kernels import Kernel
-from cpjax.kernels.hastings import WeightedState, independence
+from cpjax.kernels.independent import WeightedState, independence
 from cpjax.likelihoods.conjugate import GammaPosterior
 from cpjax.likelihoods.intensities import CONSTANT
 from cpjax.models.hazard.target import HazardTarget, Position
 from cpjax.numerics.arrays import count_at_most, take
-from cpjax.numerics.elementary import with_quick_logs
 from cpjax.numerics.random import uniform
 
 _EVEN_CELLS, _MAX_AGES = 47, 464
@@ -86,5 +85,4 @@ def table_move(target: HazardTarget, table: ChangeTable) -> Kernel:
         }
         return WeightedState(position, jnp.where(is_possible, weight, -jnp.inf))
 
-    kernel = independence(propose, log_weight, "table")
-    return kernel._replace(step=with_quick_logs(kernel.step))
+    return independence(propose, log_weight, "table")

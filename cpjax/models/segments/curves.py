@@ -13,12 +13,12 @@ from cpjax.data.times import Floats
 from cpjax.likelihoods.intensities import Intensity
 from cpjax.likelihoods.point_process import to_shape
 from cpjax.predictive.failures import Hazards
-from cpjax.predictive.subsample import Draws, Subsample, subsample
+from cpjax.predictive.subsample import Draws, Subsample, subsample, subsample_array
 from cpjax.report.events import Curves, curve_times
 from cpjax.settings import Settings
 
-_NUM_DRAWS = 4000
-_PER_CALL = 2**16  # fixed, so that one program serves every curve
+_LEVEL_DRAWS, _CURVE_DRAWS = 4000, 1000
+_PER_CALL = 2**14  # fixed, so that one program serves every curve
 
 
 class Levels(NamedTuple):
@@ -43,15 +43,13 @@ def _evaluate(family: Intensity, *arguments: Floats) -> tuple[Floats, Floats]:
     """log g at `stop` and the log of its integral from `start`, for (start, stop, log shape)."""
     arrays = np.broadcast_arrays(*arguments)
     size = arrays[0].size
-    flat = [np.pad(x.ravel(), (0, -size % _PER_CALL), constant_values=1) for x in arrays]
+    flat = np.ones((3, size + -size % _PER_CALL))
+    for row, values in zip(flat, arrays, strict=True):
+        row[:size].reshape(values.shape)[...] = values
     with jax.enable_x64(True):
-        parts = [
-            _logs(family, *(x[first : first + _PER_CALL] for x in flat))
-            for first in range(0, size, _PER_CALL)
-        ]
-    logs, log_integrals = (
-        np.concatenate(x)[:size].reshape(arrays[0].shape) for x in zip(*parts, strict=True)
-    )
+        for part in np.split(flat, flat.shape[1] // _PER_CALL, axis=1):
+            part[0], part[1] = _logs(family, *part)
+    logs, log_integrals = (row[:size].reshape(arrays[0].shape) for row in flat[:2])
     return logs, log_integrals
 
 
@@ -67,17 +65,19 @@ def trajectories(data: Data, settings: Settings, chosen: Subsample) -> Hazards:
     """The last segment runs on past the end of the window."""
     family, scale = settings["intensity"], settings["time_scale"]
     starts, log_rate, log_shape = _rescaled(data, settings, chosen)
+    used = slice(int(np.isfinite(starts).sum(axis=1).max()) + 1)
+    starts, log_rate, log_shape = starts[:, used], log_rate[:, used], log_shape[:, used]
     log_whole = _evaluate(family, starts[:, :-1], starts[:, 1:], log_shape[:, :-1])[1]
     with np.errstate(over="ignore", invalid="ignore"):
         before = np.pad(np.cumsum(np.exp(log_rate[:, :-1] + log_whole), axis=1), ((0, 0), (1, 0)))
 
     def at(times: Floats) -> tuple[Floats, Floats]:
         elapsed = (times - data.start) / scale
-        segment = np.zeros((len(starts), len(times)), int)
+        segment = np.repeat(np.arange(0, starts.size, starts.shape[1])[:, None], len(times), axis=1)
         for start in starts.T[1:][np.isfinite(starts[:, 1:]).any(axis=0)]:
             segment += start[:, None] < elapsed
         start, rate, shape, earlier = (
-            np.take_along_axis(x, segment, axis=1) for x in (starts, log_rate, log_shape, before)
+            x.take(segment) for x in (starts, log_rate, log_shape, before)
         )
         logs, log_integrals = _evaluate(family, start, elapsed, shape)
         with np.errstate(over="ignore"):
@@ -89,13 +89,14 @@ def trajectories(data: Data, settings: Settings, chosen: Subsample) -> Hazards:
 def curves(data: Data, settings: Settings, draws: Draws) -> Curves:
     """The posterior of the intensity and of its integral, over all counts."""
     times = curve_times(data)
-    return Curves(times, *trajectories(data, settings, subsample(draws))(times))
+    return Curves(times, *trajectories(data, settings, subsample(draws, _CURVE_DRAWS))(times))
 
 
 def levels(data: Data, settings: Settings, draws: Draws, count: int) -> Levels:
     """The intensity on each side of each change and within each segment, given the count."""
-    matching = {name: x[draws["num_changes"] == count][None] for name, x in draws.items()}
-    rescaled = _rescaled(data, settings, subsample(matching, _NUM_DRAWS))
+    matching = np.nonzero(draws["num_changes"] == count)
+    rows = tuple(subsample_array(index[None], _LEVEL_DRAWS) for index in matching)
+    rescaled = _rescaled(data, settings, {name: x[rows] for name, x in draws.items()})
     starts, log_rate, log_shape = (x[:, : count + 1] for x in rescaled)
     family, scale = settings["intensity"], settings["time_scale"]
     stops = np.pad(starts[:, 1:], ((0, 0), (0, 1)), constant_values=data.duration / scale)

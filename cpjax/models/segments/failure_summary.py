@@ -23,7 +23,7 @@ from cpjax.models.segments.summary import (
 from cpjax.models.segments.target import SegmentsTarget
 from cpjax.numerics.statistics import quantiles
 from cpjax.partition.likelihoods.poisson import grouping
-from cpjax.predictive.subsample import Draws, subsample
+from cpjax.predictive.subsample import Draws, subsample, thinned
 from cpjax.report.base import Report
 from cpjax.report.changes import change_time_panel, count_panel
 from cpjax.report.events import clock_line, event_panels, few_events_warning, rate_unit
@@ -43,6 +43,7 @@ _CLUSTERING = "the failures may be clustered, which a Poisson process can only m
 def make_report(data: Data, settings: Settings, target: SegmentsTarget, draws: Draws) -> Report:
     """Summarise the draws."""
     count = CountPosterior.of(settings, target, draws)
+    draws = thinned(draws)
     given = {k: _given_count(data, settings, draws, k) for k in {count.likeliest, count.described}}
     results = count.results | given[count.likeliest]
     answer = count.lines() + _change_lines(data, given[count.described])

@@ -18,7 +18,7 @@ from cpjax.models.segments.summary import (
 )
 from cpjax.numerics.statistics import quantiles, spread_out
 from cpjax.partition.target import PartitionTarget
-from cpjax.predictive.subsample import Draws, Subsample, subsample
+from cpjax.predictive.subsample import Draws, Subsample, subsample, thinned
 from cpjax.report.base import Layer, Panel, Report
 from cpjax.report.changes import change_time_panel, count_panel
 from cpjax.report.distributions import histogram, with_band
@@ -34,6 +34,7 @@ _MISFIT = "the likelihood may not suit the data: it can mimic outliers or a drif
 def make_report(data: Data, settings: Settings, target: PartitionTarget, draws: Draws) -> Report:
     """Summarise the draws."""
     likelihood, count = target.likelihood, CountPosterior.of(settings, target, draws)
+    draws = thinned(draws)
     own = {name: likelihood.labels.get(name, name) for name in target.priors}
     shared = {name: likelihood.labels.get(name, name) for name in target.shared_priors}
     given = {k: _given_count(data, draws, list(own), k) for k in {count.likeliest, count.described}}

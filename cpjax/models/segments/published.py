@@ -18,8 +18,7 @@ from cpjax.kernels.base import Info, Kernel, KernelBuilder, Tuning, accept, stat
 from cpjax.kernels.partition import Patch, read_patch, write_patch
 from cpjax.likelihoods.point_process import Cut, SegmentTerms
 from cpjax.models.segments.target import Params, Position, SegmentsTarget
-from cpjax.numerics.arrays import materialize, select, take
-from cpjax.numerics.elementary import log_add_exp, with_quick_logs
+from cpjax.numerics.arrays import log_add_exp, materialize, select, take
 from cpjax.numerics.random import uniforms
 
 _MAX_JUMPS = 0.9  # Green's bound on the chance of a birth or a death
@@ -171,7 +170,6 @@ def propose(
 
 
 def _build(target: SegmentsTarget, jumps: JumpProbabilities, _tuning: Tuning) -> Kernel:
-    @with_quick_logs
     def step(rng_key: Array, position: Position) -> tuple[Position, Info]:
         for_move, for_accept, *for_proposal = uniforms(rng_key, 6)
         move = choose_move(for_move, position.num_changes, jumps)

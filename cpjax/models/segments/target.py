@@ -1,7 +1,6 @@
 """The posterior of the segments model under the Poisson likelihood."""
 
 import dataclasses
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +12,6 @@ from cpjax.likelihoods import point_process
 from cpjax.likelihoods.fleet import AtRisk
 from cpjax.likelihoods.intensities import Intensity
 from cpjax.likelihoods.point_process import Cut, PaddedEvents, Piecewise, SegmentTerms
-from cpjax.numerics.elementary import with_quick_logs
 from cpjax.partition.likelihoods.poisson.base import PoissonLikelihood
 from cpjax.partition.target import PROBES, Coordinates, PartitionTarget
 from cpjax.priors import GammaPrior
@@ -136,6 +134,6 @@ class SegmentsTarget(PartitionTarget):
         return ["log_intensity"]
 
     def observe_probes(self, position: Position) -> dict[str, Array]:
-        log_intensity = with_quick_logs(partial(point_process.log_intensity, self.intensity))
-        at_probes = log_intensity(self.process(position), jnp.array(PROBES) * self.end)
+        times = jnp.array(PROBES) * self.end
+        at_probes = point_process.log_intensity(self.intensity, self.process(position), times)
         return {"log_intensity": at_probes - jnp.log(self.time_scale)}

@@ -1,0 +1,24 @@
+"""Which devices a run may use."""
+
+import os
+from typing import Any
+
+import jax
+
+
+def available_cores() -> int:
+    """The number of cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def available_devices() -> list[Any]:
+    """All the local devices, or those that `jax.default_device` has chosen."""
+    chosen = jax.config.values["jax_default_device"]
+    if chosen is None or isinstance(chosen, str):
+        return jax.local_devices(backend=chosen)
+    return [chosen]
+
+
+def on_accelerator() -> bool:
+    """Whether programs are being traced for a GPU or the like, which wants wide batches."""
+    return available_devices()[0].platform != "cpu"

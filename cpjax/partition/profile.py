@@ -1,0 +1,141 @@
+"""Where within each cell a change lies.
+
+Given its two neighbours, the density of a change is a curve that is cheap to evaluate at every
+subcell. Its shape hardly depends on exactly where those neighbours are, so a few likely pairs stand
+for all. This lets a few dozen cells propose changes as well as thousands would.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import logsumexp
+
+from cpjax.likelihoods.point_process import Cut
+from cpjax.numerics.arrays import materialize
+from cpjax.partition.coordinates import Coordinates
+from cpjax.partition.target import PartitionTarget
+
+_BURST_SPANS = (1, 3, 8)  # in subcells
+_CENTRAL_PULL = 2.0  # nats that a cell's point may be off the mean density, to lie at the median
+
+
+class Anchor(NamedTuple):
+    """A change whose density an earlier table gave, with its likeliest neighbours.
+
+    Attributes
+    ----------
+    times
+        Those of the change before it, of itself, and of the change after it.
+    free
+        Typical free parameters of the segments on its two sides.
+    """
+
+    times: Array
+    free: Array
+    log_density: Array
+
+
+class Profile(NamedTuple):
+    """The shape of a change's density within one cell.
+
+    Attributes
+    ----------
+    probabilities
+        Those of the subcells, given the cell.
+    point, log_width
+        The time that stands for the cell, and the log of the cell's mass over the density there.
+    log_bursts
+        For each subcell, the log mass of the two changes that would start a short segment there.
+        It leaves out the prior odds of one more change.
+    """
+
+    probabilities: Array
+    point: Array
+    log_width: Array
+    log_bursts: Array
+
+    @classmethod
+    def undivided(cls, start: Array, width: Array) -> "Profile":
+        """That of a cell with a single subcell."""
+        return cls(jnp.ones(1), (start + width / 2)[0], jnp.log(width[0]), jnp.full(1, -jnp.inf))
+
+
+def make_profile(
+    target: PartitionTarget, shared: Coordinates, starts: Array, widths: Array, anchors: Anchor
+) -> Profile:
+    """From the subcells of one cell, and some anchors near it. With none, the profile is flat."""
+    middles, log_widths = starts + widths / 2, jnp.log(widths)
+    left, right, between, ahead = _log_factors(target, shared, middles, anchors)
+    offsets = anchors.log_density - left[:, -1] - right[:, -1]
+    left = jnp.where(jnp.isfinite(offsets)[:, None], left[:, :-1] + offsets[:, None], -jnp.inf)
+    # Anchors with like neighbours give the same curve, so a sum would count it twice.
+    log_density = jnp.max(left + right[:, :-1], axis=0)
+    log_density = jnp.where(jnp.any(log_density + log_widths > -jnp.inf), log_density, 0.0)
+    log_mass = logsumexp(log_density + log_widths)
+    probabilities = jnp.nan_to_num(jnp.exp(log_density + log_widths - log_mass))
+
+    # At a point of the mean density, the cell's true width also suits any other neighbours.
+    log_effective = log_mass - log_density
+    miss = jnp.nan_to_num(jnp.abs(log_effective - jnp.log(jnp.sum(widths))), nan=np.inf)
+    below = jnp.cumsum(probabilities) - probabilities / 2
+    chosen = jnp.argmin(miss + _CENTRAL_PULL * jnp.abs(below - 0.5))
+
+    own = len(offsets) // 2
+    pairs = left[own] + log_widths + between + (right[own, :-1] + log_widths)[ahead]
+    return Profile(
+        probabilities,
+        middles[chosen],
+        jnp.nan_to_num(log_effective[chosen], nan=-np.inf, neginf=-np.inf),
+        jnp.max(pairs, axis=0, initial=-jnp.inf),
+    )
+
+
+def _log_factors(
+    target: PartitionTarget, shared: Coordinates, middles: Array, anchors: Anchor
+) -> tuple[Array, Array, Array, np.ndarray]:
+    """The factors in the posterior of all the segments that a profile needs, from one evaluation.
+
+    Returns
+    -------
+    For each anchor, those from its earlier neighbour to each middle and then to itself; the same
+    to its later neighbour; and for each burst span, those from each middle to the one `ahead`.
+    """
+    size, count = len(middles), len(anchors.times)
+    cuts = target.locate(jnp.append(middles, anchors.times.T))
+    before, itself, after = size + np.arange(3 * count).reshape(3, count, 1)
+    subcells = np.arange(size)
+    changes = np.column_stack([np.tile(subcells, (count, 1)), itself])
+    spans = np.array([span for span in _BURST_SPANS if span < size], int)
+    ahead = np.minimum(subcells + spans[:, None], size - 1)
+    sides = 2 * np.arange(count)[:, None]
+    groups = [(before, changes, sides), (changes, after, sides + 1), (subcells, ahead, count - 1)]
+    starts, stops, owners = np.concatenate(
+        [np.reshape(np.broadcast_arrays(*group), (3, -1)) for group in groups], axis=1
+    )
+    low, high = (bound(cuts.num_before[changes]) for bound in (jnp.min, jnp.max))
+
+    def log_factor(start: Cut, stop: Cut, free: Array) -> Array:
+        segment = target.series.between(start, stop)
+        # Observations beyond all these changes add the same to each one's density.
+        near = segment._replace(
+            first=jnp.clip(segment.first, low, high), last=jnp.clip(segment.last, low, high)
+        )
+        summed = target.log_density_sum(target.segment_values(free, shared), near)
+        value = target.collapse(free, shared, segment, summed).log_envelope
+        value += target.changes.log_length_weight(start.time, stop.time)  # pyright: ignore
+        return jnp.where(jnp.isfinite(value), value, -jnp.inf)
+
+    ends = (Cut(*(x[places] for x in cuts)) for places in (starts, stops))
+    free = anchors.free.reshape(2 * count, anchors.free.shape[-1])[owners]
+    left, right, between = jnp.split(
+        materialize(jax.vmap(log_factor)(*ends, free)), [changes.size, 2 * changes.size]
+    )
+    return (
+        left.reshape(changes.shape),
+        right.reshape(changes.shape),
+        between.reshape(ahead.shape),
+        ahead,
+    )
