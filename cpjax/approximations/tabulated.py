@@ -15,6 +15,7 @@ from cpjax.numerics.random import uniform
 NUM_QUANTILES = 24
 _LEVELS = np.linspace(-8.0, 8.0, NUM_QUANTILES)  # logits of the probabilities
 _MAX_WIDENING = np.array([np.inf, 5.0, 2.0])  # of the outer pieces, which hold 0.3% of the mass
+_MIN_WIDENING = np.array([8.0, 3.0, 1.5])
 _LOGISTIC_SD = np.pi / np.sqrt(3)
 _SPACING = float(_LEVELS[1] - _LEVELS[0])
 
@@ -40,7 +41,7 @@ def tabulate_quantiles(nodes: Nodes, left_slope: ArrayLike, right_slope: ArrayLi
 def _widen_tail(values: Array, slope: ArrayLike) -> Array:
     guarded = len(_MAX_WIDENING)
     widths = jnp.diff(values[: guarded + 1])
-    widths = jnp.maximum(widths, jnp.minimum(_SPACING / slope, _MAX_WIDENING * widths))
+    widths = jnp.clip(_SPACING / slope, _MIN_WIDENING * widths, _MAX_WIDENING * widths)
     return jnp.append(values[guarded] - jnp.cumsum(widths[::-1])[::-1], values[guarded:])
 
 

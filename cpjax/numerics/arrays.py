@@ -145,18 +145,18 @@ def map_stacked(mapper: Callable[..., Any], function: Callable[..., Any], stacke
     return jax.tree.map(lambda leaf: jnp.expand_dims(leaf, 0), result)
 
 
-def map_first(function: Callable[[Array], PyTree], rows: Array, count: Array) -> PyTree:
-    """``lax.map`` over the first `count` rows, of which there is at least one. The rest are 0."""
-    if len(rows) == 1:
+def map_first(function: Callable[[Any], PyTree], rows: PyTree, count: Array) -> PyTree:
+    """``lax.map`` over at least the first `count` rows, and at least one. The rest may be 0."""
+    if (size := len(jax.tree.leaves(rows)[0])) == 1:
         return map_stacked(lax.map, function, rows)
     compute = jax.jit(function)  # so that it is traced once
-    shapes = compute.eval_shape(rows[0])
-    blank = jax.tree.map(lambda like: jnp.zeros((len(rows), *like.shape), like.dtype), shapes)
+    shapes = compute.eval_shape(get_row(rows, 0))
+    blank = jax.tree.map(lambda like: jnp.zeros((size, *like.shape), like.dtype), shapes)
 
     def fill(index: Array, results: PyTree) -> PyTree:
-        return set_row(results, index, compute(rows[index]))
+        return set_row(results, index, compute(get_row(rows, index)))
 
-    return lax.fori_loop(0, count, fill, blank)
+    return lax.fori_loop(0, batch_max(count), fill, blank)
 
 
 def take_row(table: Array, *index: ArrayLike) -> Array:

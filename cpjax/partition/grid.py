@@ -13,14 +13,14 @@ Edges are placed by rank, which is i at the ith knot and linear in time between 
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
-from cpjax.numerics.arrays import PyTree, batch_max, count_at_most, set_row, take
+from cpjax.numerics.arrays import PyTree, count_at_most, map_first, take
 
 _EVEN_SHARE = 0.2  # of the subcells, which are spread without regard to the posterior
 
@@ -49,10 +49,10 @@ class Grid(NamedTuple):
         starts = Sites(jnp.append(0.0, self.points), jnp.append(0.0, widths))
         return starts, Sites(jnp.append(self.points, self.edges[-1]), jnp.append(widths, 0.0))
 
-    @property
-    def num_used(self) -> Array:
-        """The number of cells before the spare ones."""
-        return jnp.sum(self.edges[:-1] < self.edges[-1], dtype=jnp.int32)
+
+def count_used(edges: Array) -> Array:
+    """The number of cells before the spare ones."""
+    return jnp.sum(edges[:-1] < edges[-1], dtype=jnp.int32)
 
 
 def time_at_rank(ranks: Array, knots: Array, end: ArrayLike) -> Array:
@@ -106,10 +106,9 @@ def map_pairs(function: Callable[[Array, Array], PyTree], grid: Grid, per_turn: 
     """``function(start site, stop site)`` at each `pair_index`. Spare cells may get zeros."""
     num_cells = len(grid.points)
 
-    def turns_for(cells: ArrayLike) -> ArrayLike:
-        return (num_cells + cells * (cells + 3) // 2) // per_turn + 1  # pyright: ignore
+    def turns_for(cells: Any) -> Any:
+        return (num_cells + cells * (cells + 3) // 2) // per_turn + 1
 
-    @jax.jit  # so that it is traced once
     def compute(turn: Array) -> PyTree:
         index = turn * per_turn + jnp.arange(per_turn, dtype=jnp.int32)
         within = jnp.maximum(index - (num_cells + 1), 0)
@@ -119,13 +118,6 @@ def map_pairs(function: Callable[[Array, Array], PyTree], grid: Grid, per_turn: 
         start = jnp.where(to_end, jnp.minimum(index, num_cells), start)
         return jax.vmap(function)(start, jnp.where(to_end, num_cells, stop))
 
-    def fill(turn: Array, results: PyTree) -> PyTree:
-        return set_row(results, turn, compute(turn))
-
-    first = jnp.int32(0)
-    blank = jax.tree.map(
-        lambda like: jnp.zeros((turns_for(num_cells), *like.shape), like.dtype),
-        compute.eval_shape(first),
-    )
-    results = lax.fori_loop(first, batch_max(turns_for(grid.num_used)), fill, blank)
+    turns = jnp.arange(turns_for(num_cells), dtype=jnp.int32)
+    results = map_first(compute, turns, turns_for(count_used(grid.edges)))
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), results)

@@ -17,6 +17,7 @@ from cpjax.likelihoods.point_process import Cut
 from cpjax.numerics.arrays import materialize, select, take
 from cpjax.numerics.random import normal, subkey, uniform, uniform_array, uniforms
 from cpjax.partition.coordinates import as_vector, by_name
+from cpjax.partition.grid import count_used
 from cpjax.partition.series import Segment
 from cpjax.partition.table import PartitionTable
 from cpjax.partition.target import PartitionTarget
@@ -31,7 +32,7 @@ def local_moves(target: PartitionTarget, table: PartitionTable) -> Kernel:
     Each has the same probability. Jumps draw their free parameters from the table.
     """
     changes, widths = target.changes, jnp.diff(table.edges)
-    num_cells = jnp.sum(table.edges < target.end)
+    num_cells = count_used(table.edges)
     log_resolution = jnp.log(jnp.sum(jnp.isfinite(target.knots)) + 2.0)
 
     def step(rng_key: Array, position: Partition[Any]) -> tuple[Partition[Any], Info]:

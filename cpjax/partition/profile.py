@@ -19,6 +19,8 @@ from cpjax.partition.coordinates import Coordinates
 from cpjax.partition.target import PartitionTarget
 
 _BURST_SPANS = (1, 3, 8)  # in subcells
+_IMPORTANCE_POWER = 0.3  # of a curve's share of the mass
+_MAX_MISS, _MAX_LOG_WIDENING = 50.0, 1.0
 _CENTRAL_PULL = 2.0  # nats that a cell's point may be off the mean density, to lie at the median
 
 
@@ -71,24 +73,30 @@ def make_profile(
     left, right, between, ahead = _log_factors(target, shared, middles, anchors)
     offsets = anchors.log_density - left[:, -1] - right[:, -1]
     left = jnp.where(jnp.isfinite(offsets)[:, None], left[:, :-1] + offsets[:, None], -jnp.inf)
-    # Anchors with like neighbours give the same curve, so a sum would count it twice.
-    log_density = jnp.max(left + right[:, :-1], axis=0)
-    log_density = jnp.where(jnp.any(log_density + log_widths > -jnp.inf), log_density, 0.0)
-    log_mass = logsumexp(log_density + log_widths)
+    curves = left + right[:, :-1]
+    curves = jnp.where(jnp.any(curves + log_widths > -jnp.inf), curves, 0.0)
+    log_density = jnp.max(curves, axis=0)  # anchors with like neighbours must not count twice
+    log_masses = logsumexp(jnp.vstack([curves, log_density]) + log_widths, axis=1)
+    log_mass = log_masses[-1]
     probabilities = jnp.nan_to_num(jnp.exp(log_density + log_widths - log_mass))
 
-    # At a point of the mean density, the cell's true width also suits any other neighbours.
-    log_effective = log_mass - log_density
-    miss = jnp.nan_to_num(jnp.abs(log_effective - jnp.log(jnp.sum(widths))), nan=np.inf)
+    # The table sees only the point, so there each curve should be at about its mean. That matters
+    # even for a curve of little mass, which a point far down its slope would hide altogether.
+    log_width = jnp.log(jnp.sum(widths))
+    excess = curves - (log_masses[:-1, None] - log_width)
+    miss = jnp.minimum(jnp.maximum(excess, -2 * excess), _MAX_MISS)
+    importance = jnp.exp(_IMPORTANCE_POWER * (log_masses[:-1, None] - log_mass))
     below = jnp.cumsum(probabilities) - probabilities / 2
-    chosen = jnp.argmin(miss + _CENTRAL_PULL * jnp.abs(below - 0.5))
+    cost = jnp.nansum(importance * miss, axis=0) + _CENTRAL_PULL * jnp.abs(below - 0.5)
+    chosen = jnp.argmin(jnp.where(log_density + log_widths > -jnp.inf, cost, jnp.inf))
 
     own = len(offsets) // 2
     pairs = left[own] + log_widths + between + (right[own, :-1] + log_widths)[ahead]
     return Profile(
         probabilities,
         middles[chosen],
-        jnp.nan_to_num(log_effective[chosen], nan=-np.inf, neginf=-np.inf),
+        # Every change in the cell gets this factor, so a large one would crowd it with them.
+        jnp.fmin(log_mass - log_density[chosen], log_width + _MAX_LOG_WIDENING),
         jnp.max(pairs, axis=0, initial=-jnp.inf),
     )
 

@@ -102,6 +102,11 @@ class Messages(NamedTuple):
         """The log of the expected number of changes in each cell."""
         return logsumexp(self.forward + self.backward, axis=0) - logsumexp(self.log_joint)
 
+    def log_inner_segments(self, log_segment: Array) -> Array:
+        """The log of the expected number of segments with both ends in one cell."""
+        paths = self.forward[1:] + jnp.diagonal(log_segment, -1) + self.backward[:-1]
+        return logsumexp(paths) - logsumexp(self.log_joint)
+
     def likeliest_neighbours(self, log_segment: Array, log_count_weights: Array) -> Array:
         """For a change in each cell, the start site before it and the stop site after it."""
         remainder, cells = self.likeliest_remainder, jnp.arange(len(log_segment) - 1)

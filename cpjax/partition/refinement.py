@@ -1,5 +1,6 @@
 """Rounds of tabulation, each on a grid that suits the posterior which the last one found."""
 
+import math
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import logsumexp
 
-from cpjax.numerics.arrays import PyTree, count_at_most, map_first
+from cpjax.numerics.arrays import PyTree, count_at_most, map_first, select, take
 from cpjax.partition.coordinates import by_name, centres_and_scales
 from cpjax.partition.evidence import (
     TABLE_NODES,
@@ -18,14 +19,28 @@ from cpjax.partition.evidence import (
     proposal_at,
     segment_factors,
 )
-from cpjax.partition.grid import Grid, need_for_subcells, pair_index, spread_edges, time_at_rank
+from cpjax.partition.grid import (
+    Grid,
+    count_used,
+    need_for_subcells,
+    pair_index,
+    spread_edges,
+    time_at_rank,
+)
 from cpjax.partition.profile import Anchor, Profile, make_profile
 from cpjax.partition.recursion import Messages
 from cpjax.partition.shared import Location
 from cpjax.partition.sizes import GridConfig
 from cpjax.partition.target import PartitionTarget
 
-_ODDS_OF_ONE_MORE = 10.0  # roughly a count's weight over the last one's, in a window of length 1
+# The entries of segments that span a cell or two are the least accurate. Too high a one wastes a
+# few proposals, whereas too low a one traps the chain that finds it. So they are raised, up to a
+# limit, until a partition has this many segments inside one cell.
+_INNER_SEGMENTS, _MAX_LOG_RAISE = 0.05, 2.5
+_RAISED_SHARES = (1.0, 0.4, 0.12)  # for ends that are 0, 1 and 2 cells apart
+_BURST_WEIGHT = 500  # since a burst needs whole cells, where a single change needs only subcells
+_ANCHOR_REACH = 3  # cells
+_SETTLED_GAIN, _SETTLED_BURST = 1.5, 0.02  # in log evidence, and in probability
 
 
 class Survey(NamedTuple):
@@ -41,6 +56,10 @@ class Survey(NamedTuple):
         One for each cell.
     location
         That of the shared parameters.
+    log_raise
+        By how much the next table can afford to overstate a segment inside one cell.
+    is_settled
+        Whether the round found about the evidence that the last one did, and no hidden burst.
     """
 
     ranks: Array
@@ -49,6 +68,9 @@ class Survey(NamedTuple):
     num_changes: Array
     anchors: Anchor
     location: Location
+    log_raise: Array
+    log_evidence: Array
+    is_settled: Array
 
     def spread(self, target: PartitionTarget, count: Any) -> tuple[Array, Array]:
         """The ranks and the times of the edges of `count` subcells that suit this survey."""
@@ -79,15 +101,22 @@ def refine(
     """The last round's results. Only that round tabulates at any outer nodes, which guide none."""
     if target.likelihood.approximate is not None:
         target = target.replace(series=target.likelihood.approximate(target.series))
-    first, one_round = _even_survey(target, config), jax.jit(partial(_round, target, config))
+    first, one_round = (
+        _even_survey(target, config),
+        jax.jit(partial(_round, target, config, has_outer_nodes)),
+    )
     # Starting from blanks puts one copy of a round in the program, not two.
     blanks = jax.tree.map(jnp.zeros_like, one_round.eval_shape(first, jnp.asarray(True))[1])
 
-    def turn(number: Array, carry: tuple[Survey, Tabulation]) -> tuple[Survey, Tabulation]:
-        is_last = number == config.rounds - 1
-        return one_round(carry[0], jnp.asarray(is_last & has_outer_nodes, bool))
+    def turn(carry: tuple[Array, Survey, Tabulation]) -> tuple[Array, Survey, Tabulation]:
+        return carry[0] + 1, *one_round(carry[1], carry[0] >= config.rounds - 1)
 
-    return lax.fori_loop(0, config.rounds, turn, (first, blanks))
+    def goes_on(carry: tuple[Array, Survey, Tabulation]) -> Array:
+        taken, survey, _ = carry
+        may_repeat = taken < config.rounds + config.extra_rounds
+        return (taken < config.rounds) | (may_repeat & ~survey.is_settled)
+
+    return lax.while_loop(goes_on, turn, (jnp.zeros((), int), first, blanks))[1:]
 
 
 def _even_survey(target: PartitionTarget, config: GridConfig) -> Survey:
@@ -97,15 +126,26 @@ def _even_survey(target: PartitionTarget, config: GridConfig) -> Survey:
     edges = time_at_rank(ranks, target.knots, target.end)
     shapes = ((3,), (2, len(target.free_names)), ())
     unknown = Anchor(*(jnp.zeros((config.cells, *shape)) for shape in shapes))
-    return Survey(ranks, edges, jnp.zeros(size), jnp.ones(()), unknown, shared_prior(target))
+    return Survey(
+        ranks,
+        edges,
+        mass=jnp.zeros(size),
+        num_changes=jnp.ones(()),
+        anchors=unknown,
+        location=shared_prior(target),
+        log_raise=jnp.zeros(()),
+        log_evidence=jnp.full((), -np.inf),
+        is_settled=jnp.asarray(False),
+    )
 
 
 def _round(
-    target: PartitionTarget, config: GridConfig, old: Survey, has_outer_nodes: Array
+    target: PartitionTarget, config: GridConfig, has_outer_nodes: bool, old: Survey, is_last: Array
 ) -> tuple[Survey, Tabulation]:
     ranks, edges = old.ranks, old.edges
     if not config.is_exact:
-        ranks, edges = old.spread(target, config.cells_for(old.num_changes) * config.subcells)
+        num_cells = config.cells_for(old.num_changes, is_last)
+        ranks, edges = old.spread(target, num_cells * config.subcells)
     profiles = _profiles(target, old, edges, config.subcells)
     grid, axes = Grid(edges[:: config.subcells], profiles.point), target.axes(target.free_names)
 
@@ -115,13 +155,15 @@ def _round(
             partial(approximate, axes), target, grid, shared, axes, TABLE_NODES, is_exact=False
         )
         log_segment = segment_factors(target, grid, profiles.log_width, log_evidence)
+        if config.subcells > 1:
+            log_segment += old.log_raise * _short_segment_weights(config.cells)
         messages = Messages.of(log_segment, target.changes.log_count_weights)
         log_posterior = logsumexp(messages.log_joint) + target.log_shared_factor(shared)
         return log_posterior, (log_segment, proposals, messages)
 
     inner = old.location.nodes()
     nodes = jnp.concatenate([inner, old.location.outer_nodes(shared_prior(target).scale)])
-    count = jnp.where(has_outer_nodes, len(nodes), len(inner))
+    count = jnp.where(is_last & has_outer_nodes, len(nodes), len(inner))
     log_posterior, tables = map_first(tabulate, nodes, count)
     log_posterior = log_posterior[: len(inner)]
     best = jnp.nanargmax(log_posterior) if target.shared_names else 0
@@ -140,11 +182,36 @@ def _round(
     )
     cell_mass = jnp.exp(log_mass)
     # The table cannot see a short segment inside one cell, until the next grid has edges there.
-    bursts = jnp.minimum(jnp.exp(profiles.log_bursts) * _ODDS_OF_ONE_MORE / target.end**2, 1.0)
-    mass = cell_mass[:, None] * profiles.probabilities + jnp.nan_to_num(bursts)
+    count = jnp.argmax(messages.log_joint)
+    log_odds = jnp.diff(target.changes.log_count_weight(count + np.arange(1, 3)))[0]
+    bursts = jnp.nan_to_num(
+        jnp.exp(profiles.log_bursts + jnp.fmax(log_odds, -2 * jnp.log(target.end)))
+    )
+    mass = cell_mass[:, None] * profiles.probabilities + jnp.minimum(_BURST_WEIGHT * bursts, 1.0)
+    gain = log_posterior[best] - old.log_evidence
+    is_settled = ~(jnp.abs(gain) > _SETTLED_GAIN) & (jnp.max(bursts) < _SETTLED_BURST)
     location = old.location.refit(log_posterior)
-    survey = Survey(ranks, edges, mass.ravel(), jnp.sum(cell_mass), anchors, location)
+    log_raise = old.log_raise + math.log(_INNER_SEGMENTS) - messages.log_inner_segments(log_segment)
+    log_raise = jnp.clip(jnp.nan_to_num(log_raise), 0.0, _MAX_LOG_RAISE)
+    survey = Survey(
+        ranks,
+        edges,
+        mass.ravel(),
+        jnp.sum(cell_mass),
+        anchors,
+        location,
+        log_raise,
+        log_posterior[best],
+        is_settled,
+    )
     return survey, Tabulation(profiles, cell_mass, nodes, *tables)
+
+
+def _short_segment_weights(num_cells: int) -> Array:
+    """For each pair of sites, the share of `Survey.log_raise` that its entry gets."""
+    sites = jnp.arange(num_cells + 1)
+    apart = sites + 1 - sites[:, None]
+    return sum(((apart == n) * share for n, share in enumerate(_RAISED_SHARES)), jnp.zeros(()))
 
 
 def _profiles(target: PartitionTarget, old: Survey, edges: Array, num_subcells: int) -> Profile:
@@ -153,8 +220,23 @@ def _profiles(target: PartitionTarget, old: Survey, edges: Array, num_subcells: 
     if num_subcells == 1:
         return jax.vmap(Profile.undivided)(starts, widths)
     samples = starts[:, np.array([0, num_subcells // 2, num_subcells - 1])]
-    first, middle, last = ((count_at_most(old.edges, samples) - 1) // num_subcells).T
-    near = jnp.column_stack([jnp.minimum(first, middle - 1), middle, jnp.maximum(last, middle + 1)])
+    first, middle, last = ((count_at_most(old.edges, samples) - 1) // num_subcells).T[..., None]
+    # A peak's curve must be followed past the valleys beside it, which may hide a second peak.
+    reach = np.arange(_ANCHOR_REACH)
+    sides = jnp.minimum(first, middle - 1) - reach, jnp.maximum(last, middle + 1) + reach
+    sides = jnp.clip(jnp.stack(sides), 0, len(starts) - 1)
+    densest = jnp.argmax(take(old.anchors.log_density, sides), axis=-1, keepdims=True)
+    left, right = jnp.take_along_axis(sides, densest, axis=-1, mode="clip")
+    near = jnp.column_stack([left, middle, right])
     anchors = jax.tree.map(lambda leaf: jnp.take(leaf, near, axis=0, mode="clip"), old.anchors)
-    shared = by_name(old.location.centre, target.shared_names)
-    return jax.vmap(partial(make_profile, target, shared))(starts, widths, anchors)
+
+    per_turn, shared = math.gcd(len(starts), 16), by_name(old.location.centre, target.shared_names)
+    turns = jax.tree.map(
+        lambda leaf: leaf.reshape(len(leaf) // per_turn, per_turn, *leaf.shape[1:]),
+        (starts, widths, anchors),
+    )
+    num_turns = (count_used(edges[::num_subcells]) - 1) // per_turn + 1
+    found = map_first(jax.vmap(lambda own: make_profile(target, shared, *own)), turns, num_turns)
+    found = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), found)
+    spare = Profile.undivided(edges[-1:], jnp.zeros(1))
+    return jax.vmap(select, (0, 0, None))(starts[:, 0] < edges[-1], found, spare)

@@ -15,7 +15,7 @@ from cpjax.partition.target import PartitionTarget
 _TEST_SIZE = 65  # the checks' problems are no longer, and each of thousands has its own table
 _SHORT = 257
 _LENGTHS = (_SHORT, 4097, 65_537, 2**22)  # a series takes one more round past each of these
-_CELLS_PER_CHANGE = 8
+_CELLS_PER_CHANGE, _LAST_CELLS_PER_CHANGE = 7, 10
 
 
 class GridConfig(NamedTuple):
@@ -27,8 +27,11 @@ class GridConfig(NamedTuple):
         The cells that there is room for, and the subcells of each.
     rounds
         How many times the table is made, each time on a grid that suits the last.
-    base_cells
-        The cells that are used however few changes there are. Each change adds some.
+    base_cells, last_base_cells
+        The cells that are used however few changes there are, before the last round and in it.
+        Each change adds some.
+    extra_rounds
+        How many times the last round may be repeated, until it finds nothing new.
     is_exact
         Whether the grid simply has a cell for each boundary at which a change may fall.
     """
@@ -37,12 +40,15 @@ class GridConfig(NamedTuple):
     subcells: int
     rounds: int
     base_cells: int
+    last_base_cells: int
+    extra_rounds: int = 0
     is_exact: bool = False
 
-    def cells_for(self, num_changes: ArrayLike) -> Array:
+    def cells_for(self, num_changes: Array, is_last: ArrayLike) -> Array:
         """The cells to use for an expected number of changes."""
-        wanted = self.base_cells + _CELLS_PER_CHANGE * jnp.asarray(num_changes)
-        return jnp.minimum(wanted, self.cells).astype(jnp.int32)
+        earlier = self.base_cells + _CELLS_PER_CHANGE * num_changes
+        last = self.last_base_cells + _LAST_CELLS_PER_CHANGE * num_changes
+        return jnp.fmin(jnp.where(is_last, last, earlier), self.cells).astype(jnp.int32)
 
 
 def grid_config(target: PartitionTarget, *, is_rough: bool = False) -> GridConfig:
@@ -50,14 +56,18 @@ def grid_config(target: PartitionTarget, *, is_rough: bool = False) -> GridConfi
     size = len(target.knots)
     level = bisect_left(_LENGTHS, size)
     # The nodes of shared parameters close in on their posterior more slowly than the cells do.
-    rounds = 3 + 2 * level if target.shared_names else 2 + level
+    rounds = 3 + 2 * level if target.shared_names else max(2 + level, 3 - is_rough)
     if size <= _SHORT and not target.changes.is_continuous and not (is_rough and target.free_names):
-        return GridConfig(size - 1, 1, rounds if target.shared_names else 1, size, is_exact=True)
+        return GridConfig(
+            size - 1, 1, rounds if target.shared_names else 1, size, size, is_exact=True
+        )
     if size <= _TEST_SIZE:
-        return GridConfig(12, 4, rounds, 12)
-    if size <= _SHORT:
-        cells, subcells = (48, 8) if is_rough else (96, 16)
-    else:
-        cells, subcells = 64 + 5 * target.max_changes, 32
+        return GridConfig(12, 4, rounds, 12, 12)
+    if size <= _SHORT and is_rough:
+        return GridConfig(48, 8, rounds, 12, 24, extra_rounds=2)
+    cells, subcells = (96, 16) if size <= _SHORT else (16 * (6 + target.max_changes // 3), 32)
     is_closed_form = not (target.free_names or target.shared_names or target.likelihood.approximate)
-    return GridConfig(cells, subcells, rounds, cells if is_closed_form else 16 if is_rough else 36)
+    base = 28 if size <= _SHORT else max(28, 2 * target.max_changes)
+    return GridConfig(
+        cells, subcells, rounds, cells // 2 if is_closed_form else base, 64, extra_rounds=6
+    )

@@ -20,6 +20,7 @@ from cpjax.partition.transitions import Transitions
 # A change with unusual neighbours has another profile, so some are proposed evenly over their cell:
 # about this many in a whole partition, and this much more mass in each cell, up to half of it.
 _EVEN_CHANGES, _EVEN_MASS = 0.2, 1e-3
+_EVEN_IF_CROWDED = (0.7, 0.5, 0.2, 0.0)  # the least share, by the distance to another change
 
 
 class PartitionTable(NamedTuple):
@@ -31,7 +32,7 @@ class PartitionTable(NamedTuple):
         Those of the subcells.
     subcell_cdf, subcell_density
         The proposal for a change within each cell: its distribution function by subcell, and its
-        density there.
+        density there. Both have a leading axis over `crowding`.
     transitions, proposals
         For each node, the proposals of the cells and of each segment's free parameters.
     nodes, shared
@@ -63,15 +64,30 @@ class PartitionTable(NamedTuple):
 
     def sites_of(self, boundaries: Array) -> tuple[Array, Array]:
         """The start and stop sites of the segments between consecutive `boundaries`."""
-        num_cells, num_subcells = self.subcell_cdf.shape
+        _, num_cells, num_subcells = self.subcell_cdf.shape
         cells = self.subcell_at(boundaries) // num_subcells
         starts = jnp.where(boundaries > 0, cells + 1, 0)
         stops = jnp.where(boundaries < self.edges[-1], cells, num_cells)
         return starts[..., :-1], stops[..., 1:]
 
-    def proposal(self, node: ArrayLike, start: Array, stop: Array) -> Proposal:
-        """That of the free parameters of a segment between two sites."""
-        return proposal_at(self.proposals, node, pair_index(start, stop, len(self.subcell_cdf)))
+    def crowding(self, before: Array, cell: Array, after: Array) -> Array:
+        """The cells from a change to the nearer of a start site and a stop site, up to a limit."""
+        _, num_cells, _ = self.subcell_cdf.shape
+        apart = jnp.minimum(
+            cell + 1 - before, jnp.where(after < num_cells, after - cell, num_cells)
+        )
+        return jnp.clip(apart, 0, len(self.subcell_cdf) - 1)
+
+    def proposal(
+        self, node: ArrayLike, start: Array, stop: Array, is_empty: ArrayLike = False
+    ) -> Proposal:
+        """That of the free parameters of a segment between two sites.
+
+        Even one observation can rule out most of a vague prior. So a segment that is known to hold
+        none gets the proposal of a pair with no length, which is the prior.
+        """
+        pair = jnp.where(is_empty, 1, start), jnp.where(is_empty, 0, stop)
+        return proposal_at(self.proposals, node, pair_index(*pair, self.subcell_cdf.shape[1]))
 
 
 def make_table(target: PartitionTarget, config: GridConfig | None = None) -> PartitionTable:
@@ -79,12 +95,13 @@ def make_table(target: PartitionTarget, config: GridConfig | None = None) -> Par
     survey, last = refine(target, config or grid_config(target), has_outer_nodes=True)
     widths = jnp.diff(survey.edges).reshape(last.profiles.probabilities.shape)
     share = _EVEN_CHANGES / (1 + survey.num_changes) + _EVEN_MASS / last.cell_mass[:, None]
-    share, even = jnp.fmin(share, 0.5), widths / jnp.sum(widths, axis=1, keepdims=True)
+    share = jnp.maximum(jnp.fmin(share, 0.5), jnp.array(_EVEN_IF_CROWDED)[:, None, None])
+    even = widths / jnp.sum(widths, axis=1, keepdims=True)
     probabilities = jnp.nan_to_num((1 - share) * last.profiles.probabilities + share * even)
     return PartitionTable(
         edges=survey.edges,
-        subcell_cdf=jnp.cumsum(probabilities, axis=1),
-        subcell_density=(probabilities / widths).ravel(),
+        subcell_cdf=jnp.cumsum(probabilities, axis=-1),
+        subcell_density=(probabilities / widths).reshape(len(share), -1),
         transitions=map_stacked(
             lax.map, lambda own: Transitions.of(*own), (last.log_segment, last.messages)
         ),

@@ -9,15 +9,15 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
-from cpjax.numerics.arrays import count_at_most, take
+from cpjax.numerics.arrays import count_at_most, map_first, take
 from cpjax.partition.recursion import Messages
 
 _TICKS = 2.0**31 - 2**13  # whole numbers add exactly, and take half the memory of float64
 _COUNT_POWER = 0.85  # the table is least accurate at unlikely counts, so those are favoured
-_COUNT_FLOOR = 1e-12
+_COUNT_FLOOR, _NEGLIGIBLE = 1e-12, 1e-8
 _MAX_ENTRIES = 2**22
 _MIN_LAYERS = 12
 
@@ -47,18 +47,19 @@ class Transitions(NamedTuple):
         num_layers = min(max_changes, max(_MAX_ENTRIES // num_cells**2, _MIN_LAYERS))
         likeliest = jnp.append(jnp.argmax(messages.log_joint), messages.likeliest_remainder)
         first = jnp.clip(likeliest - (num_layers + 1) // 2, 0, max_changes - num_layers)
-        is_forward = jnp.arange(num_cells) + 1 >= jnp.arange(num_cells + 1)[:, None]
+        p_counts = jnp.nan_to_num(jax.nn.softmax(_COUNT_POWER * messages.log_joint)) + _COUNT_FLOOR
+        p_counts /= jnp.sum(p_counts)
 
         def layer(number: Array) -> Array:
             logits = log_segment[:, :-1] + messages.backward[first + number]
-            ticks = jnp.nan_to_num(jax.nn.softmax(logits, axis=1)) * _TICKS + is_forward
-            return jnp.cumulative_sum(
-                ticks.astype(jnp.int32), axis=1, dtype=jnp.int32, include_initial=True
-            )
+            ticks = (jnp.nan_to_num(jax.nn.softmax(logits, axis=1)) * _TICKS).astype(jnp.int32)
+            return jnp.cumulative_sum(ticks, axis=1, dtype=jnp.int32, include_initial=True)
 
-        p_counts = jnp.nan_to_num(jax.nn.softmax(_COUNT_POWER * messages.log_joint)) + _COUNT_FLOOR
-        p_counts /= jnp.sum(p_counts)
-        stop_cdf = lax.map(layer, jnp.arange(num_layers))
+        highest = jnp.max(jnp.arange(max_changes + 1), where=p_counts > _NEGLIGIBLE, initial=1)
+        stop_cdf = map_first(layer, jnp.arange(num_layers), jnp.minimum(highest, num_layers))
+        # Every cell that does not lie behind the start gets one more tick.
+        sites = jnp.arange(num_cells + 1, dtype=jnp.int32)
+        stop_cdf += jnp.maximum(sites - jnp.maximum(sites - 1, 0)[:, None], 0)
         return cls(p_counts, jnp.cumsum(p_counts), stop_cdf, first.astype(jnp.int32))
 
     @property

@@ -28,20 +28,19 @@ def whole_partition(target: PartitionTarget, table: PartitionTable) -> Kernel:
     A conjugate draw gets one try, and a failure rejects the move. The probability of success is
     known, and is part of the proposal density: it turns the marginal into the envelope.
     """
-    transitions, (num_cells, num_subcells) = table.transitions, table.subcell_cdf.shape
+    transitions, (_, num_cells, num_subcells) = table.transitions, table.subcell_cdf.shape
     shared_proposal = table.shared.proposal(table.shared_prior_scales)
 
     def log_segment_weight(
         segment: Segment,
         conditional: Conditional,
         log_proposal: Array,
-        subcell: Array,
+        in_cell: Array,
         stop: Array,
         *given: Any,
     ) -> Array:
         """The segment's exact factor in the posterior, over the density of its proposal."""
-        in_cell = jnp.where(stop == num_cells, 1.0, take(table.subcell_density, subcell))
-        density = transitions.p_stop(stop, *given) * in_cell
+        density = transitions.p_stop(stop, *given) * jnp.where(stop == num_cells, 1.0, in_cell)
         of_length = target.changes.length_weight(segment.start, segment.stop)
         weight = jnp.log(of_length / density) + conditional.log_envelope - log_proposal  # pyright: ignore
         return jnp.where((of_length > 0) & (density > 0), weight, -jnp.inf)
@@ -62,24 +61,27 @@ def whole_partition(target: PartitionTarget, table: PartitionTable) -> Kernel:
         node = table.nearest_node(vector)
 
         def of_segment(
-            params: Any, segment: Segment, subcell: Array, start: Array, stop: Array, to_come: Array
+            params: Any, segment: Segment, in_cell: Array, start: Array, stop: Array, to_come: Array
         ) -> tuple[Array, Array]:
             free, values = target.free(params), target.values(target.from_params(params) | shared)
             summed = target.log_density_sum(values, segment)
             conditional = target.collapse(free, shared, segment, summed)
-            log_proposal = table.proposal(node, start, stop).logdensity(free)
+            log_proposal = table.proposal(node, start, stop, segment.size == 0).logdensity(free)
             return (
                 log_segment_weight(
-                    segment, conditional, log_proposal, subcell, stop, node, start, to_come
+                    segment, conditional, log_proposal, in_cell, stop, node, start, to_come
                 ),
                 summed + target.segment_term(values, segment),
             )
 
+        starts, stops = table.sites_of(position.boundaries)
+        crowding = table.crowding(starts, stops, jnp.append(stops[1:], num_cells))
         each = target.map_segments(
             of_segment,
             position,
-            table.subcell_at(position.boundaries)[1:],
-            *table.sites_of(position.boundaries),
+            take(table.subcell_density, crowding, table.subcell_at(position.boundaries)[1:]),
+            starts,
+            stops,
             position.num_changes - jnp.arange(target.max_changes + 1),
         )
         log_weight, log_likelihood = (jnp.sum(x, where=position.is_segment) for x in each)
@@ -93,12 +95,14 @@ def whole_partition(target: PartitionTarget, table: PartitionTable) -> Kernel:
         num_changes = transitions.draw_count(uniform(rng_key), node)
 
         def add_segment(slot: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
-            start, start_site, boundaries, coordinates, sums = carry
+            start, start_site, site, boundaries, coordinates, sums = carry
             key, given = subkey(rng_key, slot), (node, start_site, num_changes - slot)
             for_site, for_subcell, for_time = uniforms(key, 3)
-            site = transitions.draw_stop(for_site, *given)
             cell = jnp.minimum(site, num_cells - 1)
-            subcell = cell * num_subcells + count_at_most(table.subcell_cdf, for_subcell, cell)
+            next_site = transitions.draw_stop(for_site, node, cell + 1, num_changes - slot - 1)
+            crowding = table.crowding(start_site, cell, next_site)
+            subcell = count_at_most(table.subcell_cdf, for_subcell, crowding, cell)
+            subcell += cell * num_subcells
             low, high = take(table.edges, subcell), take(table.edges, subcell + 1)
             time = materialize(
                 jnp.where(site == num_cells, target.end, low + for_time * (high - low))
@@ -106,7 +110,8 @@ def whole_partition(target: PartitionTarget, table: PartitionTable) -> Kernel:
             stop = target.locate(time)
             segment = target.series.between(start, stop)
 
-            free, log_free = table.proposal(node, start_site, site).draw(subkey(key, 0))
+            proposal = table.proposal(node, start_site, site, segment.size == 0)
+            free, log_free = proposal.draw(subkey(key, 0))
             summed = target.log_density_sum(target.segment_values(free, shared), segment)
             conditional = target.collapse(free, shared, segment, summed)
             assert conditional.try_sample is not None
@@ -114,7 +119,8 @@ def whole_partition(target: PartitionTarget, table: PartitionTable) -> Kernel:
             drawn: Coordinates = by_name(free, target.free_names) | conjugates
             drawn = {name: materialize(x) for name, x in drawn.items()}
 
-            weight = log_segment_weight(segment, conditional, log_free, subcell, site, *given)
+            in_cell = take(table.subcell_density, crowding, subcell)
+            weight = log_segment_weight(segment, conditional, log_free, in_cell, site, *given)
             terms = (
                 jnp.where(succeeded, weight, -jnp.inf),
                 summed + target.segment_term(target.values(drawn | shared), segment),
@@ -123,6 +129,7 @@ def whole_partition(target: PartitionTarget, table: PartitionTable) -> Kernel:
             return (
                 stop,
                 cell + 1,
+                next_site,
                 set_row(boundaries, slot + 1, time),
                 {
                     n: set_row(x, slot, jnp.where(is_real, drawn[n], 0.0))
@@ -137,6 +144,7 @@ def whole_partition(target: PartitionTarget, table: PartitionTable) -> Kernel:
         first = (
             target.locate(zero),
             jnp.int32(0),
+            transitions.draw_stop(uniform(rng_key, 1), node, jnp.int32(0), num_changes),
             jnp.where(jnp.arange(target.max_changes + 2) > 0, target.end, 0.0),
             {name: jnp.zeros(target.max_changes + 1) for name in target.priors},
             (zero, zero),

@@ -96,4 +96,4 @@ def test_a_coarse_table_with_no_correction(monkeypatch):
         return jnp.where(proposed > -jnp.inf, 1.0, -1.0)
 
     monkeypatch.setattr(independent, "_margin", accept_all_possible)
-    assert_caught(replace(tuned, prepare=partial(make_table, config=GridConfig(4, 1, 1, 4))))
+    assert_caught(replace(tuned, prepare=partial(make_table, config=GridConfig(4, 1, 1, 4, 4))))
