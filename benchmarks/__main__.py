@@ -8,24 +8,41 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import figures, peers, scaling, startup, sweep
+from benchmarks import default_fits, figures, peers, scaling, startup, sweep
 from benchmarks.harness import markdown
 from cpjax.files import write_text
 from cpjax.numerics.devices import available_cores
 
-SECTIONS = ("peers", "chains", "cores", "events", "steps", "lifetimes", "startup", "sweep")
+SECTIONS = (
+    "default",
+    "long",
+    "changes",
+    "optimisers",
+    "peers",
+    "chains",
+    "cores",
+    "events",
+    "steps",
+    "lifetimes",
+    "startup",
+    "sweep",
+)
 
 
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=", ".join(SECTIONS))
-    parser.add_argument("--only", default="", help="the peers and steps with this in their name")
+    parser.add_argument("--only", default="", help="the posteriors with this in their name")
     parser.add_argument("--cpu-seconds", type=float, default=10, help="for each timed run")
     parser.add_argument("--out", type=Path, default=Path("out/benchmarks"), metavar="DIR")
     arguments = parser.parse_args(argv)
     if strangers := set(arguments.sections) - set(SECTIONS):
         parser.error(f"there is no section {min(strangers)}")
     runs = {
+        "default": partial(default_fits.default, arguments.only),
+        "long": partial(default_fits.long, arguments.cpu_seconds, arguments.only),
+        "changes": partial(default_fits.changes, arguments.only),
+        "optimisers": default_fits.optimisers,
         "peers": partial(peers.run, arguments.cpu_seconds, arguments.only),
         "steps": partial(scaling.steps, arguments.only),
         "startup": startup.run,

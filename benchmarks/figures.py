@@ -12,7 +12,7 @@ from cpjax.plots.style import BLUE
 def _peers(axes: Axes, rows: list[Row]) -> None:
     rated = [row for row in rows if isinstance(row["ESS/CPU-s"], float)][::-1]
     names = [f"{row['posterior']}: {row['sampler']}" for row in rated]
-    colours = [BLUE if row["sampler"] == "tuned" else "0.65" for row in rated]
+    colours = [BLUE if "cpjax" in row["sampler"] else "0.65" for row in rated]
     axes.barh(names, [row["ESS/CPU-s"] for row in rated], color=colours, log=True)
     axes.tick_params(axis="y", labelsize=9)
     label_axes(axes, "Samplers that converged", "effective draws per CPU-second", "")

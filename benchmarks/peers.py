@@ -39,6 +39,7 @@ def enter(contest: str, name: str, cpu_seconds: float, launched: float) -> Entry
         "chains": entrant.chains,
         "warmup": entrant.warmup,
         "thin": entrant.thin,
+        "draws": entrant.draws,
     }
     result = measure(watched, cpu_seconds=cpu_seconds, counts=scored.__contains__, **plan)
     return Entry(result, ready, peaks[-1])
@@ -56,8 +57,6 @@ def _row(entry: Entry, baseline: Measurement | None) -> Row:
     result, rates = entry.result, entry.result.rates
     row: Row = {
         "chains": result.plan["chains"],
-        "chains/s": rates["chains_per_second"],
-        "steps/CPU-s": result.steps / result.cpu_seconds,
         "ESS/CPU-s": rates["ess_per_cpu_second"] if result.converged else "not converged",
         "ratio": None,
         "cold start, s": _cold_start(entry) if result.converged else None,
@@ -82,8 +81,4 @@ def run(cpu_seconds: float, only: str = "") -> Iterator[Row]:
                 continue
             entry = in_new_process(enter, title, name, cpu_seconds, time.time())
             baseline = baseline if place else entry.result
-            yield (
-                label
-                | _row(entry, baseline)
-                | {"wanted": contest.wanted * (name == "tuned") or None}
-            )
+            yield label | _row(entry, baseline)

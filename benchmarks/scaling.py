@@ -11,8 +11,9 @@ import numpy as np
 
 import cpjax
 from benchmarks.harness import Row, in_new_process, peak_gigabytes
-from benchmarks.problems import CHANGES, long_series, make_target
+from benchmarks.problems import make_target
 from cpjax.bench.measure import STEPS_PER_CHAIN
+from cpjax.bench.series import FIVE_CHANGES, five_changes
 from cpjax.data import power_law_series
 from cpjax.models import MODELS
 from cpjax.numerics.devices import available_cores
@@ -28,7 +29,7 @@ STEP_SIZES = {
     "spike-slab": (200, 2000),
 }
 
-_TUNING = {"local_every": 128, "sweeps": 1}
+_TUNING = {"local_every": 0, "sweeps": 1}
 
 
 def _chains_per_second(chains: int, steps: int, at: float = 0.0) -> float:
@@ -78,7 +79,7 @@ def cores() -> Iterator[Row]:
 
 
 def _long_fit(size: int) -> Row:
-    events, began = long_series(size), time.perf_counter()
+    events, began = five_changes(size), time.perf_counter()
     fit = cpjax.fit("segments", events)
     seconds = time.perf_counter() - began
     found = fit.to_dict()["change_times"]
@@ -90,8 +91,8 @@ def _long_fit(size: int) -> Row:
         "peak GB": peak_gigabytes(),
         "converged": fit.converged,
         "changes": len(found),
-        "largest miss": float(np.abs(places - CHANGES).max())
-        if len(found) == len(CHANGES)
+        "largest miss": float(np.abs(places - FIVE_CHANGES).max())
+        if len(found) == len(FIVE_CHANGES)
         else None,
     }
 

@@ -28,18 +28,17 @@ def run() -> Iterator[Row]:
             return time.perf_counter() - began
 
         cases = {
-            'python -c "import jax"': (None, "aaa", ("-c", "import jax")),
-            "cpjax --help": (0.25, "aaa", ("-m", "cpjax", "--help")),
-            "cpjax fit segments coal, empty cache": (8.0, "abc", _FIT),
-            "The same, warm cache": (3.0, "aaa", _FIT),
+            'python -c "import jax"': ("aaa", ("-c", "import jax")),
+            "cpjax --help": ("aaa", ("-m", "cpjax", "--help")),
+            "cpjax fit segments coal, empty cache": ("abc", _FIT),
+            "The same, warm cache": ("aaa", _FIT),
         }
         unit = None
-        for name, (wanted, caches, command) in cases.items():
+        for name, (caches, command) in cases.items():
             median = sorted(seconds(cache, *command) for cache in caches)[1]
             unit = unit or median
             yield {
                 "command": name,
                 "seconds": median,
                 "ratio": median / unit,
-                "wanted at most": wanted,
             }

@@ -1,11 +1,12 @@
 """False alarms, power, location error and coverage, against sample size and size of change.
 
-A cpjax model raises an alarm when a change has a probability above 0.9. `ruptures` segments the
-gaps by their exponential likelihood, at the lowest penalty that gives no more false alarms on the
-steady series than `segments` does.
+A cpjax model raises an alarm when a change has a probability above 0.9. `ruptures`, and fastcpd and
+Astropy's Bayesian blocks if they are installed, fit constant rates. Each gets the lowest penalty
+that gives no more false alarms on the steady series than `segments` does with constant rates.
 """
 
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Any
 
@@ -14,7 +15,9 @@ import pandas as pd
 import ruptures
 
 import cpjax
+from benchmarks.baselines import detectors
 from cpjax import sweeps
+from cpjax.data.times import Floats
 from cpjax.files import write_csv
 from cpjax.plots import finish, label_axes, new_figure
 
@@ -23,6 +26,7 @@ DESIGNS = {"steady": (1, 1), "power law": (0.6, 1), "2-fold drop": (1, 2), "4-fo
 """The shape of each, and the factor by which its rate falls halfway through the window."""
 REPLICATES = {"segments": 320, "binary-segmentation": 40, "spike-slab": 10}
 CHANGE, ALARM = 0.5, 0.9
+CONSTANT = "segments, constant"
 
 
 def simulate(
@@ -60,15 +64,44 @@ class ExponentialCost(ruptures.base.BaseCost):  # pyright: ignore[reportAttribut
         return (end - start) * np.log((self.totals[end] - self.totals[start]) / (end - start))
 
 
-def with_ruptures(cell: sweeps.Cell, seed: int) -> dict[str, Any]:
-    """The highest penalty at which one or two changes beat none, and the place of a single one."""
-    events, _ = cell.make_data(seed)
-    gaps = np.diff(events.times, prepend=0)
-    search = ruptures.Dynp(custom_cost=ExponentialCost(), min_size=2, jump=1).fit(gaps)
-    ends = [[len(gaps)], search.predict(1), search.predict(2)]
-    none, one, two = map(search.cost.sum_of_costs, ends)
-    found = {"penalty": max(none - one, (none - two) / 2), "location": events.times[ends[1][0] - 1]}
-    return {"model": "ruptures", "data": cell.label["data"], "status": "ok"} | found
+def with_ruptures(events: cpjax.Events, penalty: float | None) -> Floats:
+    """PELT on the gaps, by their exponential likelihood."""
+    search = ruptures.Pelt(custom_cost=ExponentialCost(), min_size=2, jump=1)
+    ends = search.fit(np.diff(events.times, prepend=0)).predict(penalty)
+    return events.times[np.array(ends[:-1], int) - 1]
+
+
+def matched_penalty(detect: detectors.Detector, steady: list[cpjax.Events], allowed: int) -> float:
+    """The lowest, to within 0.02, at which no more than `allowed` of these series get a change."""
+    low, high = 0.0, 20.0
+    while high - low > 0.02:
+        middle = (low + high) / 2
+        alarmed = [events for events in steady if len(detect(events, middle))]
+        if len(alarmed) > allowed:  # and only those can still get one at a higher penalty
+            low, steady = middle, alarmed
+        else:
+            high = middle
+    return high
+
+
+def rival_rows(table: Any, cells: list[sweeps.Cell], seed: int) -> Iterator[dict[str, Any]]:
+    """What each rival makes of each series, with its location where it finds a single change."""
+    series = defaultdict(list)
+    for cell in cells:
+        series[cell.label["data"]].append(cell.make_data(seed)[0])
+    alarms = table[(table["model"] == CONSTANT) & (table["p_change"] > ALARM)]["data"]
+    for model, detect in ({"ruptures": with_ruptures} | detectors.installed()).items():
+        penalties = {
+            name: matched_penalty(detect, steady, int((alarms == name).sum()))
+            for name, steady in series.items()
+            if name.endswith("steady")
+        }
+        for name, each in series.items():
+            for events in each:
+                changes = detect(events, penalties[f"{name.partition(', ')[0]}, steady"])
+                found = {"p_change": float(len(changes) > 0), "status": "ok"}
+                found |= {"location": changes[0]} if len(changes) == 1 else {}
+                yield {"model": model, "data": name} | found
 
 
 def summarise(table: Any, sources: Mapping[str, Any]) -> list[dict[str, Any]]:
@@ -76,11 +109,6 @@ def summarise(table: Any, sources: Mapping[str, Any]) -> list[dict[str, Any]]:
     rows = []
     for (model, name), cells in table.groupby(["model", "data"], sort=False):
         size, design = name.split(" events, ")
-        if model == "ruptures":
-            steady = table[table["data"] == f"{size} events, steady"]
-            allowed = steady["alarm"][steady["model"] == "segments"].mean()
-            penalty = steady["penalty"].dropna().quantile(1 - allowed, interpolation="higher")
-            cells = cells.assign(alarm=cells["penalty"] > penalty)
         row = {"model": model, "size": int(size), "design": design, "series": len(cells)}
         row |= {"converged": (cells["status"] == "ok").mean(), "alarms": cells["alarm"].mean()}
         if sources[name].args[2] > 1:
@@ -125,6 +153,8 @@ def main(argv: list[str] | None = None) -> None:
         for model, count in REPLICATES.items()
         if model in ("segments", *(arguments.model or REPLICATES))
     }
+    count = len(grids["segments"]) // len(sources)
+    grids[CONSTANT] = sweeps.grid("segments", sources, intensity="constant", replicates=count)
     table = sweeps.run(
         [cell for cells in grids.values() for cell in cells],
         arguments.out / "cells",
@@ -134,7 +164,8 @@ def main(argv: list[str] | None = None) -> None:
         measure=locate,
         scheduler=arguments.scheduler,
     )
-    rival = pd.DataFrame([with_ruptures(cell, arguments.seed) for cell in grids["segments"]])
+    table.loc[table["intensity"] == "constant", "model"] = CONSTANT
+    rival = pd.DataFrame(rival_rows(table, grids[CONSTANT], arguments.seed))
     rows = summarise(pd.concat([table, rival]), sources)
     write_csv(arguments.out / "results.csv", rows)
     plot(pd.DataFrame(rows), arguments.out / "detection.png")

@@ -6,8 +6,10 @@ import pandas as pd
 import pytest
 
 from benchmarks.__main__ import main as run_benchmarks
+from benchmarks.baselines import detectors
 from benchmarks.baselines.c_sampler import CSampler
-from benchmarks.problems import reference_target
+from benchmarks.problems import reference_target, suite_target
+from cpjax.bench import SUITE
 from experiments import (
     binary_segmentation_examples,
     calibration,
@@ -22,7 +24,7 @@ from experiments import (
     software_examples,
 )
 from tests.references import PARTITION
-from tests.support import assert_counts
+from tests.support import assert_counts, assert_mean
 
 
 @pytest.mark.slow
@@ -44,6 +46,17 @@ def test_the_papers_examples(tmp_path, capsys):
 def test_the_c_baseline_matches_the_references(name):
     run = CSampler(reference_target(name))(seed=0, chains=64, warmup=100_000, draws=1000, thin=400)
     assert_counts(run.draws["num_changes"].astype(int), PARTITION[name].p_changes, precision=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
+@pytest.mark.parametrize("name", ["aircraft", "coal", "coal-constant", "10000-events"])
+def test_the_collapsed_baseline_matches_the_known_answers(name, float64):
+    sampler = CSampler(suite_target(name), "collapsed")
+    draws = sampler(seed=0, chains=32, warmup=200_000, draws=1000, thin=200).draws
+    for answer in SUITE[name].answers:
+        if answer.quantity == "num_changes":
+            assert_mean(answer.holds(draws), answer.probability, precision=0.01)
 
 
 @pytest.mark.slow
@@ -121,8 +134,10 @@ def test_the_prior_sweep_shows_that_only_the_published_prior_depends_on_the_unit
 def test_the_detection_study(tmp_path):
     detection_study.main(["--quick", "--out", str(tmp_path)])
     table = pd.read_csv(tmp_path / "results.csv").set_index(["model", "design"])
-    assert table.shape[0] == 16
-    assert table["alarms"]["ruptures", "steady"] <= table["alarms"]["segments", "steady"]
+    assert table.shape[0] == 4 * (5 + len(detectors.installed()))
+    for rival in ("ruptures", *detectors.installed()):
+        assert table["alarms"][rival, "steady"] <= table["alarms"]["segments, constant", "steady"]
+        assert table["alarms"][rival, "4-fold drop"] > 0.2
     assert table["alarms"]["segments", "steady"] < table["alarms"]["segments", "4-fold drop"]
     assert "failed" not in set(pd.read_csv(tmp_path / "cells" / "results.csv")["status"])
     assert (tmp_path / "detection.png").exists()
@@ -152,6 +167,7 @@ def test_a_benchmark_checks_that_its_peer_agrees_before_it_gives_a_ratio(tmp_pat
     rows = json.loads((tmp_path / "results.json").read_text())["peers"]
     assert [(row["sampler"], type(row["ratio"])) for row in rows] == [
         ("JAGS", float),
-        ("tuned", float),
+        ("cpjax, default", float),
+        ("cpjax, many chains", float),
     ]
     assert (tmp_path / "benchmarks.png").exists()

@@ -1,4 +1,4 @@
-"""Time kernels side by side on one model and data set."""
+"""Time kernels side by side on one model and data set, or score them on known answers."""
 
 import argparse
 
@@ -8,7 +8,7 @@ from cpjax.files import write_text
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    options.add_model_options(parser)
+    options.add_model_options(parser, needs_model=False)
     parser.add_argument(
         "data", nargs="?", metavar="DATA", help="a file or bundled name (default: the model's own)"
     )
@@ -25,10 +25,53 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="S",
         help="CPU time for each kernel, unless --draws is given (default: 10)",
     )
+    group = parser.add_argument_group("suite")
+    group.add_argument(
+        "--suite",
+        action="store_true",
+        help="score the kernels on problems with known answers: those of MODEL, or all",
+    )
+    group.add_argument(
+        "--problem", action="append", metavar="NAME", help="one of them; repeat it for several"
+    )
+    group.add_argument(
+        "--error", type=float, metavar="E", help="in each known probability (default: 0.01)"
+    )
     options.add_fit_options(parser)
 
 
+def _run_suite(arguments: argparse.Namespace) -> tuple[int, str]:
+    if arguments.data or arguments.set or arguments.draws or arguments.prior != "default":
+        raise InputError("The suite has its own data, settings and priors, and chooses the draws.")
+    options.make_out_folder(arguments)
+
+    from cpjax.bench import SUITE, run_suite
+    from cpjax.bench.scores import DEFAULT_ERROR, get_problem
+
+    named = map(get_problem, arguments.problem or SUITE)
+    problems = [problem.name for problem in named if arguments.model in (None, problem.model)]
+    if not problems:
+        models = ", ".join(dict.fromkeys(problem.model for problem in SUITE.values()))
+        raise InputError(f"No such problem is for {arguments.model}. The suite has: {models}.")
+    sizes = {name: getattr(arguments, name) for name in ("chains", "warmup", "thin")}
+    scores = run_suite(
+        arguments.kernel,
+        problems,
+        error=DEFAULT_ERROR if arguments.error is None else arguments.error,
+        seconds=arguments.seconds,
+        seed=arguments.seed,
+        **sizes,
+    )
+    all_failed = all(score.failure for score in scores.scores)
+    return int(all_failed), options.write_and_show(scores, "suite", arguments)
+
+
 def run(arguments: argparse.Namespace) -> tuple[int, str]:
+    if arguments.suite:
+        return _run_suite(arguments)
+    if arguments.model is None or arguments.problem or arguments.error is not None:
+        raise InputError("Give MODEL, or else --suite, which --problem and --error belong to.")
+
     from cpjax.models import get_model
 
     arguments.data = arguments.data or get_model(arguments.model).example

@@ -22,11 +22,12 @@ _RUN_OPTIONS = {
 }
 
 
-def add_model_options(parser: argparse.ArgumentParser) -> None:
+def add_model_options(parser: argparse.ArgumentParser, *, needs_model: bool = True) -> None:
     """The model, its settings, the seed and the output."""
     parser.add_argument(
         "model",
         metavar="MODEL",
+        nargs=None if needs_model else "?",
         help="segments, hazard, hmm and so on (a wrong name lists them all), or file.py:name",
     )
     parser.add_argument(

@@ -155,7 +155,9 @@ def draw_in_batches(
         states, draws, info = run_batch(number * size, *carry[:2])
         return states, draws, add_info(carry[2], info)
 
-    draws = jax.tree.map(lambda leaf: jnp.repeat(leaf[:, None], size, axis=1), Draw.of(states))
+    draws = jax.tree.map(
+        lambda leaf: jnp.repeat(leaf[:, None], size, axis=1), jax.vmap(Draw.of)(states)
+    )
     zero = jnp.zeros((), int)
     moves = jax.tree.map(jnp.zeros_like, run_batch.eval_shape(zero, states, draws)[2])
     return lax.fori_loop(zero, (total + size - 1) // size, add_batch, (states, draws, moves))
@@ -167,6 +169,6 @@ def take_steps_as_a_run_does(
     """`take_steps`, in small batches if the kernel has them, so that a check tests that path."""
     if (batching := batching_of(kernel)) is None:
         return take_steps(kernel, rng_key, state, times)
-    one_chain = jax.tree.map(lambda leaf: jnp.expand_dims(leaf, 0), (rng_key, state))
-    states, _, moves = draw_in_batches(batching, *one_chain, 0, 1, times, _CHECKED_BATCH)
+    keys, states = jax.tree.map(lambda leaf: jnp.expand_dims(leaf, 0), (rng_key, state))
+    states, _, moves = draw_in_batches(batching, keys, states, 0, 1, times, _CHECKED_BATCH)
     return jax.tree.map(lambda leaf: leaf[0], (states, moves))

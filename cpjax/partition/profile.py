@@ -136,10 +136,10 @@ def _log_factors(
         value += target.changes.log_length_weight(start.time, stop.time)  # pyright: ignore
         return jnp.where(jnp.isfinite(value), value, -jnp.inf)
 
-    ends = (Cut(*(x[places] for x in cuts)) for places in (starts, stops))
+    start, stop = (Cut(*(x[places] for x in cuts)) for places in (starts, stops))
     free = anchors.free.reshape(2 * count, anchors.free.shape[-1])[owners]
     left, right, between = jnp.split(
-        materialize(jax.vmap(log_factor)(*ends, free)), [changes.size, 2 * changes.size]
+        materialize(jax.vmap(log_factor)(start, stop, free)), [changes.size, 2 * changes.size]
     )
     return (
         left.reshape(changes.shape),

@@ -122,7 +122,7 @@ def refine(
 def _even_survey(target: PartitionTarget, config: GridConfig) -> Survey:
     last_rank, size = jnp.sum(jnp.isfinite(target.knots)) + 1.0, config.cells * config.subcells
     numbers = np.arange(size + 1)
-    ranks = jnp.minimum(numbers, last_rank) if config.is_exact else numbers / size * last_rank
+    ranks = jnp.minimum(numbers, last_rank) if config.is_exact else last_rank * (numbers / size)
     edges = time_at_rank(ranks, target.knots, target.end)
     shapes = ((3,), (2, len(target.free_names)), ())
     unknown = Anchor(*(jnp.zeros((config.cells, *shape)) for shape in shapes))

@@ -12,7 +12,7 @@ from cpjax.partition.target import PartitionTarget
 from cpjax.partition.whole import whole_partition
 
 _NEVER = 0
-_GOOD_ACCEPTANCE = 0.5  # above which local moves would not repay their compilation
+_GOOD_ACCEPTANCE = 0.65  # above which local moves would not repay their compilation
 _LOCAL_MOVES_PER_TURN = 8
 _RAREST_LOCAL_TURN = 2048
 _MAX_SWEEPS = 16
@@ -36,8 +36,8 @@ def _adapt(tuning: Tuning, window: WarmupWindow) -> Tuning:
     sweeps = round(min(max(1.2 / max(acceptance, 1e-3), 1), _MAX_SWEEPS))
     if tuning["local_every"] == _NEVER and acceptance >= _GOOD_ACCEPTANCE and not stuck:
         return {"local_every": _NEVER, "sweeps": sweeps}
-    # The power makes local turns rare above an acceptance of 0.7, and constant below 0.45.
-    local_every = max(round(_RAREST_LOCAL_TURN * acceptance**10), 1)
+    # The power makes local turns rare above an acceptance of 0.9, and constant below 0.6.
+    local_every = max(round(_RAREST_LOCAL_TURN * acceptance**16), 1)
     if window.number < window.total and stuck:  # such chains may be yet to leave their start
         local_every = min(local_every, math.ceil(0.01 / stuck))
     return {"local_every": local_every, "sweeps": sweeps}

@@ -1,7 +1,7 @@
 """The figures of `cpjax check` and `cpjax bench`."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from matplotlib import ticker
@@ -58,4 +58,38 @@ def plot_throughput(
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_formatter("{x:,g}")
     label_axes(axes, title, "chains run at once", "chains of 1,000 steps per second")
+    return finish(figure, path)
+
+
+def plot_errors(
+    curves: Mapping[str, Mapping[str, tuple[Sequence[float], Sequence[float]]]],
+    goal: float,
+    path: PathLike | None,
+) -> Figure:
+    """A panel for each problem, with each sampler's errors against its times."""
+    samplers = list(dict.fromkeys(name for panel in curves.values() for name in panel))
+    columns = min(len(curves), 4)
+    rows = math.ceil(len(curves) / columns)
+    figure = new_figure(max(3.3 * columns, 7), 2.5 * rows + 1.2, in_pyplot=path is None)
+    lines = {}
+    for number, (title, panel) in enumerate(curves.items(), 1):
+        axes = figure.add_subplot(rows, columns, number, xscale="log", yscale="log")
+        lines["stated error"] = axes.axhline(goal, color=INK, linestyle=":", linewidth=1)
+        for name, (times, errors) in panel.items():
+            colour = f"C{samplers.index(name)}"
+            (lines[name],) = axes.plot(times, errors, "o-", color=colour, markersize=4)
+        times = [time for own, _ in panel.values() for time in own] or [1.0]
+        axes.set_xlim(
+            10 ** np.floor(np.log10(min(times))), 10 ** np.ceil(np.log10(1.1 * max(times)))
+        )
+        axes.set_ylim(min(goal / 10, axes.get_ylim()[0]), 1)
+        for axis in (axes.xaxis, axes.yaxis):
+            axis.set_major_formatter("{x:g}")
+            axis.set_minor_formatter(ticker.NullFormatter())
+        label_axes(axes, title, "CPU-seconds", "largest error")
+    legend = figure.legend(
+        lines.values(), lines, loc="outside lower center", ncols=4, frameon=False
+    )
+    for text in legend.get_texts():
+        text.set_parse_math(False)
     return finish(figure, path)

@@ -115,7 +115,7 @@ class Chains:
         devices, self._in_use = devices[: len(self._blocks)], _specialised(builder, self.tuning)
         with compiler.together() as begin:
             prepare = begin(programs.prepare_each, (builder,), problems, effort="light")
-            self._problems = dict.fromkeys(devices, prepare.results)
+            self._problems: dict[Any, Any] = dict.fromkeys(devices, prepare.results)
             starts = self._compile(begin, programs.start_each)
         ready = prepare.program.result()(problems)
         self._problems = {device: jax.device_put(ready, device) for device in devices[1:]}

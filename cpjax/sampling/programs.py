@@ -147,13 +147,13 @@ def _draw_step_by_step(
         stored = jax.tree.map(
             lambda old, new: lax.dynamic_update_index_in_dim(old, new, index, 1),
             stored,
-            observe(Draw.of(states)),
+            observe(jax.vmap(Draw.of)(states)),
         )
         return states, stored, moves
 
     blank = jax.tree.map(
         lambda like: jnp.zeros((len(keys), _DRAWS_PER_CALL, *like.shape[1:]), like.dtype),
-        observe.eval_shape(Draw.of(states)),
+        observe.eval_shape(jax.vmap(Draw.of)(states)),
     )
     moves = no_moves(step_all, chunk.first_step, states)
     return lax.fori_loop(0, chunk.num_draws, one_draw, (states, blank, moves))

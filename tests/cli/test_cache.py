@@ -18,7 +18,7 @@ import json, cpjax
 cpjax.use_compilation_cache()
 from cpjax.api.fitting import fit
 {after_import}
-result = fit("moranda", cpjax.load("ntds"), kernel="published", chains=8, draws=200, warmup=50)
+result = fit("moranda", cpjax.load("ntds"), chains=8, draws=200, warmup=50)
 print(json.dumps([result.summary["log_likelihood"]["mean"], result.snapshot.source]))
 """
 

@@ -1,0 +1,123 @@
+"""This checkout beside an earlier commit: python -m benchmarks.release COMMIT
+
+The two take turns, each in its own process, so that a shared machine's drift affects both alike.
+"""
+
+import argparse
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+from benchmarks.harness import Row, markdown
+
+_PRELUDE = """
+import resource, sys, tempfile, time
+import numpy as np
+import cpjax
+from cpjax import sweeps
+
+def steady(seed):
+    generator = np.random.default_rng(seed)
+    return cpjax.Events(np.sort(generator.random(generator.poisson(60))), end=1)
+
+def sweep(size):
+    with tempfile.TemporaryDirectory() as folder:
+        sweeps.run(sweeps.grid("segments", {"steady": steady}, replicates=size), folder)
+
+def fit(data, **options):
+    return cpjax.fit("segments", data, **options)
+
+coal = cpjax.load("coal")
+arrivals = np.sort(np.random.default_rng(0).uniform(0, 1.136, 10**6))
+totals, times = [0, 0.14, 0.48, 0.708, 0.816, 1.016, 1.136], [0, 0.14, 0.31, 0.5, 0.68, 0.85, 1]
+million = cpjax.Events(np.interp(arrivals, totals, times), end=1)
+"""
+
+_WORKER = """
+{first}
+print("ready", flush=True)
+for _ in sys.stdin:
+    began, apart = time.perf_counter(), 0.0
+    {timed}
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    print(time.perf_counter() - began - apart, peak, flush=True)
+"""
+
+_TASKS = {
+    "a compiled fit of coal": ("fit(coal)", "fit(coal)", 9),
+    "the summary of 5 million draws": (
+        "",
+        "apart = sum(fit(coal, chains=512, draws=9766).seconds.values())",
+        1,
+    ),
+    "a compiled fit of a million events": ("fit(million)", "fit(million)", 3),
+    "a compiled sweep of 1,000 series": ("sweep(16)", "sweep(1000)", 1),
+}
+
+
+def _environment(folder: Path, **variables: str) -> dict[str, str]:
+    kept = {name: x for name, x in os.environ.items() if not name.startswith(("JAX_", "PYTHON"))}
+    return kept | {"PYTHONPATH": str(folder), **variables}
+
+
+def _row(task: str, seconds: list[list[float]]) -> Row:
+    now, then = map(statistics.median, seconds)
+    return {"task": task, "this, s": now, "earlier, s": then, "ratio": now / then}
+
+
+def _in_python(task: str, folders: list[Path]) -> Row:
+    first, timed, rounds = _TASKS[task]
+    command = [sys.executable, "-c", _PRELUDE + _WORKER.format(first=first, timed=timed)]
+    pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    workers: list[Any] = [
+        subprocess.Popen(command, cwd=each, env=_environment(each), **pipes) for each in folders
+    ]
+    for worker in workers:
+        worker.stdout.readline()
+    seconds, peaks = [[], []], [0.0, 0.0]
+    for _ in range(rounds):
+        for side, worker in enumerate(workers):
+            print(file=worker.stdin, flush=True)
+            spent, peaks[side] = map(float, worker.stdout.readline().split())
+            seconds[side].append(spent)
+    for worker in workers:
+        worker.communicate()
+    return _row(task, seconds) | {"this, peak GB": peaks[0], "earlier, peak GB": peaks[1]}
+
+
+def _first_answers(folders: list[Path]) -> list[Row]:
+    command = [sys.executable, "-m", "cpjax", "fit", "segments", "coal"]
+    seconds = {"an empty cache": [[], []], "a warm cache": [[], []]}
+    for _ in range(3):
+        for side, folder in enumerate(folders):
+            with tempfile.TemporaryDirectory() as cache:
+                environment = _environment(folder, XDG_CACHE_HOME=cache)
+                for times in seconds.values():
+                    began = time.perf_counter()
+                    subprocess.run(
+                        command, cwd=folder, env=environment, check=True, capture_output=True
+                    )
+                    times[side].append(time.perf_counter() - began)
+    return [_row(f"cpjax fit segments coal, {name}", times) for name, times in seconds.items()]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("commit")
+    parser.add_argument("--only", default="", help="the tasks with this in their name")
+    arguments, here = parser.parse_args(), Path(__file__).parents[1]
+    with tempfile.TemporaryDirectory() as earlier:
+        archive = subprocess.check_output(["git", "archive", arguments.commit, "cpjax"], cwd=here)
+        subprocess.run(["tar", "x"], input=archive, cwd=earlier, check=True)
+        folders = [here, Path(earlier)]
+        rows = [_in_python(task, folders) for task in _TASKS if arguments.only in task]
+        print(markdown(rows + (_first_answers(folders) if arguments.only in "cache" else [])))
+
+
+if __name__ == "__main__":
+    main()

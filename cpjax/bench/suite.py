@@ -1,0 +1,141 @@
+"""Run kernels on the problems with known answers."""
+
+import time
+from collections.abc import Generator, Sequence
+from contextlib import ExitStack, closing
+
+import jax
+import numpy as np
+
+from cpjax.bench.problems import SUITE, Problem
+from cpjax.bench.scores import DEFAULT_ERROR, Score, Scores, get_problem, largest_error
+from cpjax.errors import InputError
+from cpjax.models import MODELS
+from cpjax.predictive.subsample import Draws
+from cpjax.sampling.progress import progress_bar
+from cpjax.sampling.runner import plan_run, run_chains, stored_shapes
+from cpjax.sampling.specification import FitSpec, KernelChoice, get_kernel
+from cpjax.settings import fraction, positive, random_seed, whole_number
+
+_FIRST_DRAWS = 16
+_MAX_VALUES = 2**24  # that one run stores
+
+
+def run_suite(
+    kernels: Sequence[KernelChoice] | None = None,
+    problems: Sequence[str] | None = None,
+    *,
+    error: float = DEFAULT_ERROR,
+    seconds: float = 10.0,
+    runs: int = 4,
+    seed: int = 0,
+    chains: int | None = None,
+    warmup: int | None = None,
+    thin: int | None = None,
+    progress: bool | None = None,
+) -> Scores:
+    """Score kernels by the CPU time in which they bring the known answers within an `error`.
+
+    Parameters
+    ----------
+    kernels, problems
+        By default, every kernel of each problem's model, and all of `SUITE`. A kernel that cannot
+        sample a problem is listed as having failed there.
+    runs, seconds
+        The independent runs of a kernel on a problem, and the CPU time that they may share. They
+        double in length until that is spent, or the error has been met twice in a row.
+
+    The other arguments are those of `cpjax.fit`.
+    """
+    error, seconds = fraction("error", positive("error", error)), positive("seconds", seconds)
+    first_seed, runs = random_seed("seed", seed), whole_number(1, 1000)("runs", runs)
+    kernels = [kernels] if isinstance(kernels, str) or callable(kernels) else kernels
+    chosen = list(map(get_problem, [problems] if isinstance(problems, str) else problems or SUITE))
+    sizes, seeds = (
+        {"chains": chains, "warmup": warmup, "thin": thin},
+        range(first_seed, first_seed + runs),
+    )
+    scores: list[Score] = []
+    with progress_bar(len(chosen), progress, "problems") as on_progress:
+        for problem in chosen:
+            names: list[str] = []
+            for spec in _specs(problem, kernels):
+                name = (
+                    spec.kernel if spec.kernel not in names else f"{spec.kernel} ({len(names) + 1})"
+                )
+                names.append(name)
+                with jax.enable_x64(True):
+                    plan = plan_run(spec.target, spec.builder, **sizes)
+                try:
+                    scores.append(
+                        Score(
+                            problem.name, name, *_curve(problem, spec, plan, seeds, error, seconds)
+                        )
+                    )
+                except Exception as fault:  # a prototype may suit only some of the problems
+                    kind = "" if isinstance(fault, InputError) else f"{type(fault).__name__}: "
+                    scores.append(Score(problem.name, name, failure=f"{kind}{fault}"))
+            on_progress(1)
+    return Scores(scores, error)
+
+
+def _specs(problem: Problem, kernels: Sequence[KernelChoice] | None) -> list[FitSpec]:
+    model, data = MODELS[problem.model], problem.data()
+    with jax.enable_x64(True):
+        settings = model.settings(data, **problem.settings)
+        target = model.target(data, settings)
+    return [
+        FitSpec(model, data, settings, *get_kernel(model, kernel), target)
+        for kernel in kernels or model.kernels_for(settings)
+    ]
+
+
+def _curve(
+    problem: Problem,
+    spec: FitSpec,
+    plan: dict[str, int],
+    seeds: Sequence[int],
+    goal: float,
+    budget: float,
+) -> tuple[tuple[float, ...], tuple[float, ...], str]:
+    keep = tuple(dict.fromkeys(answer.quantity for answer in problem.answers))
+    times, errors, worst = [], [], ""
+    with ExitStack() as stack:
+        runs = [stack.enter_context(closing(_doubling(spec, plan, keep, each))) for each in seeds]
+        for stage in zip(*runs, strict=True):
+            spent, draws = zip(*stage, strict=True)
+            error, worst = largest_error(problem, draws)
+            times.append(float(np.mean(spent)))
+            errors.append(error)
+            if 2 * sum(spent) > budget or (len(errors) > 1 and max(errors[-2:]) <= goal):
+                break
+    return tuple(times), tuple(errors), worst
+
+
+def _doubling(
+    spec: FitSpec, plan: dict[str, int], keep: tuple[str, ...], seed: int
+) -> Generator[tuple[float, Draws]]:
+    """One run's CPU time and draws so far, each time that they have doubled."""
+    with jax.enable_x64(True):
+        size = sum(like.size for like in stored_shapes(spec.target, keep, 1, 1).values())
+    max_draws = max(_MAX_VALUES // (size * plan["chains"]), 1)
+
+    def pauses(draws_per_batch: int) -> list[int]:
+        first = max(draws_per_batch, _FIRST_DRAWS)
+        return [first << doubling for doubling in range((max_draws // first).bit_length())]
+
+    plan = plan | {"draws": max_draws}
+    # The first use of a program pays for tracing and loading, which is no part of sampling.
+    next(
+        run_chains([spec.target], [seed], spec.builder, plan | {"warmup": 1, "draws": 1}, keep=keep)
+    )
+    stages = run_chains([spec.target], [seed], spec.builder, plan, pauses=pauses, keep=keep)
+    with closing(stages):
+        spent, resumed = 0.0, time.process_time()
+        for (run,) in stages:
+            spent += time.process_time() - resumed
+            yield (
+                spent - run.cpu_seconds["compile"],
+                spec.model.tidy(spec.data, spec.settings, run.draws),
+            )
+            resumed = time.process_time()
