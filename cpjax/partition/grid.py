@@ -75,7 +75,7 @@ def need_for_subcells(ranks: Array, edges: Array, mass: Array) -> Array:
     # A weight's error grows with the subcell until that spans a knot. The cube root minimises the
     # summed variance of such errors, and leaves enough for the tails of a peak.
     error = jnp.minimum(even * ranks[-1], 1.0)
-    wanted = (jnp.minimum(highest * even, 1.0) * error**2) ** (1 / 3)
+    wanted = (jnp.minimum(highest * even, jnp.max(mass)) * error**2) ** (1 / 3)
     return _EVEN_SHARE * even + (1 - _EVEN_SHARE) * jnp.nan_to_num(wanted / jnp.sum(wanted))
 
 

@@ -18,7 +18,8 @@ from cpjax.numerics.arrays import materialize
 from cpjax.partition.coordinates import Coordinates
 from cpjax.partition.target import PartitionTarget
 
-_BURST_SPANS = (1, 3, 8)  # in subcells
+# In subcells. They are close, since a span that leaves out a few events can miss a burst.
+_BURST_SPANS = np.array([1, 2, 3, 4, 6, 8, 11, 16, 22, 32])
 _IMPORTANCE_POWER = 0.3  # of a curve's share of the mass
 _MAX_MISS, _MAX_LOG_WIDENING = 50.0, 1.0
 _CENTRAL_PULL = 2.0  # nats that a cell's point may be off the mean density, to lie at the median
@@ -50,7 +51,8 @@ class Profile(NamedTuple):
     point, log_width
         The time that stands for the cell, and the log of the cell's mass over the density there.
     log_bursts
-        For each subcell, the log mass of the two changes that would start a short segment there.
+        For each subcell of this cell and the next, the log mass of the likeliest short segment that
+        starts in this cell and has one of its ends there.
         It leaves out the prior odds of one more change.
     """
 
@@ -62,15 +64,17 @@ class Profile(NamedTuple):
     @classmethod
     def undivided(cls, start: Array, width: Array) -> "Profile":
         """That of a cell with a single subcell."""
-        return cls(jnp.ones(1), (start + width / 2)[0], jnp.log(width[0]), jnp.full(1, -jnp.inf))
+        return cls(jnp.ones(1), (start + width / 2)[0], jnp.log(width[0]), jnp.full(2, -jnp.inf))
 
 
 def make_profile(
     target: PartitionTarget, shared: Coordinates, starts: Array, widths: Array, anchors: Anchor
 ) -> Profile:
-    """From the subcells of one cell, and some anchors near it. With none, the profile is flat."""
-    middles, log_widths = starts + widths / 2, jnp.log(widths)
-    left, right, between, ahead = _log_factors(target, shared, middles, anchors)
+    """From the subcells of one cell and the next, and some anchors. With none, it is flat."""
+    size, log_both = len(starts) // 2, jnp.log(widths)
+    ahead = np.arange(size) + _BURST_SPANS[size >= _BURST_SPANS, None]
+    left, right, between, beyond = _log_factors(target, shared, starts + widths / 2, anchors, ahead)
+    middles, widths, log_widths = (x[:size] for x in (starts + widths / 2, widths, log_both))
     offsets = anchors.log_density - left[:, -1] - right[:, -1]
     left = jnp.where(jnp.isfinite(offsets)[:, None], left[:, :-1] + offsets[:, None], -jnp.inf)
     curves = left + right[:, :-1]
@@ -91,39 +95,48 @@ def make_profile(
     chosen = jnp.argmin(jnp.where(log_density + log_widths > -jnp.inf, cost, jnp.inf))
 
     own = len(offsets) // 2
-    pairs = left[own] + log_widths + between + (right[own, :-1] + log_widths)[ahead]
+    onwards = jnp.append(right[own, :-1], beyond) + log_both
+    pairs = left[own] + log_widths + between + onwards[ahead]
+    padded = jnp.pad(pairs, ((0, 0), (0, size)), constant_values=-jnp.inf)
+    by_stop = jnp.take_along_axis(padded, (np.arange(2 * size) - ahead[:, :1]) % (2 * size), axis=1)
     return Profile(
         probabilities,
         middles[chosen],
         # Every change in the cell gets this factor, so a large one would crowd it with them.
         jnp.fmin(log_mass - log_density[chosen], log_width + _MAX_LOG_WIDENING),
-        jnp.max(pairs, axis=0, initial=-jnp.inf),
+        jnp.max(jnp.maximum(padded, by_stop), axis=0),
     )
 
 
 def _log_factors(
-    target: PartitionTarget, shared: Coordinates, middles: Array, anchors: Anchor
-) -> tuple[Array, Array, Array, np.ndarray]:
+    target: PartitionTarget, shared: Coordinates, middles: Array, anchors: Anchor, ahead: np.ndarray
+) -> list[Array]:
     """The factors in the posterior of all the segments that a profile needs, from one evaluation.
 
     Returns
     -------
-    For each anchor, those from its earlier neighbour to each middle and then to itself; the same
-    to its later neighbour; and for each burst span, those from each middle to the one `ahead`.
+    For each anchor, those from its earlier neighbour to each of the cell's middles and then to
+    itself; the same to its later neighbour; those from each middle to the ones `ahead`; and those
+    from the next cell's middles to the central anchor's later neighbour.
     """
-    size, count = len(middles), len(anchors.times)
+    size, count = len(middles) // 2, len(anchors.times)
     cuts = target.locate(jnp.append(middles, anchors.times.T))
-    before, itself, after = size + np.arange(3 * count).reshape(3, count, 1)
-    subcells = np.arange(size)
+    before, itself, after = 2 * size + np.arange(3 * count).reshape(3, count, 1)
+    subcells, sides, own = np.arange(size), 2 * np.arange(count)[:, None], count // 2
     changes = np.column_stack([np.tile(subcells, (count, 1)), itself])
-    spans = np.array([span for span in _BURST_SPANS if span < size], int)
-    ahead = np.minimum(subcells + spans[:, None], size - 1)
-    sides = 2 * np.arange(count)[:, None]
-    groups = [(before, changes, sides), (changes, after, sides + 1), (subcells, ahead, count - 1)]
-    starts, stops, owners = np.concatenate(
-        [np.reshape(np.broadcast_arrays(*group), (3, -1)) for group in groups], axis=1
-    )
-    low, high = (bound(cuts.num_before[changes]) for bound in (jnp.min, jnp.max))
+    # Each group has its starts and stops among the cuts, and the rows of its free parameters.
+    groups = [
+        np.array(np.broadcast_arrays(*group))
+        for group in (
+            (before, changes, sides),
+            (changes, after, sides + 1),
+            (subcells, ahead, sides[own]),
+            (size + subcells, after[own], sides[own] + 1),
+        )
+    ]
+    starts, stops, owners = np.concatenate([group.reshape(3, -1) for group in groups], axis=1)
+    places = np.append(np.arange(2 * size), itself)
+    low, high = (bound(cuts.num_before[places]) for bound in (jnp.min, jnp.max))
 
     def log_factor(start: Cut, stop: Cut, free: Array) -> Array:
         segment = target.series.between(start, stop)
@@ -138,12 +151,6 @@ def _log_factors(
 
     start, stop = (Cut(*(x[places] for x in cuts)) for places in (starts, stops))
     free = anchors.free.reshape(2 * count, anchors.free.shape[-1])[owners]
-    left, right, between = jnp.split(
-        materialize(jax.vmap(log_factor)(start, stop, free)), [changes.size, 2 * changes.size]
-    )
-    return (
-        left.reshape(changes.shape),
-        right.reshape(changes.shape),
-        between.reshape(ahead.shape),
-        ahead,
-    )
+    factors = materialize(jax.vmap(log_factor)(start, stop, free))
+    parts = jnp.split(factors, np.cumsum([group[0].size for group in groups[:-1]]).tolist())
+    return [part.reshape(group.shape[1:]) for part, group in zip(parts, groups, strict=True)]

@@ -40,7 +40,7 @@ _INNER_SEGMENTS, _MAX_LOG_RAISE = 0.05, 2.5
 _RAISED_SHARES = (1.0, 0.4, 0.12)  # for ends that are 0, 1 and 2 cells apart
 _BURST_WEIGHT = 500  # since a burst needs whole cells, where a single change needs only subcells
 _ANCHOR_REACH = 3  # cells
-_SETTLED_GAIN, _SETTLED_BURST = 1.5, 0.02  # in log evidence, and in probability
+_SETTLED_GAIN, _SETTLED_BURST = 1.5, 0.01  # in log evidence, and in probability
 
 
 class Survey(NamedTuple):
@@ -187,7 +187,9 @@ def _round(
     bursts = jnp.nan_to_num(
         jnp.exp(profiles.log_bursts + jnp.fmax(log_odds, -2 * jnp.log(target.end)))
     )
-    mass = cell_mass[:, None] * profiles.probabilities + jnp.minimum(_BURST_WEIGHT * bursts, 1.0)
+    own, of_next = jnp.split(bursts, 2, axis=1)
+    bursts = jnp.minimum(jnp.maximum(own, jnp.roll(of_next, 1, axis=0)), _SETTLED_BURST)
+    mass = cell_mass[:, None] * profiles.probabilities + _BURST_WEIGHT * bursts
     gain = log_posterior[best] - old.log_evidence
     is_settled = ~(jnp.abs(gain) > _SETTLED_GAIN) & (jnp.max(bursts) < _SETTLED_BURST)
     location = old.location.refit(log_posterior)
@@ -214,6 +216,11 @@ def _short_segment_weights(num_cells: int) -> Array:
     return sum(((apart == n) * share for n, share in enumerate(_RAISED_SHARES)), jnp.zeros(()))
 
 
+def _with_next(rows: Array, last: Any) -> Array:
+    """Each cell's row followed by that of the next cell."""
+    return jnp.hstack([rows, jnp.pad(rows[1:], ((0, 1), (0, 0)), constant_values=last)])
+
+
 def _profiles(target: PartitionTarget, old: Survey, edges: Array, num_subcells: int) -> Profile:
     """Each new cell's, from the anchors of the old cell at its middle and of one on each side."""
     starts, widths = (x.reshape(-1, num_subcells) for x in (edges[:-1], jnp.diff(edges)))
@@ -233,10 +240,10 @@ def _profiles(target: PartitionTarget, old: Survey, edges: Array, num_subcells: 
     per_turn, shared = math.gcd(len(starts), 16), by_name(old.location.centre, target.shared_names)
     turns = jax.tree.map(
         lambda leaf: leaf.reshape(len(leaf) // per_turn, per_turn, *leaf.shape[1:]),
-        (starts, widths, anchors),
+        (_with_next(starts, edges[-1]), _with_next(widths, 0.0), anchors),
     )
     num_turns = (count_used(edges[::num_subcells]) - 1) // per_turn + 1
     found = map_first(jax.vmap(lambda own: make_profile(target, shared, *own)), turns, num_turns)
     found = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), found)
-    spare = Profile.undivided(edges[-1:], jnp.zeros(1))
+    spare = Profile(0.0, edges[-1], -jnp.inf, -jnp.inf)  # pyright: ignore
     return jax.vmap(select, (0, 0, None))(starts[:, 0] < edges[-1], found, spare)
