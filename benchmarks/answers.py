@@ -18,7 +18,7 @@ from cpjax.data.times import Floats
 from cpjax.models import MODELS
 
 _MIN_PROBABILITY = 0.02
-_NEGLIGIBLE = 100.0  # nats
+_NEGLIGIBLE = 250.0  # nats; the sums for few changes and for many can be over 100 apart
 _MAX_SEGMENT = {"60-changes": 1500}  # in events; the longest true segment has under 1,000
 
 LogEvidence = Callable[[int, slice], Floats]

@@ -44,8 +44,8 @@ def two_modes() -> Events:
 
 
 def coal_in_years() -> Events:
-    """The coal data on the paper's clock."""
-    return Events(load("coal").times / 365.25, end=112)
+    """The coal data in years, on a clock on which 1 January 1851 is day 1."""
+    return Events((load("coal").times + 1) / 365.25, end=112)
 
 
 def pass_rates() -> Counts:
