@@ -80,7 +80,8 @@ class Compiler:
             key = (function, static, structure, forms, device)
             with _lock:
                 if (pending := _programs.pop(key, None)) is None:
-                    sharding = jax.sharding.SingleDeviceSharding(device)
+                    # JAX's versions differ in how a sharding for one device is made directly.
+                    sharding = jax.device_put(np.zeros(()), device).sharding
                     shapes = [jax.ShapeDtypeStruct(*form, sharding=sharding) for form in forms]
                     jitted = jax.jit(partial(function, *static), out_shardings=sharding)
                     lowered = jitted.lower(*structure.unflatten(shapes))
