@@ -16,6 +16,7 @@ from jax import Array, lax
 from jax.scipy.special import logsumexp
 
 from cpjax.likelihoods.conjugate import gamma_poisson
+from cpjax.numerics.arrays import log_add_exp
 from cpjax.numerics.quadrature import Nodes, place_nodes
 
 _COARSE = np.sinh(np.linspace(-4.0, 4.0, 19))  # logs, from -27 to 27
@@ -56,12 +57,12 @@ class Change(NamedTuple):
 
 
 def _at_events(count: Array | float, log_sum: Array | float, log_shape: Array) -> Array:
-    return count * log_shape + jnp.expm1(log_shape) * log_sum
+    return count * log_shape + (jnp.exp(log_shape) - 1) * log_sum
 
 
 def _log_shape_prior(log_shape: Array) -> Array:
     """2 / (1 + beta)^3, as a density of log beta."""
-    return math.log(2) + log_shape - 3 * jax.nn.softplus(log_shape)
+    return math.log(2) + log_shape - 3 * jnp.log(1 + jnp.exp(log_shape))
 
 
 def _integrate(logdensity_fn: Callable[[Array], Array], count: int) -> Array:
@@ -97,8 +98,10 @@ def without_change(series: Series) -> tuple[Nodes, Array]:
 def with_change(count: int, has_branches: bool, series: Series, changes: Change) -> Array:
     """The marginal likelihood given each change time, by nested rules of `count` nodes.
 
-    Below 1 on the clock, the second segment's exposure rises and then falls with its shape, and
-    each branch has a mode. With `has_branches`, a smooth step parts them for rules of their own.
+    The inner rule is over the first shape, which has one mode given the second. The reverse does
+    not hold: below 1 on the clock, the second segment's exposure rises and then falls with its
+    shape, and each branch has a mode. With `has_branches`, a smooth step parts them for outer rules
+    of their own.
     """
 
     def one(change: Change, side: Array) -> Array:
@@ -108,7 +111,7 @@ def with_change(count: int, has_branches: bool, series: Series, changes: Change)
         relative = ratio * jnp.exp(log_turn)
         log_turn += jnp.where(relative > 1e-8, jnp.log(jnp.log1p(relative) / relative), 0.0)
 
-        def second(log_shape: Array) -> tuple[Array, Array]:
+        def given_second(log_shape: Array) -> Array:
             own = _at_events(
                 series.num_events - change.num_events, series.log_sum - change.log_sum, log_shape
             )
@@ -116,20 +119,20 @@ def with_change(count: int, has_branches: bool, series: Series, changes: Change)
                 own += jax.nn.log_sigmoid(side * (log_shape - log_turn) / _BRANCH_WIDTH)
             log_span = log_shape + change.log_log_ratio
             log_share = jnp.where(log_span < -30, log_span, jnp.log(-jnp.expm1(-jnp.exp(log_span))))
-            log_exposure = jnp.exp(log_shape) * series.log_end + log_share
-            return own + _log_shape_prior(log_shape), log_exposure
+            # The prior's rate acts as more exposure, and is added here to spare the inner rule.
+            log_rest = jnp.logaddexp(
+                jnp.exp(log_shape) * series.log_end + log_share, jnp.log(series.prior_rate)
+            )
 
-        def first(log_shape: Array) -> Array:
-            log_exposure = jnp.exp(log_shape) * log_change
+            def of_first(log_first: Array) -> Array:
+                log_total = log_add_exp(jnp.exp(log_first) * log_change, log_rest)
+                at_events = _at_events(change.num_events, change.log_sum, log_first)
+                of_rate = -(series.prior_shape + series.num_events) * log_total
+                return at_events + _log_shape_prior(log_first) + of_rate
 
-            def both(other: Array) -> Array:
-                own, its_exposure = second(other)
-                return own + series.log_exposure_factor(jnp.logaddexp(log_exposure, its_exposure))
+            return own + _log_shape_prior(log_shape) + _integrate(of_first, count)
 
-            own = _at_events(change.num_events, change.log_sum, log_shape)
-            return own + _log_shape_prior(log_shape) + _integrate(both, count)
-
-        return _integrate(jax.vmap(first), count)
+        return _integrate(jax.vmap(given_second), count)
 
     def both_sides(change: Change) -> Array:
         sides = jnp.array([-1.0, 1.0] if has_branches else [0.0])
