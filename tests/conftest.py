@@ -8,6 +8,7 @@ import pytest
 from hypothesis import settings
 
 import cpjax
+from cpjax.numerics.compiler import share_of_memory_maps
 from tests import tiers
 
 matplotlib.use("Agg")
@@ -37,6 +38,12 @@ def pytest_runtest_setup():
     """Once a deadline that .ci/run sets has passed, the remaining tests are reported as skipped."""
     if time.time() > float(os.environ.get("CPJAX_TEST_DEADLINE", "inf")):
         pytest.skip("not run: this machine is too slow for the time that .ci/run allows")
+
+
+def pytest_runtest_teardown():
+    """JAX keeps what the tests compile with `jax.jit`, until the memory maps would run out."""
+    if share_of_memory_maps() > 0.6:
+        jax.clear_caches()
 
 
 @pytest.fixture

@@ -1,5 +1,6 @@
 """From a model's name and data to a result."""
 
+import logging
 from typing import Any
 
 import jax
@@ -70,6 +71,8 @@ def fit(
             return Fit.from_record(result)
         spec = FitSpec.of(get_model(model), data, resolved, kernel)
         plan: dict[str, Any] = plan_run(spec.target, spec.builder, seed=seed, **sizes)
+        if advice := spec.model.advice(data, resolved):
+            logging.getLogger("cpjax").warning(advice)
         if checkpoint is not None:
             return Fit.from_record(run_with_checkpoints(spec, plan, checkpoint, progress))
         return Fit.from_record(spec.assemble(spec.sample(**plan, progress=progress)))

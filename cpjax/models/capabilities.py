@@ -52,6 +52,13 @@ class Monitoring:
         """The scalars whose posterior mean or variance is infinite. They get only quantiles."""
         return []
 
+    def advice(self, data: Any, settings: Settings) -> str:
+        """What to use instead, if these data are known to make a fit slow or unconverged.
+
+        It is logged before the run starts, and repeated in the verdict if that is a bad one.
+        """
+        return ""
+
 
 class Prediction:
     """Forecasts, residuals and predictive scores."""

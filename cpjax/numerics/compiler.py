@@ -6,6 +6,7 @@ from collections.abc import Callable, Generator, Hashable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ import numpy as np
 
 from cpjax.numerics.devices import available_devices
 
-_MAX_PROGRAMS = 128
+_MAX_PROGRAMS, _MAX_SHARE_OF_MAPS = 128, 0.6
 
 # The cores are busy with other chains, and handing out slivers of a step costs more than the step.
 _OPTIONS: dict[str, Any] = {
@@ -80,6 +81,7 @@ class Compiler:
             key = (function, static, structure, forms, device)
             with _lock:
                 if (pending := _programs.pop(key, None)) is None:
+                    _make_room()
                     # JAX's versions differ in how a sharding for one device is made directly.
                     sharding = jax.device_put(np.zeros(()), device).sharding
                     shapes = [jax.ShapeDtypeStruct(*form, sharding=sharding) for form in forms]
@@ -89,8 +91,6 @@ class Compiler:
                     pending = Pending(pool.submit(_compile, lowered, options), lowered.out_info)
                     begun.append(key)
                 _programs[key] = pending  # the most recently used come last
-                if len(_programs) > _MAX_PROGRAMS:
-                    del _programs[next(iter(_programs))]
             return pending
 
         with ThreadPoolExecutor() as pool:
@@ -98,6 +98,25 @@ class Compiler:
         if begun:
             self.seconds += time.perf_counter() - wall
             self.cpu_seconds += time.process_time() - cpu
+
+
+def share_of_memory_maps() -> float:
+    """How much of Linux's limit on memory maps this process has used, or else 0.
+
+    XLA takes three maps for each fused operation of a program, and crashes when they run out.
+    """
+    try:
+        limit = int(Path("/proc/sys/vm/max_map_count").read_text())
+        return Path("/proc/self/maps").read_bytes().count(b"\n") / limit
+    except OSError:
+        return 0.0
+
+
+def _make_room() -> None:
+    """Drop the older half of the programs, if they are many or memory maps are running short."""
+    if len(_programs) >= _MAX_PROGRAMS or share_of_memory_maps() > _MAX_SHARE_OF_MAPS:
+        for key in list(_programs)[: len(_programs) // 2]:
+            del _programs[key]
 
 
 def _form(leaf: Any) -> tuple[tuple[int, ...], Any]:

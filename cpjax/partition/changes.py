@@ -5,6 +5,7 @@ remaining slack. With no minimum, that is every second order statistic of 2k + 1
 1995). The density is ``(2k + 1)! slack^-(2k + 1) prod (length - min_length)``.
 """
 
+import dataclasses
 import math
 from typing import Any, ClassVar
 
@@ -42,12 +43,15 @@ class ChangePrior(PyTreeNode):
         log p(k), for k from 0 to the most that a position holds.
     log_count_weights
         log p(k), plus the log of the factor in the density of the times that depends on k alone.
+    has_min_length
+        Whether `min_length` is above 0, which a table needs to know before it is compiled.
     """
 
     log_p_changes: Any
     log_count_weights: Any
     min_length: Array | float
     end: Array | float
+    has_min_length: bool = dataclasses.field(default=False, metadata={"static": True})
 
     is_continuous: ClassVar[bool] = True
 
@@ -180,13 +184,13 @@ def change_prior(
     scale, fixed = settings["time_scale"], settings["num_changes"]
     end, min_length = rescaled_end(data.duration, scale), settings["min_length"] / scale
     counts = np.arange(max(settings["max_changes"] if fixed is None else fixed, 1) + 1)
+    lengths: dict[str, Any] = {"min_length": min_length, "end": end}
+    lengths["has_min_length"] = bool(min_length > 0)
     if boundaries is None:
         log_p = _log_p_changes(settings, data.duration, counts, math.inf)
         slack = np.where(np.isfinite(log_p), end - (counts + 1) * min_length, 1.0)
         weights = log_p + gammaln(2 * counts + 2) - (2 * counts + 1) * np.log(slack)
-        return ChangePrior(
-            log_p_changes=log_p, log_count_weights=weights, min_length=min_length, end=end
-        )
+        return ChangePrior(log_p_changes=log_p, log_count_weights=weights, **lengths)
 
     edges = np.append((boundaries[:-1] - data.start) / scale, end)
     messages, log_totals = _boundary_messages(edges, min_length, counts[-1])
@@ -199,9 +203,7 @@ def change_prior(
         "messages": np.pad(messages, ((0, 0), spare)),
     }
     weights = log_p - np.where(np.isfinite(log_p), log_totals, 0.0)
-    return BoundaryPrior(
-        log_p_changes=log_p, log_count_weights=weights, min_length=min_length, end=end, **arrays
-    )
+    return BoundaryPrior(log_p_changes=log_p, log_count_weights=weights, **lengths, **arrays)
 
 
 def _log_p_changes(

@@ -74,7 +74,11 @@ def need_for_subcells(ranks: Array, edges: Array, mass: Array) -> Array:
     highest = jnp.maximum(density[1:-1], jnp.maximum(density[:-2], density[2:]))
     # A weight's error grows with the subcell until that spans a knot. The cube root minimises the
     # summed variance of such errors, and leaves enough for the tails of a peak.
-    error = jnp.minimum(even * ranks[-1], 1.0)
+    # Around tied events the density is far steeper than the knots suggest, so its slope counts too.
+    # Of a subcell's two sides the gentler is taken, since the other may be a jump at a knot.
+    steps = jnp.abs(jnp.diff(jnp.log(mass / widths)))
+    steps = jnp.pad(jnp.nan_to_num(steps), 1, mode="edge")
+    error = jnp.minimum(jnp.maximum(even * ranks[-1], jnp.minimum(steps[:-1], steps[1:])), 1.0)
     wanted = (jnp.minimum(highest * even, jnp.max(mass)) * error**2) ** (1 / 3)
     return _EVEN_SHARE * even + (1 - _EVEN_SHARE) * jnp.nan_to_num(wanted / jnp.sum(wanted))
 

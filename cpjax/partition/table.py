@@ -1,5 +1,6 @@
 """An approximate posterior on a grid, from which whole partitions are drawn."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -98,12 +99,15 @@ def make_table(target: PartitionTarget, config: GridConfig | None = None) -> Par
     share = jnp.maximum(jnp.fmin(share, 0.5), jnp.array(_EVEN_IF_CROWDED)[:, None, None])
     even = widths / jnp.sum(widths, axis=1, keepdims=True)
     probabilities = jnp.nan_to_num((1 - share) * last.profiles.probabilities + share * even)
+    transitions = partial(Transitions.of, every_count=target.changes.has_min_length)
     return PartitionTable(
         edges=survey.edges,
         subcell_cdf=jnp.cumsum(probabilities, axis=-1),
         subcell_density=(probabilities / widths).reshape(len(share), -1),
         transitions=map_stacked(
-            lax.map, lambda own: Transitions.of(*own), (last.log_segment, last.messages)
+            lax.map,
+            lambda own: transitions(*own),
+            (last.log_segment, last.messages),
         ),
         proposals=last.proposals,
         nodes=last.nodes,

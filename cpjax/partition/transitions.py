@@ -41,10 +41,15 @@ class Transitions(NamedTuple):
     first_remainder: Array
 
     @classmethod
-    def of(cls, log_segment: Array, messages: Messages) -> "Transitions":
-        """From the recursion on a grid."""
+    def of(cls, log_segment: Array, messages: Messages, every_count: bool) -> "Transitions":
+        """From the recursion on a grid. Negligible counts get even odds, unless `every_count`.
+
+        Those odds will not do under a minimum length. Many changes then have so little room that
+        such a state has a large weight, and would hold a chain that starts in it.
+        """
         max_changes, num_cells = messages.backward.shape
-        num_layers = min(max_changes, max(_MAX_ENTRIES // num_cells**2, _MIN_LAYERS))
+        max_entries = _MAX_ENTRIES * (8 if every_count else 1)
+        num_layers = min(max_changes, max(max_entries // num_cells**2, _MIN_LAYERS))
         likeliest = jnp.append(jnp.argmax(messages.log_joint), messages.likeliest_remainder)
         first = jnp.clip(likeliest - (num_layers + 1) // 2, 0, max_changes - num_layers)
         p_counts = jnp.nan_to_num(jax.nn.softmax(_COUNT_POWER * messages.log_joint)) + _COUNT_FLOOR
@@ -55,7 +60,8 @@ class Transitions(NamedTuple):
             ticks = (jnp.nan_to_num(jax.nn.softmax(logits, axis=1)) * _TICKS).astype(jnp.int32)
             return jnp.cumulative_sum(ticks, axis=1, dtype=jnp.int32, include_initial=True)
 
-        highest = jnp.max(jnp.arange(max_changes + 1), where=p_counts > _NEGLIGIBLE, initial=1)
+        matters = (p_counts > _NEGLIGIBLE) | every_count
+        highest = jnp.max(jnp.arange(max_changes + 1), where=matters, initial=1)
         stop_cdf = map_first(layer, jnp.arange(num_layers), jnp.minimum(highest, num_layers))
         # Every cell that does not lie behind the start gets one more tick.
         sites = jnp.arange(num_cells + 1, dtype=jnp.int32)

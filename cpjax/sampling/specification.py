@@ -89,6 +89,7 @@ class FitSpec(NamedTuple):
         )
         default = next(iter(model.kernels))
         advice = "" if kernel == default else f" Or try --kernel {default}."
+        advice += f" {model.advice(data, settings)}".rstrip()
         converged, verdict = diagnostics.verdict(summary, run.plan, advice, min_ess)
         return FitRecord(
             **fields, summary=summary, converged=converged, verdict=verdict, report=Report([])

@@ -56,6 +56,10 @@ from cpjax.settings import (
     when,
 )
 
+# Past this many shapes a sweep is costly, so a step does a third of the work: one trajectory for
+# each stored draw, which still gives several times the ESS that convergence needs.
+_LONG = 512
+
 
 class WalkTarget(ShapeTarget):
     """``log beta_i ~ N(log a + log beta_(i-1), sigma^2)``.
@@ -149,15 +153,12 @@ def _tuned(target: WalkTarget | LinearTarget, _prepared: None, tuning: Tuning) -
         between_modes = sequence(
             embedded_hmm(target.chain_without_drift), gibbs(target.redraw_drift, "drift")
         )
-    size = sweeps_per_step(target)
-    sweep = sequence(
-        hmc(target, tuning["glide"], 8 if size == 1 else 24), _published(target, None, tuning)
-    )
+    size, is_long = sweeps_per_step(target), len(target.is_live) > _LONG
+    trajectory = hmc(target, tuning["glide"], 8 if size == 1 else 24)
+    sweep = interleave(_published(target, None, tuning), trajectory, 2 if is_long else 1)
     # Modes lie far apart only where the clock is below 1.
-    interleaved = interleave(
-        sweep, between_modes, jnp.where(target.end < 2, 2, 64 if size == 1 else 16)
-    )
-    return repeat(interleaved, max(size // 2, 1))
+    every = jnp.where(target.end < 2, 4 if is_long else 2, 64 if size == 1 else 16)
+    return repeat(interleave(sweep, between_modes, every), 1 if is_long else max(size // 2, 1))
 
 
 published = one_at_a_time(_published)

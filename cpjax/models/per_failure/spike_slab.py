@@ -46,6 +46,7 @@ from cpjax.settings import Condition, Setting, Settings, beta_pair, fraction
 
 _BLOCK_MOVES = 16
 _RARELY = 32
+_MANY_SHAPES = 400  # beyond which a default run takes over a minute on one core
 
 
 def _indicator_draws(target: SpikeSlabTarget) -> Kernel:
@@ -127,6 +128,15 @@ class SpikeSlab(ShapeModel):
             change_probability=settings["change_probability"],
             change_prior=pair and BetaPrior(*pair),
             **shared,
+        )
+
+    def advice(self, data: Events, settings: Settings) -> str:
+        if (count := len(data)) < _MANY_SHAPES:
+            return ""
+        return (
+            f"{self.name} moves a shape for each of these {count:,} failures, which takes minutes "
+            "and seldom converges if there are many changes. The model segments finds changes in "
+            "a long series in seconds."
         )
 
     def tidy(self, data: Events, settings: Settings, draws: Draws) -> Draws:

@@ -27,7 +27,7 @@ from cpjax.models.segments.settings import (
     default_likelihood,
 )
 from cpjax.models.segments.target import SegmentsTarget
-from cpjax.models.segments.ties import refuse_improper_ties
+from cpjax.models.segments.ties import advice_on_ties, refuse_improper_ties
 from cpjax.partition import PartitionTarget, Quadrature, tuned
 from cpjax.partition.likelihoods.poisson import grouping
 from cpjax.partition.quadrature import integrate
@@ -160,6 +160,9 @@ class Segments(Model):
         rows = target.series.constants.get("rows")
         times = np.asarray(target.series.times)[: int(target.series.size)]
         return float(target.time_scale) * (times if rows is None else rows.failure_times()), truth
+
+    def advice(self, data: Data, settings: Settings) -> str:
+        return advice_on_ties(data, settings) if _has_intensity(settings) else ""
 
     def report(self, data: Any, settings: Settings, target: Any, draws: Draws) -> Report:
         summary = failure_summary if _has_intensity(settings) else parameter_summary

@@ -1,4 +1,4 @@
-"""Refuse ties that leave no posterior."""
+"""Tied failures, which can leave no posterior, or one of spikes that is hard to sample."""
 
 from functools import partial
 
@@ -7,12 +7,36 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cpjax.data import Events, Fleet
+from cpjax.data import Data, Events, Fleet, Lifetimes
 from cpjax.errors import InputError
 from cpjax.likelihoods.intensities import Intensity
 from cpjax.models.segments.target import SegmentsTarget
 from cpjax.numerics.padding import SERIES_LENGTHS, padded_length
 from cpjax.priors import GammaPrior
+from cpjax.settings import Settings
+
+_HEAVY_TIE = 10  # failures; under the default prior, about this many earn a segment of their own
+
+
+def advice_on_ties(data: Data, settings: Settings) -> str:
+    """The remedy for any tie so heavy that the posterior shrinks a segment onto it."""
+    if settings["min_length"] or settings.get("resolution") or settings["prior_only"]:
+        return ""
+    if isinstance(data, Lifetimes):
+        times, weights = data.times, data.count * data.event
+    elif isinstance(data, Events | Fleet):
+        times, weights = data.times, None
+    else:
+        return ""
+    distinct, owners = np.unique(times, return_inverse=True)
+    tied = np.bincount(owners, weights)
+    if tied.max(initial=0) < _HEAVY_TIE:
+        return ""
+    return (
+        f"{tied.max():,.0f} failures share the time {data.show(distinct[np.argmax(tied)])}. Such "
+        "ties pass for very short segments, which are slow to sample and say nothing of the trend. "
+        f"Rule them out with --set min_length={data.duration / 100:.2g}."
+    )
 
 
 def refuse_improper_ties(data: Events | Fleet, target: SegmentsTarget) -> None:

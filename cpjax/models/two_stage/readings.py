@@ -6,13 +6,17 @@ reading maps logs of its parameters and of ages to the logs of G and of its slop
 """
 
 from collections.abc import Callable, Mapping
+from functools import reduce
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln, logsumexp
 from scipy import special
+
+from cpjax.numerics.arrays import materialize
 
 Logs = Mapping[str, Array]
 
@@ -39,14 +43,37 @@ def _weibull(log_shape: Array, log_scale: Array, log_age: Array) -> tuple[Array,
     return _log_cdf(log_z), log_shape + log_z - log_age - jnp.exp(jnp.minimum(log_z, 600.0))
 
 
+def _coefficients(inverse: Array) -> Array:
+    return -jnp.expm1(-jnp.cumsum(jnp.log1p(inverse / _TERMS))) / special.factorial(_TERMS)
+
+
+def _polynomial(coefficients: Array, z: Array) -> Array:
+    """Horner's rule, written out so that XLA makes one pass over `z`."""
+    return materialize(reduce(lambda total, term: total * z + term, coefficients[::-1]))
+
+
+@jax.custom_jvp
+def _series(inverse: Array, z: Array) -> Array:
+    """The power series in `_two_cdf`, for the inverse of the delay's shape."""
+    return _polynomial(_coefficients(inverse), z)
+
+
+@_series.defjvp
+def _series_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    """Both slopes are polynomials too, whereas reverse mode would store every step for each age."""
+    inverse, z = primals
+    coefficients, slopes = jax.jvp(_coefficients, (inverse,), (jnp.ones_like(inverse),))
+    by_inverse, by_z = _polynomial(slopes, z), _polynomial(coefficients[1:] * _TERMS[:-1], z)
+    return _polynomial(coefficients, z), by_inverse * tangents[0] + by_z * tangents[1]
+
+
 def _two_cdf(logs: Logs, log_age: Array) -> tuple[Array, Array]:
     """G is kappa t times the mean of W up to t: a series of positive terms, or its limit."""
     inverse = jnp.exp(-logs["delay_shape"])
     log_z = (log_age - logs["delay_scale"]) / inverse
     small = jnp.minimum(log_z, np.log(_SERIES_BELOW))
     large = jnp.maximum(log_z, np.log(_SERIES_BELOW))
-    weights = -jnp.expm1(-jnp.cumsum(jnp.log1p(inverse / _TERMS))) / special.factorial(_TERMS)
-    series = jnp.log(jnp.sum(weights * jnp.exp((_TERMS - 1) * small[..., None]), axis=-1))
+    series = jnp.log(_series(inverse, jnp.exp(small)))
     limit = jnp.log1p(-jnp.exp(jnp.minimum(gammaln(1 + inverse) - inverse * large, -1e-9)))
     log_mean = jnp.where(log_z < np.log(_SERIES_BELOW), small - jnp.exp(small) + series, limit)
     return logs["arrival_rate"] + log_age + log_mean, logs["arrival_rate"] + _log_cdf(log_z)
