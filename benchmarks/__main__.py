@@ -60,7 +60,7 @@ def main(argv: list[str] | None = None) -> None:
         write_text(arguments.out / "results.md", "\n\n".join(parts) + "\n")
         write_text(arguments.out / "results.json", json.dumps(results, indent=1))
     figures.plot(results, arguments.out / "benchmarks.png")
-    print(*parts, f"The tables and the figure are in {arguments.out}", sep="\n\n")
+    print(*parts, f"The results are in {arguments.out}", sep="\n\n")
 
 
 if __name__ == "__main__":

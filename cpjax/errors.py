@@ -15,3 +15,8 @@ def unknown(kind: str, name: object, choices: Iterable[str]) -> InputError:
     hint = f" Did you mean {close[0]!r}?" if close else ""
     listing = f"Choose from: {', '.join(choices)}." if choices else "There are none."
     return InputError(f"Unknown {kind} {name!r}.{hint} {listing}")
+
+
+def describe(error: Exception) -> str:
+    """An error's message, after its type unless it is an `InputError`, which explains itself."""
+    return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"

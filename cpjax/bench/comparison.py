@@ -17,7 +17,7 @@ from cpjax.numerics.devices import available_cores, available_devices
 from cpjax.report.text import show_number, show_table, wrap
 from cpjax.sampling.json_values import plain, strict_json
 from cpjax.sampling.runner import Run, sample
-from cpjax.sampling.specification import KernelChoice, get_kernel, monitored
+from cpjax.sampling.specification import KernelChoice, get_kernels, monitored
 from cpjax.settings import positive
 
 if TYPE_CHECKING:
@@ -177,10 +177,7 @@ def compare(
     with jax.enable_x64(True):
         resolved = model.settings(data, prior, **settings)
         target = model.target(data, resolved)
-    builders = {}
-    for kernel in kernels or model.kernels_for(resolved):
-        name, builder = get_kernel(model, kernel)
-        builders[f"{name} ({len(builders) + 1})" if name in builders else name] = builder
+    builders = get_kernels(model, resolved, kernels)
 
     def tidied(sampler: Sampler, **sizes: int) -> Run:
         run = sampler(**sizes)

@@ -3,21 +3,23 @@
 import time
 from collections.abc import Generator, Sequence
 from contextlib import ExitStack, closing
+from typing import Any
 
 import jax
 import numpy as np
 
 from cpjax.bench.problems import SUITE, Problem
 from cpjax.bench.scores import DEFAULT_ERROR, Score, Scores, get_problem, largest_error
-from cpjax.errors import InputError
+from cpjax.errors import describe
 from cpjax.models import MODELS
 from cpjax.predictive.subsample import Draws
 from cpjax.sampling.progress import progress_bar
 from cpjax.sampling.runner import plan_run, run_chains, stored_shapes
-from cpjax.sampling.specification import FitSpec, KernelChoice, get_kernel
+from cpjax.sampling.specification import FitSpec, KernelChoice, get_kernels
 from cpjax.settings import fraction, positive, random_seed, whole_number
 
 _FIRST_DRAWS = 16
+_UNTIMED_STEPS = 256  # enough for warm-up to choose the program that it would in a full run
 _MAX_VALUES = 2**24  # that one run stores
 
 
@@ -51,30 +53,19 @@ def run_suite(
     first_seed, runs = random_seed("seed", seed), whole_number(1, 1000)("runs", runs)
     kernels = [kernels] if isinstance(kernels, str) or callable(kernels) else kernels
     chosen = list(map(get_problem, [problems] if isinstance(problems, str) else problems or SUITE))
-    sizes, seeds = (
-        {"chains": chains, "warmup": warmup, "thin": thin},
-        range(first_seed, first_seed + runs),
-    )
+    sizes = {"chains": chains, "warmup": warmup, "thin": thin}
+    seeds = range(first_seed, first_seed + runs)
     scores: list[Score] = []
     with progress_bar(len(chosen), progress, "problems") as on_progress:
         for problem in chosen:
-            names: list[str] = []
             for spec in _specs(problem, kernels):
-                name = (
-                    spec.kernel if spec.kernel not in names else f"{spec.kernel} ({len(names) + 1})"
-                )
-                names.append(name)
                 with jax.enable_x64(True):
                     plan = plan_run(spec.target, spec.builder, **sizes)
                 try:
-                    scores.append(
-                        Score(
-                            problem.name, name, *_curve(problem, spec, plan, seeds, error, seconds)
-                        )
-                    )
+                    curve = _curve(problem, spec, plan, seeds, error, seconds)
+                    scores.append(Score(problem.name, spec.kernel, *curve))
                 except Exception as fault:  # a prototype may suit only some of the problems
-                    kind = "" if isinstance(fault, InputError) else f"{type(fault).__name__}: "
-                    scores.append(Score(problem.name, name, failure=f"{kind}{fault}"))
+                    scores.append(Score(problem.name, spec.kernel, failure=describe(fault)))
             on_progress(1)
     return Scores(scores, error)
 
@@ -84,22 +75,22 @@ def _specs(problem: Problem, kernels: Sequence[KernelChoice] | None) -> list[Fit
     with jax.enable_x64(True):
         settings = model.settings(data, **problem.settings)
         target = model.target(data, settings)
-    return [
-        FitSpec(model, data, settings, *get_kernel(model, kernel), target)
-        for kernel in kernels or model.kernels_for(settings)
-    ]
+    builders = get_kernels(model, settings, kernels)
+    return [FitSpec(model, data, settings, *named, target) for named in builders.items()]
 
 
 def _curve(
     problem: Problem,
     spec: FitSpec,
-    plan: dict[str, int],
+    plan: dict[str, Any],
     seeds: Sequence[int],
     goal: float,
     budget: float,
 ) -> tuple[tuple[float, ...], tuple[float, ...], str]:
     keep = tuple(dict.fromkeys(answer.quantity for answer in problem.answers))
     times, errors, worst = [], [], ""
+    # The first use of a program pays for tracing and loading, which is no part of sampling.
+    spec.sample(**plan | {"warmup": min(plan["warmup"], _UNTIMED_STEPS), "draws": 1}, keep=keep)
     with ExitStack() as stack:
         runs = [stack.enter_context(closing(_doubling(spec, plan, keep, each))) for each in seeds]
         for stage in zip(*runs, strict=True):
@@ -125,10 +116,6 @@ def _doubling(
         return [first << doubling for doubling in range((max_draws // first).bit_length())]
 
     plan = plan | {"draws": max_draws}
-    # The first use of a program pays for tracing and loading, which is no part of sampling.
-    next(
-        run_chains([spec.target], [seed], spec.builder, plan | {"warmup": 1, "draws": 1}, keep=keep)
-    )
     stages = run_chains([spec.target], [seed], spec.builder, plan, pauses=pauses, keep=keep)
     with closing(stages):
         spent, resumed = 0.0, time.process_time()

@@ -30,15 +30,15 @@ def require_float64() -> None:
 def require_alike(expected: PyTree, found: PyTree, rule: str) -> None:
     """Refuse `found`, citing `rule`, unless its structure, shapes and types are as `expected`."""
 
-    def forms(tree: PyTree) -> list[str]:
-        return [
-            f"{jnp.result_type(leaf)}{list(jnp.shape(leaf))} at {jax.tree_util.keystr(path) or '.'}"
-            for path, leaf in jax.tree.leaves_with_path(tree)
-        ]
-
-    structures = [str(jax.tree.structure(tree)) for tree in (expected, found)]
-    for wanted, got in (structures, *zip(forms(expected), forms(found), strict=False)):
-        if wanted != got:
+    if (wanted := jax.tree.structure(expected)) != (got := jax.tree.structure(found)):
+        raise InputError(f"{rule}: expected {wanted}, but got {got}.")
+    for (path, one), other in zip(
+        jax.tree.leaves_with_path(expected), jax.tree.leaves(found), strict=True
+    ):
+        forms = [(jnp.result_type(leaf), np.shape(leaf)) for leaf in (one, other)]
+        if forms[0] != forms[1]:
+            place = jax.tree_util.keystr(path) or "."
+            wanted, got = (f"{kind}{list(shape)} at {place}" for kind, shape in forms)
             raise InputError(f"{rule}: expected {wanted}, but got {got}.")
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import digamma
 from numpy.typing import NDArray
-from scipy.special import gammaln, logsumexp
+from scipy.special import gammaln
 
 from cpjax.data.base import Data
 from cpjax.data.times import Floats, show_count
@@ -226,8 +226,8 @@ def _log_p_changes(
         )
     log_p = np.where(is_allowed, _log_count_odds(settings, counts), -np.inf)
     if settings["mean_changes"] is None and is_allowed[0] and is_allowed[1]:
-        log_p[0] = logsumexp(log_p[1:])  # even odds, however few counts are allowed
-    return log_p - logsumexp(log_p)
+        log_p[0] = np.logaddexp.reduce(log_p[1:])  # even odds, however few counts are allowed
+    return log_p - np.logaddexp.reduce(log_p)
 
 
 def _log_count_odds(settings: Settings, counts: NDArray[np.int64]) -> NDArray[np.floating]:

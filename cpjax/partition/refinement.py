@@ -38,9 +38,10 @@ from cpjax.partition.target import PartitionTarget
 # limit, until a partition has this many segments inside one cell.
 _INNER_SEGMENTS, _MAX_LOG_RAISE = 0.05, 2.5
 _RAISED_SHARES = (1.0, 0.4, 0.12)  # for ends that are 0, 1 and 2 cells apart
-_BURST_WEIGHT = 500  # since a burst needs whole cells, where a single change needs only subcells
-_ANCHOR_REACH = 3  # cells
 _SETTLED_GAIN, _SETTLED_BURST = 1.5, 0.01  # in log evidence, and in probability
+_BURST_WEIGHT = 500  # since a burst needs whole cells, where a single change needs only subcells
+_BURST_CAP = 2 * _SETTLED_BURST
+_ANCHOR_REACH = 3  # cells
 
 
 class Survey(NamedTuple):
@@ -170,25 +171,11 @@ def _round(
     log_segment, messages = jax.tree.map(lambda leaf: leaf[best], (tables[0], tables[2]))
 
     log_mass = jnp.nan_to_num(messages.log_changes_per_cell(), nan=-np.inf)
-    before, after = messages.likeliest_neighbours(log_segment, target.changes.log_count_weights)
-    cells, (starts, stops) = np.arange(config.cells), grid.sites()
-    sides = jnp.column_stack([before, cells + 1]), jnp.column_stack([cells, after])
     anchors = Anchor(
-        jnp.column_stack([starts.time[before], grid.points, stops.time[after]]),
-        jax.vmap(jax.vmap(lambda pair: proposal_at(tables[1], best, pair).centre))(
-            pair_index(*sides, config.cells)
-        ),
-        log_mass - profiles.log_width,
+        *_likeliest_surroundings(target, grid, log_segment, messages, tables[1], best),
+        log_density=log_mass - profiles.log_width,
     )
-    cell_mass = jnp.exp(log_mass)
-    # The table cannot see a short segment inside one cell, until the next grid has edges there.
-    count = jnp.argmax(messages.log_joint)
-    log_odds = jnp.diff(target.changes.log_count_weight(count + np.arange(1, 3)))[0]
-    bursts = jnp.nan_to_num(
-        jnp.exp(profiles.log_bursts + jnp.fmax(log_odds, -2 * jnp.log(target.end)))
-    )
-    own, of_next = jnp.split(bursts, 2, axis=1)
-    bursts = jnp.minimum(jnp.maximum(own, jnp.roll(of_next, 1, axis=0)), _SETTLED_BURST)
+    cell_mass, bursts = jnp.exp(log_mass), _hidden_bursts(target, profiles, messages)
     mass = cell_mass[:, None] * profiles.probabilities + _BURST_WEIGHT * bursts
     gain = log_posterior[best] - old.log_evidence
     is_settled = ~(jnp.abs(gain) > _SETTLED_GAIN) & (jnp.max(bursts) < _SETTLED_BURST)
@@ -207,6 +194,38 @@ def _round(
         is_settled,
     )
     return survey, Tabulation(profiles, cell_mass, nodes, *tables)
+
+
+def _likeliest_surroundings(
+    target: PartitionTarget,
+    grid: Grid,
+    log_segment: Array,
+    messages: Messages,
+    proposals: PyTree,
+    node: Any,
+) -> tuple[Array, Array]:
+    """`Anchor.times` and `Anchor.free` for a change in each cell."""
+    before, after = messages.likeliest_neighbours(log_segment, target.changes.log_count_weights)
+    cells, (starts, stops) = np.arange(len(grid.points)), grid.sites()
+    sides = jnp.column_stack([before, cells + 1]), jnp.column_stack([cells, after])
+    centres = jax.vmap(jax.vmap(lambda pair: proposal_at(proposals, node, pair).centre))
+    times = jnp.column_stack([starts.time[before], grid.points, stops.time[after]])
+    return times, centres(pair_index(*sides, len(cells)))
+
+
+def _hidden_bursts(target: PartitionTarget, profiles: Profile, messages: Messages) -> Array:
+    """For each subcell, the capped probability that a short segment has one of its ends there.
+
+    The table cannot see such a segment inside one cell, until the next grid has edges there.
+    """
+    count = jnp.argmax(messages.log_joint)
+    log_odds = jnp.diff(target.changes.log_count_weight(count + np.arange(1, 3)))[0]
+    log_odds = jnp.fmax(log_odds, -2 * jnp.log(target.end))
+    logs = jnp.nan_to_num(profiles.log_bursts + log_odds, nan=-np.inf, neginf=-np.inf)
+    # The cap scales a whole row, so that the next grid still closes in on the likeliest ends.
+    excess = jnp.maximum(jnp.max(logs, axis=1, keepdims=True) - math.log(_BURST_CAP), 0.0)
+    own, of_next = jnp.split(jnp.exp(logs - excess), 2, axis=1)
+    return jnp.maximum(own, jnp.roll(of_next, 1, axis=0))
 
 
 def _short_segment_weights(num_cells: int) -> Array:

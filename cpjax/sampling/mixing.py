@@ -5,6 +5,7 @@ new number of draws, which is longer than most fits take to sample.
 """
 
 import math
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from scipy.special import ndtri
 from cpjax.data.times import Floats
 
 _DIRECT_LAGS = 32  # up to which sums of products cost less than a Fourier transform
+_MAX_TABULATED = 2**16
 
 
 class Mixing(NamedTuple):
@@ -30,6 +32,16 @@ def _halves(values: Floats) -> Floats:
     return values[:, : 2 * half].reshape(-1, half)
 
 
+def _score(ranks: Floats, size: int) -> Floats:
+    return ndtri((ranks - 3 / 8) / (size + 1 / 4))
+
+
+@lru_cache(maxsize=8)
+def _all_scores(size: int) -> Floats:
+    """The score of every rank and half rank, which all the quantities of a run share."""
+    return _score(np.arange(2 * size + 1) / 2, size)
+
+
 def _normal_scores(deviations: Floats) -> Floats:
     """Normal quantiles of the ranks. Values that agree to about eight digits share their mean rank.
 
@@ -43,9 +55,10 @@ def _normal_scores(deviations: Floats) -> Floats:
     order = keys & ((1 << index_bits) - 1)
     keys -= order
     ends = np.flatnonzero(np.concatenate([[True], keys[1:] != keys[:-1], [True]]))
-    ranks = (ends[:-1] + ends[1:] + 1) / 2
+    doubled = ends[:-1] + ends[1:] + 1
+    distinct = _all_scores(size)[doubled] if size <= _MAX_TABULATED else _score(doubled / 2, size)
     scores = np.empty(size)
-    scores[order] = np.repeat(ndtri((ranks - 3 / 8) / (size + 1 / 4)), np.diff(ends))
+    scores[order] = np.repeat(distinct, np.diff(ends))
     return scores.reshape(deviations.shape)
 
 

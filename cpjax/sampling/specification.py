@@ -2,7 +2,7 @@
 
 import platform
 import time
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from functools import cache
 from importlib.metadata import version
@@ -212,3 +212,14 @@ def get_kernel(model: Model, kernel: KernelChoice) -> tuple[str, KernelBuilder]:
     names = [name for name, own in model.kernels.items() if own is kernel]
     name = names[0] if names else getattr(builder.build, "__name__", "")
     return name if name.isidentifier() and not name.startswith("_") else "custom", builder
+
+
+def get_kernels(
+    model: Model, settings: Settings, kernels: Sequence[KernelChoice] | None
+) -> dict[str, KernelBuilder]:
+    """Several builders under distinct names. By default, all that suit these settings."""
+    builders = {}
+    for kernel in kernels or model.kernels_for(settings):
+        name, builder = get_kernel(model, kernel)
+        builders[f"{name} ({len(builders) + 1})" if name in builders else name] = builder
+    return builders

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from cpjax.api.result import Fit
-from cpjax.errors import InputError
+from cpjax.errors import InputError, describe
 from cpjax.models import get_analysis, get_model
 from cpjax.models.base import DirectModel
 from cpjax.sampling.blocks import MixedBatchError
@@ -58,10 +58,9 @@ def _recording_failure(*rows: Row) -> Generator[None]:
     except Exception as error:
         if "RESOURCE_EXHAUSTED" in str(error):
             raise
-        kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
         for row in rows:
             if row["status"] is None:
-                row |= {"status": "failed", "message": f"{kind}{error}"}
+                row |= {"status": "failed", "message": describe(error)}
 
 
 def run_cells(cells: Sequence[Cell], options: Options) -> list[Row]:

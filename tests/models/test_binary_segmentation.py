@@ -1,10 +1,13 @@
+import jax
 import numpy as np
 import pytest
-from scipy import integrate
+from scipy import integrate, special
 
 import cpjax
 from cpjax import Events, InputError
+from cpjax.bench.series import stepped_events
 from cpjax.cli import main
+from cpjax.models.binary import marginals
 from tests.references import BINARY
 from tests.support import MOST_ERRORS
 
@@ -79,6 +82,26 @@ def test_a_clock_below_1_with_its_two_branches_matches_plain_monte_carlo():
     assert [test[name] for name in TRENDS] == pytest.approx(trends / trends.sum(), abs=1e-6)
     alone = cpjax.fit("trend", SMALL, time_scale=1, rate_prior=(1, 0.05)).to_dict()["tests"][0]
     assert [alone[name] for name in (*TRENDS, "bayes_factor")] == [*map(test.get, TRENDS), None]
+
+
+@pytest.mark.usefixtures("float64")
+def test_a_ridge_that_folds_back_over_the_first_shape_matches_a_dense_grid():
+    events, log_end = stepped_events(334, [0.47], [1.0, 0.5]), np.log(1e-3)
+    logs, (shape, rate), cut = np.log(events.times) + log_end, (0.01, 1e-40), 113
+    log_share = np.log(events.times[cut - 1 : cut + 1].mean())
+
+    def on_grid(x, own):
+        return (len(own) + 1) * x + np.expm1(x) * own.sum() + np.log(2 / (1 + np.exp(x)) ** 3)
+
+    first, second = np.linspace(-2, 1, 601)[:, None], np.linspace(-25, 1, 5201)
+    exposure = np.exp(np.exp(first) * (log_end + log_share))
+    exposure = exposure - np.exp(np.exp(second) * log_end) * np.expm1(np.exp(second) * log_share)
+    dense = on_grid(first, logs[:cut]) + on_grid(second, logs[cut:])
+    expected = special.logsumexp(dense - (shape + len(logs)) * np.log(rate + exposure), b=0.005**2)
+    series = marginals.Series(len(logs), logs.sum(), log_end, shape, rate)
+    change = marginals.Change(*np.array([[np.log(-log_share)], [cut], [logs[:cut].sum()]]))
+    found = jax.jit(marginals.with_change, static_argnums=(0, 1))(56, True, series, change)
+    assert found[0] == pytest.approx(expected, abs=1e-3)
 
 
 def steps(rates, count=60):

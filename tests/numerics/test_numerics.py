@@ -89,6 +89,17 @@ def test_an_option_that_xla_does_not_know_is_left_out(monkeypatch):
     assert compiler.Compiler()(lambda x: 2 * x, (), values)(values).tolist() == [0, 2, 4]
 
 
+def test_old_programs_are_dropped_before_the_memory_maps_run_out(monkeypatch):
+    monkeypatch.setattr(compiler, "_programs", {})
+    values, compile_for = np.arange(3, dtype=np.float32), compiler.Compiler()
+    oldest, newest = (compile_for(jnp.multiply, (n,), values) for n in (2, 3))
+    assert compile_for(jnp.multiply, (3,), values) is newest
+    monkeypatch.setattr(compiler, "share_of_memory_maps", lambda: 0.9)
+    compile_for(jnp.multiply, (4,), values)
+    assert compile_for(jnp.multiply, (3,), values) is newest
+    assert compile_for(jnp.multiply, (2,), values) is not oldest
+
+
 @pytest.mark.parametrize("longest", [1, 9])
 @pytest.mark.parametrize("shape", [(), (5,), (2 * GROUP_SIZE + 3,), (2, 2 * GROUP_SIZE)])
 def test_a_ragged_loop_gives_each_chain_its_own_turns(shape, longest):

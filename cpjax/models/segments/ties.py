@@ -34,7 +34,7 @@ def advice_on_ties(data: Data, settings: Settings) -> str:
         return ""
     return (
         f"{tied.max():,.0f} failures share the time {data.show(distinct[np.argmax(tied)])}. Such "
-        "ties pass for very short segments, which are slow to sample and say nothing of the trend. "
+        "ties can pass for very short segments, which are slow to sample and hide the trend. "
         f"Rule them out with --set min_length={data.duration / 100:.2g}."
     )
 

@@ -1,0 +1,65 @@
+"""Posteriors that a table of few cells resolves badly unless it takes care."""
+
+import numpy as np
+import pytest
+from scipy import special
+
+import cpjax
+from cpjax.bench.series import stepped_events
+from cpjax.models import MODELS
+from tests.support import assert_counts, assert_mean
+
+
+def with_a_tie(tied):
+    """Even gaps, so that nothing but the tie looks like a change."""
+    return cpjax.Events(np.sort(np.append(np.arange(0.5, 2000), [800.0] * tied)), end=2000)
+
+
+@pytest.mark.slow
+def test_the_spike_on_a_heavy_tie_is_resolved_and_the_user_is_told_of_it(caplog):
+    tied, shape, rate = 40, 0.5, 0.005
+    settings = {"intensity": "constant", "time_scale": 1, "rate_prior": (shape, rate)}
+    fit = cpjax.fit("segments", with_a_tie(tied), **settings)
+    assert "40 failures share the time 800" in caplog.text
+    assert "--set min_length=20." in caplog.text
+    assert fit.converged
+    assert fit.acceptance["partition"]["rate"] > 0.1
+
+    def log_factor(count, length):
+        return np.log(length) - (shape + count) * np.log(rate + length)
+
+    offsets = np.linspace(0, rate, 1001)[1::2]
+    before, after = offsets[:, None], offsets
+    outside = log_factor(800, 800 - before) + log_factor(1200, 1200 - after)
+    mass = special.softmax(outside + log_factor(tied, before + after))
+    widths, has_two = np.diff(fit.change_times[..., :2])[..., 0], fit.posterior["num_changes"] == 2
+    assert_mean(widths, np.sum(mass * (before + after)), where=has_two, precision=1e-5)
+
+
+@pytest.mark.slow
+def test_a_minimum_length_that_leaves_many_changes_little_room_traps_no_chain():
+    changes, levels = [0.26, 0.31, 0.37, 0.42, 0.48, 0.55], [0.01, 0.05, 0.12, 0.5, 0.9, 1.5, 1.0]
+    events, settings = stepped_events(3000, changes, levels), {"intensity": "constant"}
+    fit = cpjax.fit("segments", events, min_length=0.048, **settings)
+    assert fit.converged
+    exact = cpjax.quadrature("segments", events, min_length=0.048, **settings)
+    assert_counts(fit.posterior["num_changes"], exact.p_changes, precision=0.01)
+
+
+@pytest.mark.parametrize(
+    ("name", "data", "settings", "remedy"),
+    [
+        ("segments", with_a_tie(9), {}, ""),
+        ("segments", with_a_tie(10), {}, "min_length=20"),
+        ("segments", with_a_tie(10), {"min_length": 20}, ""),
+        ("segments", with_a_tie(10), {"resolution": 1}, ""),
+        ("segments", cpjax.Lifetimes([5, 10], [1, 0], count=[12, 90]), {}, "min_length=0.1"),
+        ("segments", cpjax.Lifetimes([5, 10], [1, 0], count=[2, 90]), {}, ""),
+        ("spike-slab", with_a_tie(0), {}, "model segments"),
+        ("spike-slab", cpjax.load("coal"), {}, ""),
+    ],
+)
+def test_advice_is_given_only_where_a_fit_would_be_slow(name, data, settings, remedy):
+    advice = MODELS[name].advice(data, MODELS[name].settings(data, **settings))
+    assert remedy in advice
+    assert bool(advice) == bool(remedy)
