@@ -55,7 +55,7 @@ def chains() -> Iterator[Row]:
 
 
 def _round_of_cores() -> dict[str, float]:
-    plan, began = (_chains_per_second, 1024, 10_000), time.time()
+    plan, began = (_chains_per_second, 1024, 3000), time.time()
     one = in_new_process(*plan, cores=[0])
     together = time.time() + 1.2 * (time.time() - began)
     with ThreadPoolExecutor(2) as pool:

@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -85,15 +86,37 @@ def need_for_subcells(ranks: Array, edges: Array, mass: Array) -> Array:
 
 def spread_edges(ranks: Array, need: Array, count: ArrayLike) -> Array:
     """The ranks of new edges, which give `count` subcells an equal share of the `need`."""
-    totals = jnp.cumulative_sum(need, include_initial=True)
-    number = jnp.arange(len(ranks))
-    goals = number / count * totals[-1]
-    old = jnp.clip(count_at_most(totals, goals) - 1, 0, len(need) - 1)
-    fraction = jnp.clip(jnp.nan_to_num((goals - take(totals, old)) / take(need, old)), 0.0, 1.0)
-    low = take(ranks, old)
-    new = jnp.where(number < count, low + fraction * (take(ranks, old + 1) - low), ranks[-1])
-    # The first edge past a knot moves back onto it.
-    return jnp.where(jnp.floor(new) > jnp.roll(new, 1), jnp.floor(new), new).at[0].set(0.0)
+    totals, number = jnp.cumulative_sum(need, include_initial=True), jnp.arange(len(ranks))
+    new = _interpolate(number / count * totals[-1], totals, ranks)
+    return _back_to_knots(jnp.where(number < count, new, ranks[-1]))
+
+
+def align_cells(ranks: Array, num_subcells: int) -> Array:
+    """Move the edges a little, so that each cell lies within one gap or has both ends on knots.
+
+    Under a vague prior, an empty segment across a long gap has far more evidence than one with a
+    single event. The table would miss that if one cell held both the gap's end and the event.
+    """
+    cells = _back_to_knots(ranks[::num_subcells])
+    cells = jnp.where(jnp.roll(cells, -1) > jnp.ceil(cells), jnp.ceil(cells), cells)
+    numbers = jnp.arange(len(ranks), dtype=float)
+    places = jnp.minimum(_interpolate(cells, ranks, numbers), count_used(ranks))
+    within = places[:-1, None] + jnp.diff(places)[:, None] * np.arange(num_subcells) / num_subcells
+    new = _interpolate(jnp.append(within, places[-1]), numbers, ranks)
+    return _back_to_knots(new.at[::num_subcells].set(cells))
+
+
+def _back_to_knots(ranks: Array) -> Array:
+    """The first edge past a knot moves back onto it."""
+    whole = jnp.floor(ranks)
+    return jnp.where(whole > jnp.roll(ranks, 1), whole, ranks).at[0].set(0.0)
+
+
+def _interpolate(x: Array, known_x: Array, known_y: Array) -> Array:
+    """`jnp.interp` for sorted points that may repeat, with a search that compiles sooner."""
+    piece = jnp.clip(count_at_most(known_x, x) - 1, 0, len(known_x) - 2)
+    (x0, x1), (y0, y1) = ((take(each, piece), take(each, piece + 1)) for each in (known_x, known_y))
+    return y0 + jnp.clip(jnp.nan_to_num((x - x0) / (x1 - x0)), 0.0, 1.0) * (y1 - y0)
 
 
 def pair_index(start: ArrayLike, stop: ArrayLike, num_cells: int) -> Array:

@@ -138,7 +138,7 @@ def _log_factors(
     places = np.append(np.arange(2 * size), itself)
     low, high = (bound(cuts.num_before[places]) for bound in (jnp.min, jnp.max))
 
-    def log_factor(start: Cut, stop: Cut, free: Array) -> Array:
+    def log_factor(start: Cut, stop: Cut, free: Array, is_burst: Array) -> Array:
         segment = target.series.between(start, stop)
         # Observations beyond all these changes add the same to each one's density.
         near = segment._replace(
@@ -146,11 +146,15 @@ def _log_factors(
         )
         summed = target.log_density_sum(target.segment_values(free, shared), near)
         value = target.collapse(free, shared, segment, summed).log_envelope
+        # An empty segment needs no particular parameters, so its evidence can be nearly 1.
+        value = jnp.where(is_burst & (segment.size == 0), 0.0, value)
         value += target.changes.log_length_weight(start.time, stop.time)  # pyright: ignore
         return jnp.where(jnp.isfinite(value), value, -jnp.inf)
 
     start, stop = (Cut(*(x[places] for x in cuts)) for places in (starts, stops))
     free = anchors.free.reshape(2 * count, anchors.free.shape[-1])[owners]
-    factors = materialize(jax.vmap(log_factor)(start, stop, free))
-    parts = jnp.split(factors, np.cumsum([group[0].size for group in groups[:-1]]).tolist())
+    sizes = [group[0].size for group in groups]
+    is_burst = jnp.asarray(np.repeat([False, False, True, False], sizes))
+    factors = materialize(jax.vmap(log_factor)(start, stop, free, is_burst))
+    parts = jnp.split(factors, np.cumsum(sizes[:-1]).tolist())
     return [part.reshape(group.shape[1:]) for part, group in zip(parts, groups, strict=True)]

@@ -18,7 +18,7 @@ from cpjax.numerics.padding import padded_length
 from cpjax.numerics.quadrature import log_integral
 from cpjax.partition.coordinates import by_name
 from cpjax.partition.evidence import COARSE_NODES, map_segment_densities, segment_factors
-from cpjax.partition.grid import Grid
+from cpjax.partition.grid import Grid, time_at_rank
 from cpjax.partition.recursion import log_evidence_by_count
 from cpjax.partition.refinement import refine
 from cpjax.partition.shared import Location
@@ -67,7 +67,8 @@ def _adapt_to(target: PartitionTarget) -> tuple[Array, Location]:
     survey, _ = refine(target, config, has_outer_nodes=False)
     wanted = _COSTLY_ADAPTED_CELLS if _is_costly(target) else _ADAPTED_CELLS
     count = min(wanted, len(survey.mass), 2 * len(target.knots))
-    return survey.spread(target, count)[1][: count + 1], survey.location
+    ranks = survey.spread(count)[: count + 1]
+    return time_at_rank(ranks, target.knots, target.end), survey.location
 
 
 @partial(jax.jit, static_argnums=3)

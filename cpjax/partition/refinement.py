@@ -21,6 +21,7 @@ from cpjax.partition.evidence import (
 )
 from cpjax.partition.grid import (
     Grid,
+    align_cells,
     count_used,
     need_for_subcells,
     pair_index,
@@ -73,11 +74,9 @@ class Survey(NamedTuple):
     log_evidence: Array
     is_settled: Array
 
-    def spread(self, target: PartitionTarget, count: Any) -> tuple[Array, Array]:
-        """The ranks and the times of the edges of `count` subcells that suit this survey."""
-        need = need_for_subcells(self.ranks, self.edges, self.mass)
-        ranks = spread_edges(self.ranks, need, count)
-        return ranks, time_at_rank(ranks, target.knots, target.end)
+    def spread(self, count: Any) -> Array:
+        """The ranks of the edges of `count` subcells that suit this survey."""
+        return spread_edges(self.ranks, need_for_subcells(self.ranks, self.edges, self.mass), count)
 
 
 class Tabulation(NamedTuple):
@@ -145,8 +144,10 @@ def _round(
 ) -> tuple[Survey, Tabulation]:
     ranks, edges = old.ranks, old.edges
     if not config.is_exact:
-        num_cells = config.cells_for(old.num_changes, is_last)
-        ranks, edges = old.spread(target, num_cells * config.subcells)
+        ranks = old.spread(config.cells_for(old.num_changes, is_last) * config.subcells)
+        if config.is_aligned:
+            ranks = align_cells(ranks, config.subcells)
+        edges = time_at_rank(ranks, target.knots, target.end)
     profiles = _profiles(target, old, edges, config.subcells)
     grid, axes = Grid(edges[:: config.subcells], profiles.point), target.axes(target.free_names)
 

@@ -10,7 +10,14 @@ from cpjax.approximations.laplace import laplace_student_t
 from cpjax.approximations.tabulated import TabulatedQuantiles, tabulate_quantiles
 from cpjax.kernels.partition import Partition, read_patch, write_patch
 from cpjax.numerics.quadrature import place_nodes
-from cpjax.partition.grid import Grid, map_pairs, pair_index, spread_edges, time_at_rank
+from cpjax.partition.grid import (
+    Grid,
+    align_cells,
+    map_pairs,
+    pair_index,
+    spread_edges,
+    time_at_rank,
+)
 from cpjax.partition.recursion import Messages, log_evidence_by_count
 from cpjax.partition.shared import Location
 from tests.support import assert_mean
@@ -47,6 +54,19 @@ def test_edges_sit_on_events_and_follow_the_need():
     assert even.tolist() == pytest.approx([0, 0.8, 1, 2, 3, 4, 4])
     last_only = spread_edges(ranks, jnp.array([0, 0, 0, 0, 0, 1.0]), 4)
     assert last_only.tolist() == pytest.approx([0, 3.5, 11 / 3, 23 / 6, 4, 4, 4])
+
+
+@pytest.mark.parametrize("used", [40, 13])
+def test_an_aligned_cell_lies_within_one_gap_or_has_both_ends_on_knots(used):
+    spans = np.random.default_rng(0).exponential(size=4 * used) ** 3
+    ranks = np.minimum(np.cumsum(np.pad(spans, (1, 4 * (40 - used)))) * 50 / spans.sum(), 50)
+    ranks[4 * used :] = 50
+    aligned = np.asarray(align_cells(jnp.asarray(ranks), 4))
+    assert (aligned[0], aligned[-1]) == (0, 50)
+    assert np.all(np.diff(aligned[: 4 * used + 1]) > 0)
+    low, high = aligned[:-1:4], aligned[4::4]
+    assert np.all((high <= np.floor(low) + 1) | ((low % 1 == 0) & (high % 1 == 0)))
+    assert np.abs(aligned - ranks)[::4].max() < 1
 
 
 @pytest.mark.parametrize("used", [3, 40])

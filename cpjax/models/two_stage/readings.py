@@ -6,7 +6,6 @@ reading maps logs of its parameters and of ages to the logs of G and of its slop
 """
 
 from collections.abc import Callable, Mapping
-from functools import reduce
 from typing import NamedTuple
 
 import jax
@@ -15,8 +14,6 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln, logsumexp
 from scipy import special
-
-from cpjax.numerics.arrays import materialize
 
 Logs = Mapping[str, Array]
 
@@ -48,8 +45,8 @@ def _coefficients(inverse: Array) -> Array:
 
 
 def _polynomial(coefficients: Array, z: Array) -> Array:
-    """Horner's rule, written out so that XLA makes one pass over `z`."""
-    return materialize(reduce(lambda total, term: total * z + term, coefficients[::-1]))
+    """Horner's rule. More unrolling would make fewer passes over `z`, and compile for longer."""
+    return jnp.polyval(coefficients[::-1], z, unroll=13)
 
 
 @jax.custom_jvp
@@ -63,7 +60,8 @@ def _series_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> 
     """Both slopes are polynomials too, whereas reverse mode would store every step for each age."""
     inverse, z = primals
     coefficients, slopes = jax.jvp(_coefficients, (inverse,), (jnp.ones_like(inverse),))
-    by_inverse, by_z = _polynomial(slopes, z), _polynomial(coefficients[1:] * _TERMS[:-1], z)
+    derivative = jnp.append(coefficients[1:] * _TERMS[:-1], 0.0)
+    by_inverse, by_z = _polynomial(slopes, z), _polynomial(derivative, z)
     return _polynomial(coefficients, z), by_inverse * tangents[0] + by_z * tangents[1]
 
 
