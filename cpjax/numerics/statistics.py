@@ -5,10 +5,27 @@ from numpy.typing import ArrayLike, NDArray
 
 QUANTILES = {"q2.5": 0.025, "q50": 0.5, "q97.5": 0.975}
 
+_WORTH_PARTITIONING = 2**16
+
 
 def spread_out(size: int, most: int) -> NDArray[np.intp]:
     """Evenly spaced indices into `size` items, both ends included, and no more than `most`."""
     return np.linspace(0, size - 1, min(size, most)).round().astype(int)
+
+
+def sort_for_intervals(draws: NDArray[np.floating]) -> NDArray[np.floating]:
+    """The draws, sorted as far as `quantiles`, `hpd` and the median read them: tails and middle."""
+    values, size = draws.flatten(), draws.size
+    if size < _WORTH_PARTITIONING:
+        return np.sort(values)
+    tail, middle = size // 20 + 1, size // 2
+    values.partition(middle)
+    values[:middle].partition(tail)
+    values[tail:middle].partition(middle - tail - 1)
+    values[middle + 1 :].partition(-tail)
+    values[:tail].sort()
+    values[-tail:].sort()
+    return values
 
 
 def sorted_quantiles(ordered: NDArray[np.floating]) -> NDArray[np.floating]:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from cpjax.kernels.base import Info
 from cpjax.numerics.devices import available_cores
-from cpjax.numerics.statistics import hpd, quantiles
+from cpjax.numerics.statistics import hpd, quantiles, sort_for_intervals
 from cpjax.predictive.subsample import Draws
 from cpjax.sampling.mixing import mixing
 
@@ -47,7 +47,7 @@ def summarise(
         mask, values = conditions.get(name.partition("[")[0]), np.ascontiguousarray(values, float)
         kept = values if mask is None else values[mask] if mask.any() else np.full(1, math.nan)
         with np.errstate(all="ignore"):
-            ordered = np.sort(kept, axis=None)
+            ordered = sort_for_intervals(kept)
             median = ordered[(len(ordered) - 1) // 2 : len(ordered) // 2 + 1].mean()
             r_hat, ess, mcse = mixing(values, median if mask is None else None)
             if kept.size < values.size and mask is not None:  # the error of a ratio of means

@@ -16,7 +16,6 @@ from scipy.special import ndtri
 from cpjax.data.times import Floats
 
 _DIRECT_LAGS = 32  # up to which sums of products cost less than a Fourier transform
-_MAX_TABULATED = 2**16
 
 
 class Mixing(NamedTuple):
@@ -32,34 +31,42 @@ def _halves(values: Floats) -> Floats:
     return values[:, : 2 * half].reshape(-1, half)
 
 
-def _score(ranks: Floats, size: int) -> Floats:
-    return ndtri((ranks - 3 / 8) / (size + 1 / 4))
+@lru_cache(maxsize=2)
+def _score_table(size: int) -> Floats:
+    """The normal quantile of every rank and half rank, which all the quantities of a run share."""
+    lower = ndtri((np.arange(size + 2) / 2 - 3 / 8) / (size + 1 / 4))
+    return np.concatenate([lower, -lower[-2::-1]])
 
 
-@lru_cache(maxsize=8)
-def _all_scores(size: int) -> Floats:
-    """The score of every rank and half rank, which all the quantities of a run share."""
-    return _score(np.arange(2 * size + 1) / 2, size)
+def _unsorted_scores(sorted_keys: NDArray[np.int64], places: NDArray[np.int64]) -> Floats:
+    """The scores of sorted keys, back at their original `places`. Ties share their mean rank."""
+    ends = np.flatnonzero(np.concatenate([[True], sorted_keys[1:] != sorted_keys[:-1], [True]]))
+    scores = np.empty(len(places))
+    scores[places] = np.repeat(_score_table(len(places))[1:][ends[:-1] + ends[1:]], np.diff(ends))
+    return scores
 
 
-def _normal_scores(deviations: Floats) -> Floats:
-    """Normal quantiles of the ranks. Values that agree to about eight digits share their mean rank.
+def _normal_scores(deviations: Floats) -> tuple[Floats, Floats]:
+    """Normal quantiles of the ranks of the deviations, and of the ranks of their magnitudes.
 
-    The rest of their bits make way for an index, as a plain sort is far quicker than `argsort`.
+    Values that agree to about eight digits count as equal. The rest of their bits make way for an
+    index, as a plain sort is far quicker than `argsort`.
     """
-    size, index_bits = deviations.size, deviations.size.bit_length()
-    keys = (np.abs(deviations).ravel().view(np.int64) >> index_bits) << index_bits
-    np.negative(keys, out=keys, where=deviations.ravel() < 0)
-    keys |= np.arange(size)
+    index_mask = (1 << deviations.size.bit_length()) - 1
+    keys = np.abs(deviations).ravel().view(np.int64)
+    keys &= ~index_mask
+    keys *= np.sign(deviations.ravel()).astype(np.int8)
+    keys |= np.arange(len(keys))
     keys.sort()
-    order = keys & ((1 << index_bits) - 1)
-    keys -= order
-    ends = np.flatnonzero(np.concatenate([[True], keys[1:] != keys[:-1], [True]]))
-    doubled = ends[:-1] + ends[1:] + 1
-    distinct = _all_scores(size)[doubled] if size <= _MAX_TABULATED else _score(doubled / 2, size)
-    scores = np.empty(size)
-    scores[order] = np.repeat(distinct, np.diff(ends))
-    return scores.reshape(deviations.shape)
+    places = keys & index_mask
+    keys -= places
+    bulk = _unsorted_scores(keys, places)
+    # With the negative ones reversed, the magnitudes are two sorted runs, which are quick to merge.
+    below = np.searchsorted(keys, 0)
+    keys[:below], places[:below] = -keys[:below][::-1], places[:below][::-1].copy()
+    merged = np.argsort(keys, kind="stable")
+    folded = _unsorted_scores(keys[merged], places[merged])
+    return bulk.reshape(deviations.shape), folded.reshape(deviations.shape)
 
 
 class _Centred(NamedTuple):
@@ -126,7 +133,7 @@ def mixing(draws: NDArray[Any], median: float | None = None) -> Mixing:
             return Mixing(1.0, float(values.size), 0.0)
         return Mixing(math.inf, float(len(values)), float(values.std() / math.sqrt(len(values))))
     deviations = _halves(values) - (np.median(values) if median is None else median)
-    bulk, folded = (_Centred.of(_normal_scores(x)) for x in (deviations, np.abs(deviations)))
+    bulk, folded = map(_Centred.of, _normal_scores(deviations))
     # Folding about the median makes a count that is split evenly between two values constant.
     r_hat = max(each.r_hat if each.total > 0 else 1.0 for each in (bulk, folded))
     mcse = float(values.std(ddof=1) / _Centred.of(deviations).effective_size ** 0.5)

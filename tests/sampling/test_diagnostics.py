@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import signal
 
+from cpjax.numerics import statistics
 from cpjax.sampling.diagnostics import summarise, verdict
 from cpjax.sampling.mixing import mixing
 
@@ -77,3 +78,13 @@ def test_the_diagnostics_equal_blackjaxs():
     apart = autoregression(0.5) * np.linspace(1, 2, 8)[:, None]
     for draws in (autoregression(0.9), autoregression(-0.3), apart, np.round(autoregression(0.7))):
         assert mixing(draws)[:2] == pytest.approx(tuple(map(float, theirs(draws))), rel=1e-3)
+
+
+@pytest.mark.parametrize("size", [999, 65_539, 65_540, 65_541])
+def test_a_partial_sort_gives_the_intervals_of_a_whole_one(size):
+    draws = np.random.default_rng(size).gamma(2, size=size)
+    partial, whole = statistics.sort_for_intervals(draws), np.sort(draws)
+    for summary in (statistics.quantiles, statistics.hpd):
+        assert summary(partial, is_sorted=True) == summary(draws)
+    middle = slice((size - 1) // 2, size // 2 + 1)
+    assert partial[middle].tolist() == whole[middle].tolist()
