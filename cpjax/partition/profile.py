@@ -68,12 +68,24 @@ class Profile(NamedTuple):
 
 
 def make_profile(
-    target: PartitionTarget, shared: Coordinates, starts: Array, widths: Array, anchors: Anchor
+    target: PartitionTarget,
+    shared: Coordinates,
+    starts: Array,
+    widths: Array,
+    anchors: Anchor,
+    *,
+    seeks_gaps: bool,
 ) -> Profile:
-    """From the subcells of one cell and the next, and some anchors. With none, it is flat."""
+    """From the subcells of one cell and the next, and some anchors. With none, it is flat.
+
+    With `seeks_gaps`, a short segment with no observation is given the most evidence that it could
+    have, which a vague prior nearly attains.
+    """
     size, log_both = len(starts) // 2, jnp.log(widths)
     ahead = np.arange(size) + _BURST_SPANS[size >= _BURST_SPANS, None]
-    left, right, between, beyond = _log_factors(target, shared, starts + widths / 2, anchors, ahead)
+    left, right, between, beyond = _log_factors(
+        target, shared, starts + widths / 2, anchors, ahead, seeks_gaps
+    )
     middles, widths, log_widths = (x[:size] for x in (starts + widths / 2, widths, log_both))
     offsets = anchors.log_density - left[:, -1] - right[:, -1]
     left = jnp.where(jnp.isfinite(offsets)[:, None], left[:, :-1] + offsets[:, None], -jnp.inf)
@@ -109,7 +121,12 @@ def make_profile(
 
 
 def _log_factors(
-    target: PartitionTarget, shared: Coordinates, middles: Array, anchors: Anchor, ahead: np.ndarray
+    target: PartitionTarget,
+    shared: Coordinates,
+    middles: Array,
+    anchors: Anchor,
+    ahead: np.ndarray,
+    seeks_gaps: bool,
 ) -> list[Array]:
     """The factors in the posterior of all the segments that a profile needs, from one evaluation.
 
@@ -138,7 +155,7 @@ def _log_factors(
     places = np.append(np.arange(2 * size), itself)
     low, high = (bound(cuts.num_before[places]) for bound in (jnp.min, jnp.max))
 
-    def log_factor(start: Cut, stop: Cut, free: Array, is_burst: Array) -> Array:
+    def log_factor(start: Cut, stop: Cut, free: Array, may_be_gap: Array) -> Array:
         segment = target.series.between(start, stop)
         # Observations beyond all these changes add the same to each one's density.
         near = segment._replace(
@@ -146,15 +163,14 @@ def _log_factors(
         )
         summed = target.log_density_sum(target.segment_values(free, shared), near)
         value = target.collapse(free, shared, segment, summed).log_envelope
-        # An empty segment needs no particular parameters, so its evidence can be nearly 1.
-        value = jnp.where(is_burst & (segment.size == 0), 0.0, value)
+        value = jnp.where(may_be_gap & (segment.size == 0), 0.0, value)
         value += target.changes.log_length_weight(start.time, stop.time)  # pyright: ignore
         return jnp.where(jnp.isfinite(value), value, -jnp.inf)
 
     start, stop = (Cut(*(x[places] for x in cuts)) for places in (starts, stops))
     free = anchors.free.reshape(2 * count, anchors.free.shape[-1])[owners]
     sizes = [group[0].size for group in groups]
-    is_burst = jnp.asarray(np.repeat([False, False, True, False], sizes))
-    factors = materialize(jax.vmap(log_factor)(start, stop, free, is_burst))
+    may_be_gap = jnp.asarray(np.repeat([False, False, seeks_gaps, False], sizes))
+    factors = materialize(jax.vmap(log_factor)(start, stop, free, may_be_gap))
     parts = jnp.split(factors, np.cumsum(sizes[:-1]).tolist())
     return [part.reshape(group.shape[1:]) for part, group in zip(parts, groups, strict=True)]

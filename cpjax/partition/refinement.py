@@ -145,10 +145,10 @@ def _round(
     ranks, edges = old.ranks, old.edges
     if not config.is_exact:
         ranks = old.spread(config.cells_for(old.num_changes, is_last) * config.subcells)
-        if config.is_aligned:
+        if config.resolves_gaps:
             ranks = align_cells(ranks, config.subcells)
         edges = time_at_rank(ranks, target.knots, target.end)
-    profiles = _profiles(target, old, edges, config.subcells)
+    profiles = _profiles(target, old, edges, config)
     grid, axes = Grid(edges[:: config.subcells], profiles.point), target.axes(target.free_names)
 
     def tabulate(node: Array) -> tuple[Array, tuple[Any, ...]]:
@@ -241,8 +241,9 @@ def _with_next(rows: Array, last: Any) -> Array:
     return jnp.hstack([rows, jnp.pad(rows[1:], ((0, 1), (0, 0)), constant_values=last)])
 
 
-def _profiles(target: PartitionTarget, old: Survey, edges: Array, num_subcells: int) -> Profile:
+def _profiles(target: PartitionTarget, old: Survey, edges: Array, config: GridConfig) -> Profile:
     """Each new cell's, from the anchors of the old cell at its middle and of one on each side."""
+    num_subcells = config.subcells
     starts, widths = (x.reshape(-1, num_subcells) for x in (edges[:-1], jnp.diff(edges)))
     if num_subcells == 1:
         return jax.vmap(Profile.undivided)(starts, widths)
@@ -263,7 +264,8 @@ def _profiles(target: PartitionTarget, old: Survey, edges: Array, num_subcells: 
         (_with_next(starts, edges[-1]), _with_next(widths, 0.0), anchors),
     )
     num_turns = (count_used(edges[::num_subcells]) - 1) // per_turn + 1
-    found = map_first(jax.vmap(lambda own: make_profile(target, shared, *own)), turns, num_turns)
+    profile = partial(make_profile, target, shared, seeks_gaps=config.resolves_gaps)
+    found = map_first(jax.vmap(lambda own: profile(*own)), turns, num_turns)
     found = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), found)
     spare = Profile(0.0, edges[-1], -jnp.inf, -jnp.inf)  # pyright: ignore
     return jax.vmap(select, (0, 0, None))(starts[:, 0] < edges[-1], found, spare)

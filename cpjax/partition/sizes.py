@@ -34,8 +34,9 @@ class GridConfig(NamedTuple):
         How many times the last round may be repeated, until it finds nothing new.
     is_exact
         Whether the grid simply has a cell for each boundary at which a change may fall.
-    is_aligned
-        Whether cells end on knots. It pays where a segment's evidence turns on single events.
+    resolves_gaps
+        Whether cells end on knots, and long gaps get cells of their own. It pays where a segment's
+        evidence turns on single events, and elsewhere takes cells from the peaks.
     """
 
     cells: int
@@ -45,7 +46,7 @@ class GridConfig(NamedTuple):
     last_base_cells: int
     extra_rounds: int = 0
     is_exact: bool = False
-    is_aligned: bool = False
+    resolves_gaps: bool = False
 
     def cells_for(self, num_changes: Array, is_last: ArrayLike) -> Array:
         """The cells to use for an expected number of changes."""
@@ -76,4 +77,4 @@ def grid_config(target: PartitionTarget, *, is_rough: bool = False) -> GridConfi
     base = 28 if size <= _SHORT else max(28, 2 * target.max_changes)
     base = cells // 2 if is_closed_form else base
     config = GridConfig(cells, subcells, rounds, base, last_base_cells=64, extra_rounds=6)
-    return config._replace(is_aligned=size <= _SHORT and not is_closed_form)
+    return config._replace(resolves_gaps=size <= _SHORT and not is_closed_form)

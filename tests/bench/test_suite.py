@@ -88,6 +88,13 @@ def test_a_right_kernel_reaches_the_error_and_an_idle_or_broken_one_is_named():
     assert "broken failed on faults: AttributeError" in str(scores)
 
 
+@pytest.mark.slow
+def test_a_model_that_tidies_its_draws_is_scored_on_the_few_that_are_stored():
+    (score,) = run_suite("tuned", "spike-slab", error=0.05, runs=1).scores
+    assert not score.failure
+    assert score.errors[-1] < 0.05
+
+
 def test_the_command_scores_the_problems_of_one_model(tmp_path, capsys):
     assert main(f"bench jelinski-moranda --suite --error 0.03 --out {tmp_path}".split()) == 0
     assert "faults" in capsys.readouterr().out

@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
-from scipy import special
+from scipy import special, stats
 
 import cpjax
+from benchmarks.answers import gamma_evidence, log_sums, nodes_in_gaps
 from cpjax.bench.series import stepped_events
 from cpjax.models import MODELS
 from tests.support import assert_counts, assert_mean
@@ -42,8 +43,20 @@ def test_a_minimum_length_that_leaves_many_changes_little_room_traps_no_chain():
     events, settings = stepped_events(3000, changes, levels), {"intensity": "constant"}
     fit = cpjax.fit("segments", events, min_length=0.048, **settings)
     assert fit.converged
-    exact = cpjax.quadrature("segments", events, min_length=0.048, **settings)
-    assert_counts(fit.posterior["num_changes"], exact.p_changes, precision=0.01)
+
+    # `cpjax.quadrature` has no edge at each of so many events, and is too rough a reference.
+    nodes, counts = nodes_in_gaps(events.times, 1.0, 2, len(events)), np.arange(13)
+    totals = np.searchsorted(events.times, nodes.times, "right")
+    evidence = gamma_evidence(totals, nodes.times, *fit.settings["rate_prior"])
+
+    def with_minimum(start, stops):
+        spare_share = 1 - 0.048 / (nodes.times[stops] - nodes.times[start])
+        return evidence(start, stops) + np.log(np.maximum(spare_share, 1e-200))
+
+    log_joint = np.logaddexp.reduce(log_sums(nodes, with_minimum, counts[-1], len(nodes.times)))
+    log_joint += special.gammaln(2 * counts + 2) - (2 * counts + 1) * np.log(0.952 - 0.048 * counts)
+    exact = special.softmax(log_joint + stats.poisson.logpmf(counts, np.log(2)))
+    assert_counts(fit.posterior["num_changes"], exact, precision=0.01)
 
 
 @pytest.mark.parametrize(

@@ -163,6 +163,8 @@ class ShapeModel(Model):
 
     def tidy(self, data: Events, settings: Settings, draws: Draws) -> Draws:
         """A shape for each failure and one after the last. Tied failures share theirs."""
+        if "shape" not in draws:  # a run may store only some quantities
+            return draws
         return dict(draws) | {"shape": draws["shape"][..., interval_indices(data, settings)]}
 
     def future(self, data: Events, settings: Settings, chosen: Subsample) -> PosteriorPredictive:
