@@ -163,8 +163,9 @@ def _log_factors(
         )
         summed = target.log_density_sum(target.segment_values(free, shared), near)
         value = target.collapse(free, shared, segment, summed).log_envelope
+        assert value is not None
         value = jnp.where(may_be_gap & (segment.size == 0), 0.0, value)
-        value += target.changes.log_length_weight(start.time, stop.time)  # pyright: ignore
+        value += target.changes.log_length_weight(start.time, stop.time)
         return jnp.where(jnp.isfinite(value), value, -jnp.inf)
 
     start, stop = (Cut(*(x[places] for x in cuts)) for places in (starts, stops))
