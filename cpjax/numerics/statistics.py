@@ -15,9 +15,9 @@ def spread_out(size: int, most: int) -> NDArray[np.intp]:
 
 def sort_for_intervals(draws: NDArray[np.floating]) -> NDArray[np.floating]:
     """The draws, sorted as far as `quantiles`, `hpd` and the median read them: tails and middle."""
+    if draws.size < _WORTH_PARTITIONING:
+        return np.sort(draws, axis=None)
     values, size = draws.flatten(), draws.size
-    if size < _WORTH_PARTITIONING:
-        return np.sort(values)
     tail, middle = size // 20 + 1, size // 2
     values.partition(middle)
     values[:middle].partition(tail)
