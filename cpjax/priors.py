@@ -20,6 +20,7 @@ __all__ = [
     "GammaPrior",
     "HalfNormalPrior",
     "LogNormalPrior",
+    "LogUniformPrior",
     "NormalPrior",
     "Prior",
     "ScalePrior",
@@ -150,6 +151,25 @@ class LogNormalPrior(NormalPrior):
 
     def value(self, value: Array) -> Array:
         return jnp.exp(value)
+
+
+class LogUniformPrior(NamedTuple):
+    """A log that is uniform between two bounds, held as the logit of its place between them."""
+
+    low: Array | float
+    high: Array | float
+
+    def __str__(self) -> str:
+        return f"LogUniform({self.low:.3g}, {self.high:.3g})"
+
+    def logdensity(self, logit: Array) -> Array:
+        return stats.logistic.logpdf(logit)
+
+    def sample(self, rng_key: Array) -> Array:
+        return jax.scipy.special.logit(uniforms(rng_key, 1)[0])
+
+    def value(self, logit: Array) -> Array:
+        return self.low * jnp.exp(jax.nn.sigmoid(logit) * jnp.log(self.high / self.low))
 
 
 class HalfNormalPrior(NamedTuple):

@@ -78,3 +78,28 @@ class Mixture(NamedTuple):
             jnp.log1p(-self.share) + self.main.logdensity(point),
             jnp.log(self.share) + self.defensive.logdensity(point),
         )
+
+
+class Sheared(NamedTuple):
+    """The proposal of ``x + shift(x)``, for an x from `inner`.
+
+    The shift must not depend on the coordinates that it moves, so that it keeps volumes.
+    """
+
+    inner: Proposal
+    shift: Callable[[Array], Array]
+
+    @property
+    def centre(self) -> Array:
+        return self.inner.centre + self.shift(self.inner.centre)
+
+    @property
+    def spread(self) -> Array:
+        return self.inner.spread
+
+    def draw(self, rng_key: Array) -> tuple[Array, Array]:
+        point, logdensity = self.inner.draw(rng_key)
+        return point + self.shift(point), logdensity
+
+    def logdensity(self, point: Array) -> Array:
+        return self.inner.logdensity(point - self.shift(point))

@@ -2,11 +2,12 @@
 
 import math
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import numpy as np
 from jax import Array
+from numpy.typing import NDArray
 
 from cpjax.approximations.student_t import fit_student_t, weighted_draws
 from cpjax.target import Target
@@ -18,6 +19,13 @@ class Evidence(NamedTuple):
     log_evidence: float
     error: float
 
+    @classmethod
+    def from_log_weights(cls, logs: NDArray[np.floating]) -> Self:
+        """From the weights of independent draws. The error is the standard error of the log."""
+        weights = np.exp(logs - logs.max())
+        error = weights.std() / weights.mean() / math.sqrt(len(logs))
+        return cls(float(logs.max() + np.log(weights.mean())), float(error))
+
 
 @partial(jax.jit, static_argnums=1)
 def _log_weights(target: Target, count: int) -> Array:
@@ -28,7 +36,4 @@ def _log_weights(target: Target, count: int) -> Array:
 
 def importance_evidence(target: Target, log_jacobian: float, count: int) -> Evidence:
     """From `count` draws of a fitted Student t. `log_jacobian` leads to the data's unit."""
-    logs = np.asarray(_log_weights(target, count))
-    weights = np.exp(logs - logs.max())
-    error = weights.std() / weights.mean() / math.sqrt(count)
-    return Evidence(float(logs.max() + np.log(weights.mean()) + log_jacobian), float(error))
+    return Evidence.from_log_weights(np.asarray(_log_weights(target, count)) + log_jacobian)

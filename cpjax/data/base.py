@@ -37,6 +37,8 @@ class Data(ABC):
         The date at time 0, or None for numeric data.
     notes
         What was assumed or rearranged on the way in. Every fit repeats these.
+    is_blank
+        Whether this is only a window, in which failures are to be simulated.
     """
 
     kind: ClassVar[str]
@@ -45,6 +47,7 @@ class Data(ABC):
     end: float
     origin: np.datetime64 | None = None
     notes: tuple[str, ...] = ()
+    is_blank = False
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -195,6 +198,12 @@ class TimedData(Data):
     def num_ties(self) -> int:
         """How many failures fall at the same time as the one before."""
         return int(np.sum(np.diff(self.times) == 0))
+
+    @property
+    def precision(self) -> float:
+        """The shortest gap that is not a tie, which is the most that times can be rounded to."""
+        gaps = np.diff(self.times, prepend=self.start)
+        return float(np.min(gaps[gaps > 0], initial=self.duration))
 
     def observations(self) -> tuple[Floats, dict[str, NDArray[Any]]]:
         return self.times, {}

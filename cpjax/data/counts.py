@@ -1,4 +1,4 @@
-"""The failures of one system, counted by period."""
+"""Failures that are counted by period."""
 
 from typing import Any, Self
 
@@ -35,22 +35,35 @@ class Counts(Data):
         When the first began: 0 by default, or for dates, one period before its end.
     trials
         For pass-or-fail batches, the units tested in each period.
+    exposure
+        The time at risk in each period, in any unit, such as drive-days. Rates are then per unit
+        of it. By default it is the period's length. A period with 0 was not observed.
 
     Attributes
     ----------
     edges
         The start, and then the end of each period.
+    exposures, exposure
+        That of each period, and their total.
 
     Examples
     --------
     >>> Counts([5, 3, 0, 1], times=[7, 14, 21, 30])
     Counts(9 failures in 4 periods from 0 to 30)
+    >>> Counts([5, 0, 12], exposure=[400, 0, 900])
+    Counts(17 failures in 3 periods (1 not observed) from 0 to 3, with an exposure of 1,300)
     """
 
     kind = "counts"
 
     def __init__(
-        self, counts: Any, times: Any = None, *, start: Time | None = None, trials: Any = None
+        self,
+        counts: Any,
+        times: Any = None,
+        *,
+        start: Time | None = None,
+        trials: Any = None,
+        exposure: Any = None,
     ) -> None:
         given = None if times is None else parse_times(times, "times")
         values = checked_column(counts, "count", None if given is None else len(given))
@@ -60,12 +73,14 @@ class Counts(Data):
             raise InputError("There are no periods.")
         if trials is not None:
             trials = _checked_trials(trials, values)
+        if exposure is not None:
+            exposure = _checked_exposure(exposure, values, has_trials=trials is not None)
         ends: Any = np.arange(1.0, len(values) + 1) if given is None else given
         if np.any(ends[1:] < ends[:-1]):
             self.notes += ("The periods were not in order and have been sorted.",)
             order = np.argsort(ends)
             ends, values = ends[order], values[order]
-            trials = None if trials is None else trials[order]
+            trials, exposure = (None if x is None else x[order] for x in (trials, exposure))
         if (repeats := ends[1:][ends[1:] == ends[:-1]]).size:
             raise InputError(f"Two periods end at {show_time(repeats[0])}. Add their counts up.")
         first = self._first_start(ends) if start is None else parse_time(start, "start")
@@ -81,6 +96,7 @@ class Counts(Data):
         self.counts, self.edges = read_only(values), read_only(np.append(first, ends))
         self.trials = None if trials is None else read_only(trials)
         self.start, self.end = float(first), float(ends[-1])
+        self.exposures = read_only(self.lengths if exposure is None else exposure)
 
     def _first_start(self, ends: NDArray[Any]) -> Any:
         if ends.dtype.kind == "M" and len(ends) > 1:
@@ -102,7 +118,34 @@ class Counts(Data):
         failures = show_count(self.num_failures, "failure")
         if self.trials is not None:
             failures += f" among {show_count(int(self.trials.sum()), 'trial')}"
-        return f"{failures} in {show_count(len(self.counts), 'period')} {self.show_window()}"
+        periods = show_count(len(self.counts), "period")
+        if unobserved := np.count_nonzero(self.exposures == 0):
+            periods += f" ({unobserved:,} not observed)"
+        exposure = f", with an exposure of {self.exposure:,.10g}" if self.has_own_exposure else ""
+        return f"{failures} in {periods} {self.show_window()}{exposure}"
+
+    @property
+    def lengths(self) -> Floats:
+        """The length of each period."""
+        return np.diff(self.edges)
+
+    @property
+    def exposure(self) -> float:
+        return self.duration if self.is_whole_time else float(self.exposures.sum())
+
+    @property
+    def is_whole_time(self) -> bool:
+        """Whether the exposure of every period is just its length."""
+        return np.array_equal(self.exposures, self.lengths)
+
+    @property
+    def has_own_exposure(self) -> bool:
+        """Whether rates are per unit of something other than the time under observation."""
+        return bool(np.any((self.exposures > 0) & (self.exposures != self.lengths)))
+
+    def _optional_columns(self) -> dict[str, NDArray[Any]]:
+        trials = {} if self.trials is None else {"trials": self.trials}
+        return trials | ({} if self.is_whole_time else {"exposure": self.exposures})
 
     @property
     def num_failures(self) -> int:
@@ -110,33 +153,34 @@ class Counts(Data):
 
     def observations(self) -> tuple[Floats, dict[str, NDArray[Any]]]:
         """Each period stands at its middle."""
-        trials = {} if self.trials is None else {"trials": self.trials}
-        return (self.edges[:-1] + self.edges[1:]) / 2, {"count": self.counts} | trials
+        columns = {"count": self.counts} | self._optional_columns()
+        return (self.edges[:-1] + self.edges[1:]) / 2, columns
 
     def boundaries(self) -> Floats:
         return self.edges
 
     def points(self) -> Points:
         middles = self.observations()[0]
-        if self.trials is None:
-            return Points(middles, self.counts, "failures")
-        tested = self.trials > 0
-        return Points(
-            middles[tested], self.counts[tested] / self.trials[tested], "fraction that failed"
-        )
+        sizes, label = np.sign(self.exposures), "failures"
+        if self.trials is not None:
+            sizes, label = self.trials, "fraction that failed"
+        elif self.has_own_exposure:
+            sizes, label = self.exposures, "failures per unit of exposure"
+        is_seen = sizes > 0
+        return Points(middles[is_seen], self.counts[is_seen] / sizes[is_seen], label)
 
     def describe(self) -> dict[str, Any]:
         trials = {} if self.trials is None else {"trials": int(self.trials.sum())}
-        return super().describe() | {"periods": len(self.counts)} | trials
+        exposure = {} if self.is_whole_time else {"exposure": self.exposure}
+        return super().describe() | {"periods": len(self.counts)} | trials | exposure
 
     def arrays(self) -> dict[str, NDArray[Any]]:
-        trials = {} if self.trials is None else {"trials": self.trials}
-        return {"counts": self.counts, "times": self.edges[1:]} | trials
+        return {"counts": self.counts, "times": self.edges[1:]} | self._optional_columns()
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, NDArray[Any]], description: dict[str, Any]) -> Self:
-        start, trials = description["start"], arrays.get("trials")
-        return cls(arrays["counts"], arrays["times"], start=start, trials=trials)
+        optional = {name: arrays.get(name) for name in ("trials", "exposure")}
+        return cls(arrays["counts"], arrays["times"], start=description["start"], **optional)
 
 
 def _checked_trials(trials: Any, counts: Floats) -> Floats:
@@ -147,3 +191,21 @@ def _checked_trials(trials: Any, counts: Floats) -> Floats:
     require_rows(is_whole, trials, "trials", "a number of trials is a whole number, 0 or more")
     require_rows(counts <= trials, counts, "count", "that is more than the period's trials")
     return trials
+
+
+def _checked_exposure(exposure: Any, counts: Floats, *, has_trials: bool) -> Floats:
+    if has_trials:
+        raise InputError(
+            "Give trials, for units that each pass or fail, or exposure, for time at risk, but not "
+            "both. A period with 0 trials was not observed."
+        )
+    exposure = checked_column(exposure, "exposure")
+    if len(exposure) != len(counts):
+        raise InputError(f"exposure has {len(exposure)} rows, but count has {len(counts)}.")
+    is_usable = (exposure == 0) | ((exposure > 1e-100) & (exposure < 1e100))
+    require_rows(is_usable, exposure, "exposure", "an exposure is 0, or from 1e-100 to 1e100")
+    rule = "a period with no exposure was not observed, and so has no failure"
+    require_rows((counts == 0) | (exposure > 0), counts, "count", rule)
+    if not exposure.any():
+        raise InputError("Every exposure is 0, so nothing was observed.")
+    return exposure

@@ -81,6 +81,12 @@ class Fleet(TimedData):
         """How many systems were observed at each age."""
         return np.subtract(*(np.searchsorted(np.sort(x), ages) for x in (self.starts, self.ends)))
 
+    def exposure_until(self, ages: Floats) -> Floats:
+        """The total time for which the systems were observed, up to each age."""
+        edges = np.unique(np.append(self.starts, self.ends))
+        totals = np.cumsum(self.at_risk(edges[1:]) * np.diff(edges))
+        return np.interp(ages, edges, np.append(0.0, totals))
+
     def describe(self) -> dict[str, Any]:
         origins = [each.origin for each in self.systems.values()]
         return super().describe() | {

@@ -38,12 +38,6 @@ class AtRisk(NamedTuple):
         # Ages at which nothing was observed get a sliver, so that logs of exposure stay finite.
         return jnp.where(jnp.isfinite(whole), whole + jnp.log(jnp.maximum(mean, 1e-200)), whole)
 
-    def mean_systems(self, edges: NDArray[np.floating]) -> NDArray[np.floating]:
-        """The mean number under observation between each two of some `edges`."""
-        own, systems = np.asarray(self.edges), np.asarray(self.systems)
-        totals = np.append(0.0, np.cumsum(systems * np.diff(own)))
-        return np.diff(np.interp(edges, own, totals)) / np.diff(edges)
-
     def coarse(self) -> "AtRisk":
         """Fewer pieces with the same time under observation, for a table that is only a guide."""
         if len(self.systems) <= COARSE_PIECES:

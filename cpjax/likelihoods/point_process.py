@@ -157,6 +157,24 @@ def log_likelihood(intensity: Intensity, process: Piecewise, events: PaddedEvent
     return jnp.sum(at_events) - jnp.sum(expected_counts(intensity, process))
 
 
+def invert_increment(
+    intensity: Intensity, start: Array, latest: Array, shape: Array, log_increment: Array
+) -> Array:
+    """When the integral of g from `start` reaches ``exp(log_increment)``, or else `latest`."""
+
+    # Positive floats are ordered like their bits, so this finds the nearest at any scale.
+    def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = bracket
+        middle = high - (high - low) // 2
+        time = lax.bitcast_convert_type(middle, jnp.float64)
+        is_past = intensity.log_increment(start, time, shape) >= log_increment
+        return jnp.where(is_past, low, middle), jnp.where(is_past, middle, high)
+
+    bracket = (jnp.maximum(start, np.finfo(float).tiny), latest)
+    bits = tuple(lax.bitcast_convert_type(bound, jnp.int64) for bound in bracket)
+    return lax.bitcast_convert_type(lax.fori_loop(0, 63, halve, bits)[1], jnp.float64)
+
+
 def simulate(
     rng_key: Array, intensity: Intensity, process: Piecewise, capacity: int
 ) -> tuple[PaddedEvents, Array]:
@@ -175,16 +193,6 @@ def simulate(
     shape = to_shape(process.log_shape[segment])
     wanted = jnp.log(arrivals - totals[segment]) - process.log_rate[segment]
 
-    # Positive floats are ordered like their bits, so this finds the nearest at any scale.
-    def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        low, high = bracket
-        middle = high - (high - low) // 2
-        time = lax.bitcast_convert_type(middle, jnp.float64)
-        is_past = intensity.log_increment(start, time, shape) >= wanted
-        return jnp.where(is_past, low, middle), jnp.where(is_past, middle, high)
-
-    bracket = (jnp.maximum(start, np.finfo(float).tiny), process.boundaries[segment + 1])
-    bits = tuple(lax.bitcast_convert_type(bound, jnp.int64) for bound in bracket)
-    times = lax.bitcast_convert_type(lax.fori_loop(0, 63, halve, bits)[1], jnp.float64)
+    times = invert_increment(intensity, start, process.boundaries[segment + 1], shape, wanted)
     times = jnp.where(is_event, times, jnp.inf).at[-1].set(jnp.inf)
     return index_events(intensity, times, process.boundaries[-1]), ~is_event[-1]

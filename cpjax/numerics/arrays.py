@@ -16,7 +16,7 @@ from cpjax.errors import InputError
 PyTree = Any
 Tree = TypeVar("Tree")
 
-_TERMS_PER_TURN = 16  # enough to fill a vector register, and few to waste on a short range
+TERMS_PER_TURN = 16  # enough to fill a vector register, and few to waste on a short range
 
 
 def require_float64() -> None:
@@ -183,12 +183,12 @@ def sum_over_range(term: Callable[[Array], Array], first: Array, last: Array) ->
 
     `term` is also called at `last`. The sum has forward-mode derivatives only.
     """
-    offsets = jnp.arange(_TERMS_PER_TURN, dtype=jnp.int32)
+    offsets = jnp.arange(TERMS_PER_TURN, dtype=jnp.int32)
 
     def add(turn: Array, total: Array) -> Array:
-        index = first + turn * _TERMS_PER_TURN + offsets
+        index = first + turn * TERMS_PER_TURN + offsets
         each = jax.vmap(term)(jnp.minimum(index, last))
         return total + jnp.sum(jnp.where(index < last, each, 0.0))
 
-    turns = batch_max((last - first + _TERMS_PER_TURN - 1) // _TERMS_PER_TURN)
+    turns = batch_max((last - first + TERMS_PER_TURN - 1) // TERMS_PER_TURN)
     return lax.fori_loop(jnp.int32(0), turns, add, jnp.zeros(()))

@@ -5,22 +5,22 @@ quadrature, whose quantiles become its proposal. More get Laplace's method and a
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from cpjax.approximations.base import LogDensity, PointMass, Proposal
+from cpjax.approximations.base import LogDensity, PointMass, Proposal, Sheared
 from cpjax.approximations.laplace import laplace_student_t
-from cpjax.approximations.student_t import StudentT
 from cpjax.approximations.tabulated import TabulatedQuantiles, tabulate_quantiles
 from cpjax.likelihoods.point_process import Cut
 from cpjax.numerics.arrays import PyTree, take, take_row
 from cpjax.numerics.quadrature import place_nodes
-from cpjax.partition.coordinates import Axis, centres_and_scales
+from cpjax.partition.coordinates import Axis, as_vector, by_name, centres_and_scales
 from cpjax.partition.grid import Grid, map_pairs, pair_index
-from cpjax.partition.sums import tabulate_sums
+from cpjax.partition.sums import merged_sums, tabulate_sums
 from cpjax.partition.target import Coordinates, PartitionTarget
 
 COARSE_NODES = 20
@@ -30,7 +30,7 @@ _PAIRS_PER_TURN = 64
 
 
 def map_segment_densities(
-    function: Callable[[LogDensity], PyTree],
+    function: Callable[[LogDensity, Array], PyTree],
     target: PartitionTarget,
     grid: Grid,
     shared: Coordinates,
@@ -41,13 +41,17 @@ def map_segment_densities(
 ) -> PyTree:
     """`function` of each pair of sites' log density in its free parameters, by `pair_index`.
 
-    Unless it `is_exact`, the density has the envelope of the conjugate parameters in place of their
-    marginal, as the weight of a proposal does.
+    It is also given the times of the two sites. Unless it `is_exact`, the density has the envelope
+    of the conjugate parameters in place of their marginal, as the weight of a proposal does, and
+    observations may be merged.
     """
+    target = target.with_history(shared)
     starts, stops = (target.locate(each.time) for each in grid.sites())
     sums = None
     if target.likelihood.log_density is not None and len(axes) < 2:
         sums = tabulate_sums(target, stops.num_before, shared, axes, num_nodes)
+    elif target.likelihood.merge is not None and not is_exact:
+        sums = merged_sums(target, stops.num_before, shared)
 
     def one_pair(i: Array, j: Array) -> PyTree:
         start = Cut(*(take(x, i) for x in starts))
@@ -59,7 +63,7 @@ def map_segment_densities(
             conditional = target.collapse(free, shared, segment, total)
             return conditional.log_marginal if is_exact else conditional.log_envelope  # pyright: ignore
 
-        return function(logdensity)
+        return function(logdensity, jnp.stack([start.time, stop.time]))
 
     return map_pairs(one_pair, grid, _PAIRS_PER_TURN if axes else 4 * _PAIRS_PER_TURN)
 
@@ -77,12 +81,24 @@ def segment_factors(
     return jnp.where(jnp.isnan(log_segment), -jnp.inf, log_segment)
 
 
-def approximate(axes: Sequence[Axis], logdensity_fn: LogDensity) -> tuple[Array, PyTree]:
+def _shift(target: PartitionTarget, ends: Array, free: Array) -> Array:
+    """The likelihood's `shift` for a segment with these ends, as a vector."""
+    names, function = target.free_names, target.likelihood.shift
+    amounts = {} if function is None else function(by_name(free, names), ends[0], ends[1])
+    return as_vector(dict.fromkeys(names, jnp.zeros(())) | dict(amounts), names)
+
+
+def approximate(
+    target: PartitionTarget, axes: Sequence[Axis], logdensity_fn: LogDensity, ends: Array
+) -> tuple[Array, PyTree]:
     """One segment's log evidence, and the arrays from which `proposal_at` makes its proposal."""
     if not axes:
         return logdensity_fn(jnp.zeros(0)), None
     if len(axes) > 1:
-        return laplace_student_t(logdensity_fn, *centres_and_scales(axes))
+        log_evidence, fit = laplace_student_t(
+            lambda free: logdensity_fn(free + _shift(target, ends, free)), *centres_and_scales(axes)
+        )
+        return log_evidence, (fit, ends)
     (axis,) = axes
     at_points = jax.vmap(lambda point: logdensity_fn(point[None]))
     nodes = place_nodes(at_points, axis.points(COARSE_NODES), TABLE_NODES)
@@ -90,10 +106,11 @@ def approximate(axes: Sequence[Axis], logdensity_fn: LogDensity) -> tuple[Array,
     return nodes.log_integral(), tabulate_quantiles(nodes, axis.left_slope, axis.right_slope)
 
 
-def proposal_at(arrays: PyTree, *index: ArrayLike) -> Proposal:
+def proposal_at(target: PartitionTarget, arrays: PyTree, *index: ArrayLike) -> Proposal:
     """The proposal at an index into the stacked results of `approximate`."""
     if arrays is None:
         return PointMass()
-    if isinstance(arrays, StudentT):
-        return jax.tree.map(lambda x: take_row(x, *index), arrays)
+    if isinstance(arrays, tuple):
+        fit, ends = jax.tree.map(lambda x: take_row(x, *index), arrays)
+        return Sheared(fit, partial(_shift, target, ends))
     return TabulatedQuantiles(arrays, index)

@@ -108,8 +108,22 @@ class SegmentLikelihood:
     num_timed
         ``series -> count`` of the times whose density the likelihood holds, which converts it to
         the data's unit. By default all, if changes may fall anywhere, and otherwise none.
+    recursion
+        ``(shared params, observation) -> (decay, input)``, for a `log_density` that depends on the
+        past, in any segment. Its observation then has a ``history``, which is ``decay`` times that
+        of the one before, plus ``input``.
+    log_correction
+        ``(series, change times with both ends, params with an entry for each segment) -> log
+        likelihood``, for a small term that would spoil the conjugacy. Proposals ignore it, and the
+        acceptance step carries it.
     approximate
         ``series -> series`` that is cheaper to evaluate, for making proposals.
+    merge, shift
+        For making proposals of two or more parameters that are not conjugate. ``(series, each
+        observation's group, the number of groups, shared params) -> columns`` gives a row for each
+        group, whose `log_density` is close to the sum of its members'. ``(coordinates, start,
+        stop) -> {name: amount}`` says how far the other coordinates move the named ones in a
+        segment, which straightens a curved ridge for Laplace's method.
 
     Examples
     --------
@@ -145,7 +159,11 @@ class SegmentLikelihood:
     boundaries: Callable[[Any, Settings], Floats | None] = lambda data, _: data.boundaries()
     simulate_series: Callable[[Array, Series, Array, Values], tuple[Series, Array]] | None = None
     num_timed: Callable[[Series], Any] | None = None
+    recursion: Callable[[Values, Observation], tuple[Array, Array]] | None = None
+    log_correction: Callable[[Series, Array, Values], Array] | None = None
     approximate: Callable[[Series], Series] | None = None
+    merge: Callable[[Series, Array, int, Values], dict[str, Array]] | None = None
+    shift: Callable[[Values, Array, Array], Mapping[str, Array]] | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name:
@@ -158,6 +176,8 @@ class SegmentLikelihood:
             == bool(self.conditional),
             "statistics and conjugate parameters need a log_likelihood": self.log_likelihood
             or not (self.statistics or self.conjugate),
+            "recursion and merge need a log_density": self.log_density
+            or not (self.recursion or self.merge),
             "conjugate and data_kinds are lists of names": not any(
                 isinstance(names, str) for names in (self.conjugate, self.data_kinds)
             ),

@@ -1,7 +1,7 @@
 """Local moves, for what a table resolves badly.
 
-They integrate the conjugate parameters out and leave them stale: redraw those before any use. Step
-sizes are drawn afresh across all useful scales, so there are none to tune.
+They integrate the conjugate parameters out and leave them stale: `then_redrawn` completes them.
+Step sizes are drawn afresh across all useful scales, so there are none to tune.
 """
 
 from typing import Any
@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from cpjax.kernels.base import Info, Kernel, accept, stateless
+from cpjax.kernels.compose import sequence
 from cpjax.kernels.hastings import metropolis
 from cpjax.kernels.partition import Partition, read_patch, stack_patches, write_patch
 from cpjax.likelihoods.point_process import Cut
@@ -41,9 +42,10 @@ def local_moves(target: PartitionTarget, table: PartitionTable) -> Kernel:
         shift, reshape, birth, death = choice
         count, is_jump, was_split = position.num_changes, birth | death, shift | death
         node = table.nearest_node(as_vector(position.shared, target.shared_names))
+        collapse = target.with_history(position.shared).collapse
 
         def new_params(side: Array, params: Any, *pair: Array) -> Any:
-            proposal, key = table.proposal(node, *pair), subkey(rng_key, side)
+            proposal, key = table.proposal(target, node, *pair), subkey(rng_key, side)
             # The sites stay as they are in this move, so its step is symmetric.
             size = proposal.spread**for_size * (_LONGEST_STEP * table.prior_scales) ** (
                 1 - for_size
@@ -57,8 +59,8 @@ def local_moves(target: PartitionTarget, table: PartitionTable) -> Kernel:
         def log_weight(params: Any, start: Cut, stop: Cut, *pair: Array) -> Array:
             """A segment's collapsed density, over that of its parameters if a jump draws them."""
             free, segment = target.free(params), target.series.between(start, stop)
-            value = target.collapse(free, position.shared, segment).log_marginal
-            value -= jnp.where(is_jump, table.proposal(node, *pair).logdensity(free), 0.0)
+            value = collapse(free, position.shared, segment).log_marginal
+            value -= jnp.where(is_jump, table.proposal(target, node, *pair).logdensity(free), 0.0)
             of_length = changes.log_length_weight(start.time, stop.time)
             return jnp.where(of_length > -jnp.inf, value + of_length, -jnp.inf)
 
@@ -106,8 +108,10 @@ def shared_walk(target: PartitionTarget, table: PartitionTable) -> Kernel:
     names = target.shared_names
 
     def logdensity(position: Partition[Any]) -> Array:
+        collapse = target.with_history(position.shared).collapse
+
         def of_segment(params: Any, segment: Segment) -> Array:
-            return target.collapse(target.free(params), position.shared, segment).log_marginal
+            return collapse(target.free(params), position.shared, segment).log_marginal
 
         total = jnp.sum(target.map_segments(of_segment, position), where=position.is_segment)
         return total + target.log_shared_factor(position.shared)
@@ -118,3 +122,25 @@ def shared_walk(target: PartitionTarget, table: PartitionTable) -> Kernel:
         return position._replace(shared=by_name(moved, names)), 0.0
 
     return metropolis(logdensity, propose, "shared")
+
+
+def then_redrawn(target: PartitionTarget, *collapsed: Kernel) -> Kernel:
+    """Reversible moves that ignore the conjugate parameters, and then a fresh draw of those.
+
+    The moves also ignore any `log_correction`. Each, with its fresh draw, is then a proposal that
+    the correction alone accepts or rejects, as in a surrogate transition.
+    """
+    redraw = stateless(lambda key, position: (target.redraw_conjugates(key, position), {}))
+    if target.likelihood.log_correction is None:
+        return sequence(*collapsed, redraw)
+
+    def corrected(surrogate: Kernel) -> Kernel:
+        def step(rng_key: Array, position: Partition[Any]) -> tuple[Partition[Any], Info]:
+            moved, info = surrogate.step(subkey(rng_key, 0), surrogate.init(position))
+            gain = target.correction_term(moved.position) - target.correction_term(position)
+            is_accepted, own = accept(uniform(rng_key), target.weigh(gain))
+            return select(is_accepted, moved.position, position), {**info, "correction": own}
+
+        return stateless(step)
+
+    return sequence(*(corrected(sequence(each, redraw)) for each in collapsed))

@@ -77,9 +77,15 @@ def _log_joint(target: PartitionTarget, edges: Array, node: Array, num_nodes: in
     shared = by_name(node, target.shared_names)
     axes = target.axes(target.free_names)
     coarse = [axis.points(COARSE_NODES) for axis in axes]
-    integrate_one = partial(log_integral, coarse=coarse, count=num_nodes)
     grid = Grid.at_midpoints(edges)
-    log_evidence = map_segment_densities(integrate_one, target, grid, shared, axes, num_nodes)
+    log_evidence = map_segment_densities(
+        lambda density, _: log_integral(density, coarse, num_nodes),
+        target,
+        grid,
+        shared,
+        axes,
+        num_nodes,
+    )
     log_segment = segment_factors(target, grid, jnp.log(jnp.diff(edges)), log_evidence)
     by_count = log_evidence_by_count(log_segment, target.max_changes)
     rest = target.log_shared_factor(shared) + target.weigh(target.log_unit_jacobian)
@@ -90,6 +96,15 @@ def _is_costly(target: PartitionTarget) -> bool:
     """Whether a pair of sites costs far more than a closed form or one quadrature."""
     has_approximation = target.likelihood.approximate is not None
     return has_approximation or len(target.free_names) > 1 or bool(target.shared_names)
+
+
+def is_affordable(target: PartitionTarget) -> bool:
+    """Whether `integrate` applies, and takes seconds. Each shared node repeats all its work."""
+    likelihood = target.likelihood
+    if likelihood.log_correction is not None or len(target.free_names) > MAX_DIMENSIONS:
+        return False
+    is_closed_form = not (target.free_names or likelihood.log_density)
+    return len(target.shared_names) <= (1 if is_closed_form else 0)
 
 
 def _grids(target: PartitionTarget, adapted: Floats) -> tuple[Floats, Floats]:
@@ -157,6 +172,11 @@ def _gap(coarse: Floats, fine: Floats) -> float:
 
 def integrate(target: PartitionTarget) -> Quadrature:
     """Apply a coarse rule and a fine one, and extrapolate if their grids differ."""
+    if target.likelihood.log_correction is not None:
+        raise InputError(
+            f"Part of the likelihood {target.likelihood.name!r} does not factorise over segments, so "
+            "it has no quadrature. Use cpjax.evidence for the evidence, and cpjax.fit for the rest."
+        )
     for names, role in (
         (target.free_names, "in a segment that are not conjugate"),
         (target.shared_names, "that are shared"),
@@ -165,7 +185,7 @@ def integrate(target: PartitionTarget) -> Quadrature:
             raise InputError(
                 f"Quadrature takes up to {MAX_DIMENSIONS} parameters {role}, and the likelihood "
                 f"{target.likelihood.name!r} has {len(names)}. Laplace's method is too rough for "
-                "an evidence, so use cpjax.fit for the posterior."
+                "an evidence, so use cpjax.evidence for that, and cpjax.fit for the posterior."
             )
     adapted, location = _adapt_to(target)
     edges, halved = _grids(target, np.asarray(adapted))

@@ -154,7 +154,13 @@ def _round(
     def tabulate(node: Array) -> tuple[Array, tuple[Any, ...]]:
         shared = by_name(node, target.shared_names)
         log_evidence, proposals = map_segment_densities(
-            partial(approximate, axes), target, grid, shared, axes, TABLE_NODES, is_exact=False
+            partial(approximate, target, axes),
+            target,
+            grid,
+            shared,
+            axes,
+            TABLE_NODES,
+            is_exact=False,
         )
         log_segment = segment_factors(target, grid, profiles.log_width, log_evidence)
         if config.subcells > 1:
@@ -209,7 +215,7 @@ def _likeliest_surroundings(
     before, after = messages.likeliest_neighbours(log_segment, target.changes.log_count_weights)
     cells, (starts, stops) = np.arange(len(grid.points)), grid.sites()
     sides = jnp.column_stack([before, cells + 1]), jnp.column_stack([cells, after])
-    centres = jax.vmap(jax.vmap(lambda pair: proposal_at(proposals, node, pair).centre))
+    centres = jax.vmap(jax.vmap(lambda pair: proposal_at(target, proposals, node, pair).centre))
     times = jnp.column_stack([starts.time[before], grid.points, stops.time[after]])
     return times, centres(pair_index(*sides, len(cells)))
 
@@ -264,7 +270,9 @@ def _profiles(target: PartitionTarget, old: Survey, edges: Array, config: GridCo
         (_with_next(starts, edges[-1]), _with_next(widths, 0.0), anchors),
     )
     num_turns = (count_used(edges[::num_subcells]) - 1) // per_turn + 1
-    profile = partial(make_profile, target, shared, seeks_gaps=config.resolves_gaps)
+    profile = partial(
+        make_profile, target.with_history(shared), shared, seeks_gaps=config.resolves_gaps
+    )
     found = map_first(jax.vmap(lambda own: profile(*own)), turns, num_turns)
     found = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), found)
     spare = Profile(0.0, edges[-1], -jnp.inf, -jnp.inf)  # pyright: ignore

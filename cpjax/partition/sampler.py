@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from cpjax.kernels.base import Kernel, KernelBuilder, Tuning, WarmupWindow, stateless
-from cpjax.kernels.compose import interleave, repeat, sequence
-from cpjax.partition.local import local_moves, shared_walk
+from cpjax.kernels.base import Kernel, KernelBuilder, Tuning, WarmupWindow
+from cpjax.kernels.compose import interleave, repeat
+from cpjax.partition.local import local_moves, shared_walk, then_redrawn
 from cpjax.partition.table import PartitionTable, make_rough_table, make_table
 from cpjax.partition.target import PartitionTarget
 from cpjax.partition.whole import whole_partition
@@ -24,8 +24,7 @@ def _build(target: PartitionTarget, table: PartitionTable, tuning: Tuning) -> Ke
         moves = [repeat(local_moves(target, table), _LOCAL_MOVES_PER_TURN)]
         if target.shared_names:
             moves.append(shared_walk(target, table))
-        redraw = stateless(lambda key, position: (target.redraw_conjugates(key, position), {}))
-        sweep = interleave(sweep, sequence(*moves, redraw), every)
+        sweep = interleave(sweep, then_redrawn(target, *moves), every)
     return repeat(sweep, tuning["sweeps"])
 
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from cpjax.data.times import Floats
 from cpjax.likelihoods.point_process import Cut
@@ -115,6 +115,16 @@ class Series(NamedTuple):
             lambda sums: take_row(sums, last) - take_row(sums, first), self.totals
         )
         return Segment(start.time, stop.time, first, last, totals, self.constants)
+
+
+def run_recursion(before: Array, decays: Array, inputs: Array) -> tuple[Array, Array]:
+    """The last and all the terms of ``h[i] = decays[i] * h[i - 1] + inputs[i]``."""
+
+    def step(history: Array, each: tuple[Array, Array]) -> tuple[Array, Array]:
+        history = each[0] * history + each[1]
+        return history, history
+
+    return lax.scan(step, before, (decays, inputs))
 
 
 @partial(jax.jit, static_argnums=1)

@@ -1,20 +1,31 @@
-"""Sums of a `log_density` between any two sites, in constant time.
+"""Sums of a `log_density`: exact over a whole position, and quick between any two sites.
 
 With one free parameter, running sums and their slopes are tabulated at some of its values, and
 joined by Hermite's cubics. One observation's log density is smooth on a far wider scale than a
-segment's posterior, so a few hundred values serve segments of any length.
+segment's posterior, so a few hundred values serve segments of any length. With more parameters, the
+likelihood may merge the observations between neighbouring sites into one.
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cpjax.numerics.arrays import count_at_most, materialize, take
+from cpjax.kernels.partition import Partition
+from cpjax.numerics.arrays import (
+    TERMS_PER_TURN,
+    batch_max,
+    count_at_most,
+    materialize,
+    sum_over_range,
+    take,
+)
 from cpjax.numerics.quadrature import place_nodes
 from cpjax.partition.coordinates import Axis, by_name
-from cpjax.partition.series import Observation
+from cpjax.partition.series import Observation, run_recursion
 from cpjax.partition.target import Coordinates, PartitionTarget
 
 _PRIOR_POINTS_PER_NODE = 8
@@ -23,6 +34,61 @@ _FLOOR = -1e6  # one impossible observation must not swamp the sums of all that 
 
 Sums = Callable[[Array, Array, Array], Array]
 """``(start site, stop site, free parameters) -> sum`` over the observations between the sites."""
+
+
+def sum_log_density(target: PartitionTarget, position: Partition[Any], lasts: Array) -> Array:
+    """The exact sum over all observations, of which `lasts` lie in or before each segment.
+
+    It takes them in order, a few from one segment at each turn. So a batch of positions needs
+    about the same turns wherever their changes lie, and any `recursion` needs no storage.
+    """
+    series, recursion = target.series, target.likelihood.recursion
+    own, offsets = target.from_params(position.params), jnp.arange(TERMS_PER_TURN, dtype=jnp.int32)
+
+    def add(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        slot, first, history, total = carry
+        last = take(lasts, slot)
+        values = target.values({name: take(x, slot) for name, x in own.items()} | position.shared)
+        values, is_inside = jax.tree.map(materialize, values), first + offsets < last
+        rows = jnp.minimum(first + offsets, last)
+        histories = jnp.zeros(TERMS_PER_TURN)
+        if recursion is not None:
+            decays, inputs = jax.vmap(lambda row: recursion(values, series.observation(row)))(rows)
+            steps = jnp.where(is_inside, decays, 1.0), jnp.where(is_inside, inputs, 0.0)
+            history, histories = run_recursion(history, *steps)
+
+        def term(row: Array, history: Array) -> Array:
+            past = {} if recursion is None else {"history": history}
+            return target.log_density(values, series.observation(row) | past)
+
+        total += jnp.sum(jnp.where(is_inside, jax.vmap(term)(rows, histories), 0.0))
+        first = jnp.minimum(first + TERMS_PER_TURN, last)
+        return (
+            jnp.where((first == last) & (last < series.size), slot + 1, slot),
+            first,
+            history,
+            total,
+        )
+
+    start = (jnp.int32(0), jnp.int32(0), jnp.zeros(()), jnp.zeros(()))
+    return lax.while_loop(lambda carry: batch_max(carry[1] < series.size), add, start)[-1]
+
+
+def merged_sums(target: PartitionTarget, last: Array, shared: Coordinates) -> Sums:
+    """For a likelihood that can `merge`. `last` counts the observations up to each stop site."""
+    series, merge = target.series, target.likelihood.merge
+    assert merge is not None
+    owner = jnp.searchsorted(last, jnp.arange(len(series.times)), side="right")
+    columns = merge(series, owner, len(last) + 1, target.values(shared))
+    num_used = jnp.sum(last < series.size, dtype=jnp.int32) + 1
+
+    def term(values: Any, group: Array) -> Array:
+        row = {name: take(column, group) for name, column in columns.items()}
+        return target.log_density(values, series.constants | row)
+
+    return lambda i, j, free: sum_over_range(
+        partial(term, target.segment_values(free, shared)), i, jnp.minimum(j + 1, num_used)
+    )
 
 
 def tabulate_sums(

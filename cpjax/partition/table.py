@@ -80,7 +80,12 @@ class PartitionTable(NamedTuple):
         return jnp.clip(apart, 0, len(self.subcell_cdf) - 1)
 
     def proposal(
-        self, node: ArrayLike, start: Array, stop: Array, is_empty: ArrayLike = False
+        self,
+        target: PartitionTarget,
+        node: ArrayLike,
+        start: Array,
+        stop: Array,
+        is_empty: ArrayLike = False,
     ) -> Proposal:
         """That of the free parameters of a segment between two sites.
 
@@ -88,7 +93,9 @@ class PartitionTable(NamedTuple):
         none gets the proposal of a pair with no length, which is the prior.
         """
         pair = jnp.where(is_empty, 1, start), jnp.where(is_empty, 0, stop)
-        return proposal_at(self.proposals, node, pair_index(*pair, self.subcell_cdf.shape[1]))
+        return proposal_at(
+            target, self.proposals, node, pair_index(*pair, self.subcell_cdf.shape[1])
+        )
 
 
 def make_table(target: PartitionTarget, config: GridConfig | None = None) -> PartitionTable:

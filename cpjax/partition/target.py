@@ -25,7 +25,7 @@ from cpjax.numerics.random import subkey
 from cpjax.partition.changes import ChangePrior, change_prior
 from cpjax.partition.coordinates import Axis, Coordinates, as_vector, by_name, sample_priors
 from cpjax.partition.likelihood import Conditional, SegmentLikelihood, Values, make_series
-from cpjax.partition.series import Observation, Segment, Series, with_totals
+from cpjax.partition.series import Observation, Segment, Series, run_recursion, with_totals
 from cpjax.partition.validation import require_valid_priors
 from cpjax.settings import Settings
 from cpjax.target import Target
@@ -152,13 +152,30 @@ class PartitionTarget(Target):
         cuts = self.locate(boundaries)
         return Cut(*(x[..., :-1] for x in cuts)), Cut(*(x[..., 1:] for x in cuts))
 
+    def with_history(self, shared: Coordinates) -> Self:
+        """The target whose observations hold the results of any `recursion`, for these values.
+
+        Whatever sums a `log_density` over one segment needs that.
+        """
+        if (recursion := self.likelihood.recursion) is None:
+            return self
+        series, values = self.series, self.values(shared)
+        steps = series.map(lambda _, observation: recursion(values, observation))
+        history = {"history": run_recursion(jnp.zeros(()), *steps)[1]}
+        return self.replace(series=series._replace(columns=series.columns | history))
+
+    def log_density(self, values: Values, observation: Observation) -> Array:
+        """The likelihood's `log_density`, which is not given the conjugate parameters."""
+        assert self.likelihood.log_density is not None
+        given = {name: x for name, x in values.items() if name not in self.likelihood.conjugate}
+        return self.likelihood.log_density(given, observation)
+
     def log_density_sum(self, values: Values, segment: Segment) -> Array:
         """The sum of the likelihood's `log_density`, if it has one, over a segment."""
-        if (log_density := self.likelihood.log_density) is None:
+        if self.likelihood.log_density is None:
             return jnp.zeros(())
-        values = self._without_conjugates(values)
         return sum_over_range(
-            lambda index: log_density(values, self.series.observation(index)),
+            lambda index: self.log_density(values, self.series.observation(index)),
             segment.first,
             segment.last,
         )
@@ -216,10 +233,13 @@ class PartitionTarget(Target):
         return jax.vmap(one)(position.params, starts, stops, *each)
 
     def redraw_conjugates(self, rng_key: Array, position: Partition[Any]) -> Partition[Any]:
-        """Draw every segment's conjugate parameters from their conditional distribution."""
+        """Draw every segment's conjugate parameters from their conditional distribution.
+
+        Under a likelihood with a `log_correction`, that is only a proposal.
+        """
 
         def redraw(params: Any, segment: Segment, slot: Array) -> Any:
-            conditional = self.collapse(self.free(params), position.shared, segment)
+            conditional = self.collapse(self.free(params), position.shared, segment, jnp.zeros(()))
             drawn = conditional.sample(subkey(rng_key, slot))
             return self.to_params(self.from_params(params) | drawn)
 
@@ -245,14 +265,13 @@ class PartitionTarget(Target):
             )
 
         total = jnp.sum(self.map_segments(of_segment, position), where=position.is_segment)
-        if (log_density := self.likelihood.log_density) is not None:
+        if self.likelihood.log_density is not None:
             # Unlike a sum over each segment's range, this has reverse-mode derivatives.
             def of_observation(_: Array, observation: Observation) -> Array:
-                values = self.values_at(position, observation["time"])
-                return log_density(self._without_conjugates(values), observation)
+                return self.log_density(self.values_at(position, observation["time"]), observation)
 
-            total += jnp.sum(self.series.map(of_observation))
-        return total + self.shared_term(position.shared)
+            total += jnp.sum(self.with_history(position.shared).series.map(of_observation))
+        return total + self.shared_term(position.shared) + self.correction_term(position)
 
     def values_at(self, position: Partition[Any], time: Array) -> Values:
         """The parameters that hold at one time."""
@@ -270,8 +289,12 @@ class PartitionTarget(Target):
         function = self.likelihood.log_shared_likelihood
         return jnp.zeros(()) if function is None else function(self.values(shared), self.series)
 
-    def _without_conjugates(self, values: Values) -> Values:
-        return {name: x for name, x in values.items() if name not in self.likelihood.conjugate}
+    def correction_term(self, position: Partition[Any]) -> Array:
+        """The part of the log likelihood that `collapse` and the tables leave out."""
+        if (function := self.likelihood.log_correction) is None:
+            return jnp.zeros(())
+        values = self.values(self.from_params(position.params) | position.shared)
+        return function(self.series, self.changes.snap(position.boundaries), values)
 
     def _sample_with_odds(self, rng_key: Array, count_odds: Array) -> Partition[Any]:
         """A draw from the prior, except that the count has these odds."""
@@ -294,11 +317,12 @@ class PartitionTarget(Target):
             subkey(rng_key, 0), jnp.isfinite(self.changes.log_p_changes)
         )
         priors = {name: self.priors[name] for name in self.free_names}
+        collapse = self.with_history(position.shared).collapse
 
         def best_draw(params: Any, segment: Segment, slot: Array) -> Any:
             def attempt(number: Array) -> tuple[Coordinates, Array]:
                 drawn = sample_priors(priors, subkey(rng_key, 2 + slot * _STARTING_DRAWS + number))
-                score = self.collapse(as_vector(drawn, self.free_names), position.shared, segment)
+                score = collapse(as_vector(drawn, self.free_names), position.shared, segment)
                 return drawn, jnp.nan_to_num(score.log_marginal, nan=-np.inf)
 
             drawn, scores = jax.vmap(attempt)(jnp.arange(_STARTING_DRAWS))

@@ -57,7 +57,8 @@ def _is_possible(target: Any) -> Array:
 
     def at_draw(number: Array) -> Array:
         key = subkey(jax.random.key(0), number)
-        values = target.values(sample_priors(target.priors | target.shared_priors, key))
+        drawn = sample_priors(target.priors | target.shared_priors, key)
+        values = target.values(drawn)
 
         def is_finite(index: Array, observation: Observation) -> Array:
             segment = series.between(Cut(jnp.zeros(()), index), Cut(series.end, index + 1))
@@ -70,7 +71,7 @@ def _is_possible(target: Any) -> Array:
                 )
             return jnp.isfinite(total)
 
-        return series.map(is_finite) > 0
+        return target.with_history(drawn).series.map(is_finite) > 0
 
     return lax.fori_loop(
         0, _TRIAL_DRAWS, lambda i, seen: seen | at_draw(i), jnp.isinf(series.times)

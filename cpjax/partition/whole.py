@@ -14,6 +14,7 @@ from cpjax.numerics.random import subkey, uniform, uniforms
 from cpjax.partition.coordinates import Coordinates, as_vector, by_name
 from cpjax.partition.likelihood import Conditional
 from cpjax.partition.series import Segment
+from cpjax.partition.sums import sum_log_density
 from cpjax.partition.table import PartitionTable
 from cpjax.partition.target import PartitionTarget
 
@@ -30,6 +31,7 @@ def whole_partition(target: PartitionTarget, table: PartitionTable) -> Kernel:
     """
     transitions, (_, num_cells, num_subcells) = table.transitions, table.subcell_cdf.shape
     shared_proposal = table.shared.proposal(table.shared_prior_scales)
+    is_summed, zero = target.likelihood.log_density is not None, jnp.zeros(())
 
     def log_segment_weight(
         segment: Segment,
@@ -39,21 +41,29 @@ def whole_partition(target: PartitionTarget, table: PartitionTable) -> Kernel:
         stop: Array,
         *given: Any,
     ) -> Array:
-        """The segment's exact factor in the posterior, over the density of its proposal."""
+        """The segment's factor in the posterior but for any sum, over its proposal's density."""
         density = transitions.p_stop(stop, *given) * jnp.where(stop == num_cells, 1.0, in_cell)
         of_length = target.changes.length_weight(segment.start, segment.stop)
         weight = jnp.log(of_length / density) + conditional.log_envelope - log_proposal  # pyright: ignore
         return jnp.where((of_length > 0) & (density > 0), weight, -jnp.inf)
 
     def finish(
-        position: Partition[Any], node: Any, log_proposal: Array, of_segments: tuple[Array, Array]
+        position: Partition[Any],
+        node: Any,
+        log_proposal: Array,
+        lasts: Any,
+        of_segments: tuple[Array, Array],
     ) -> tuple[Array, dict[str, Array]]:
         """The whole weight and log likelihood, from their sums over the segments."""
         log_weight, log_likelihood = of_segments
         count, shared = position.num_changes, position.shared
         of_count = target.changes.log_count_weights - jnp.log(transitions.p_counts)
         log_weight += take(of_count, node, count) + target.log_shared_factor(shared) - log_proposal
-        log_likelihood += target.shared_term(shared) + target.log_unit_jacobian
+        rest = target.correction_term(position)
+        if is_summed:
+            rest += sum_log_density(target, position, lasts)
+        log_likelihood += rest + target.shared_term(shared) + target.log_unit_jacobian
+        log_weight = jnp.where(log_weight > -jnp.inf, log_weight + target.weigh(rest), log_weight)
         return log_weight, {"log_likelihood": log_likelihood}
 
     def weigh(position: Partition[Any]) -> tuple[Array, dict[str, Array]]:
@@ -64,14 +74,15 @@ def whole_partition(target: PartitionTarget, table: PartitionTable) -> Kernel:
             params: Any, segment: Segment, in_cell: Array, start: Array, stop: Array, to_come: Array
         ) -> tuple[Array, Array]:
             free, values = target.free(params), target.values(target.from_params(params) | shared)
-            summed = target.log_density_sum(values, segment)
-            conditional = target.collapse(free, shared, segment, summed)
-            log_proposal = table.proposal(node, start, stop, segment.size == 0).logdensity(free)
+            conditional = target.collapse(free, shared, segment, zero)
+            log_proposal = table.proposal(target, node, start, stop, segment.size == 0).logdensity(
+                free
+            )
             return (
                 log_segment_weight(
                     segment, conditional, log_proposal, in_cell, stop, node, start, to_come
                 ),
-                summed + target.segment_term(values, segment),
+                target.segment_term(values, segment),
             )
 
         starts, stops = table.sites_of(position.boundaries)
@@ -85,8 +96,9 @@ def whole_partition(target: PartitionTarget, table: PartitionTable) -> Kernel:
             position.num_changes - jnp.arange(target.max_changes + 1),
         )
         log_weight, log_likelihood = (jnp.sum(x, where=position.is_segment) for x in each)
+        lasts = target.locate(position.boundaries[1:]).num_before
         return finish(
-            position, node, shared_proposal.logdensity(vector), (log_weight, log_likelihood)
+            position, node, shared_proposal.logdensity(vector), lasts, (log_weight, log_likelihood)
         )
 
     def propose(rng_key: Array) -> tuple[Partition[Any], Array, dict[str, Array]]:
@@ -95,7 +107,7 @@ def whole_partition(target: PartitionTarget, table: PartitionTable) -> Kernel:
         num_changes = transitions.draw_count(uniform(rng_key), node)
 
         def add_segment(slot: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
-            start, start_site, site, boundaries, coordinates, sums = carry
+            start, start_site, site, boundaries, lasts, coordinates, sums = carry
             key, given = subkey(rng_key, slot), (node, start_site, num_changes - slot)
             for_site, for_subcell, for_time = uniforms(key, 3)
             cell = jnp.minimum(site, num_cells - 1)
@@ -110,10 +122,9 @@ def whole_partition(target: PartitionTarget, table: PartitionTable) -> Kernel:
             stop = target.locate(time)
             segment = target.series.between(start, stop)
 
-            proposal = table.proposal(node, start_site, site, segment.size == 0)
+            proposal = table.proposal(target, node, start_site, site, segment.size == 0)
             free, log_free = proposal.draw(subkey(key, 0))
-            summed = target.log_density_sum(target.segment_values(free, shared), segment)
-            conditional = target.collapse(free, shared, segment, summed)
+            conditional = target.collapse(free, shared, segment, zero)
             assert conditional.try_sample is not None
             conjugates, succeeded = conditional.try_sample(subkey(key, 1))
             drawn: Coordinates = by_name(free, target.free_names) | conjugates
@@ -123,7 +134,7 @@ def whole_partition(target: PartitionTarget, table: PartitionTable) -> Kernel:
             weight = log_segment_weight(segment, conditional, log_free, in_cell, site, *given)
             terms = (
                 jnp.where(succeeded, weight, -jnp.inf),
-                summed + target.segment_term(target.values(drawn | shared), segment),
+                target.segment_term(target.values(drawn | shared), segment),
             )
             is_real = slot <= num_changes
             return (
@@ -131,6 +142,7 @@ def whole_partition(target: PartitionTarget, table: PartitionTable) -> Kernel:
                 cell + 1,
                 next_site,
                 set_row(boundaries, slot + 1, time),
+                set_row(lasts, slot, segment.last) if is_summed else None,
                 {
                     n: set_row(x, slot, jnp.where(is_real, drawn[n], 0.0))
                     for n, x in coordinates.items()
@@ -140,18 +152,18 @@ def whole_partition(target: PartitionTarget, table: PartitionTable) -> Kernel:
                 ),
             )
 
-        zero = jnp.zeros(())
         first = (
             target.locate(zero),
             jnp.int32(0),
             transitions.draw_stop(uniform(rng_key, 1), node, jnp.int32(0), num_changes),
             jnp.where(jnp.arange(target.max_changes + 2) > 0, target.end, 0.0),
+            jnp.full(target.max_changes + 1, target.series.size) if is_summed else None,
             {name: jnp.zeros(target.max_changes + 1) for name in target.priors},
             (zero, zero),
         )
-        *_, boundaries, coordinates, sums = ragged_loop(num_changes + 1, add_segment, first)
+        *_, boundaries, lasts, coordinates, sums = ragged_loop(num_changes + 1, add_segment, first)
         params = target.to_params(coordinates)
         position = Partition(num_changes.astype(int), boundaries, params, shared)
-        return position, *finish(position, node, log_proposal, sums)
+        return position, *finish(position, node, log_proposal, lasts, sums)
 
     return independence(propose, weigh, "partition")

@@ -9,6 +9,7 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 
 from cpjax.data.times import Floats
+from cpjax.errors import InputError
 
 Hazards = Callable[[Floats], tuple[Floats, Floats]]
 """``ages -> (hazard, cumulative hazard)``, a row per draw, in the user's units."""
@@ -37,6 +38,14 @@ class PosteriorPredictive(ABC):
     def expected_counts(self, generator: Generator, waits: Floats, max_count: int) -> Floats:
         """Values with the mean of `counts`, and no more noise."""
         return self.counts(generator, waits, max_count)
+
+    def mean_intensity(self) -> Floats:
+        """Each draw's intensity now, averaged over any bunching. Its reciprocal is the MTBF."""
+        return self.hazards(np.zeros(1))[0][:, 0]
+
+    def with_exposure(self, per_time: float) -> "PosteriorPredictive":
+        """The failures of so much exposure in each unit of time, in place of 1."""
+        raise InputError("This model's forecast takes no exposure.")
 
 
 class Interval(NamedTuple):

@@ -14,9 +14,12 @@ def with_band(times: Floats, draws: Floats, label: str = "median") -> list[Layer
     return [Layer("band", x, low, high, "95% interval"), Layer("line", x, middle, label=label)]
 
 
-def histogram(title: str, x_label: str, draws: Floats) -> Panel:
-    """The posterior density of one quantity, without its far tails."""
-    low, high = np.quantile(draws, [0.002, 0.998], method="inverted_cdf")
-    counts, edges = np.histogram(draws, 60, (low, max(high, low + 1e-9 * abs(low), 1e-100)))
-    layer = Layer.binned("area", edges, counts / np.size(draws) / np.diff(edges))
-    return Panel(title, x_label, "posterior density", [layer], "number")
+def histogram(title: str, x_label: str, draws: Floats, *, log_x: bool = False) -> Panel:
+    """The posterior density of one quantity or of its log, without its far tails."""
+    values = np.log10(draws) if log_x else draws
+    low, high = np.quantile(values, [0.002, 0.998], method="inverted_cdf")
+    counts, edges = np.histogram(values, 60, (low, max(high, low + 1e-9 * abs(low) + 1e-100)))
+    density = counts / np.size(values) / np.diff(edges)
+    layer = Layer.binned("area", 10**edges if log_x else edges, density)
+    y_label = "posterior density per decade" if log_x else "posterior density"
+    return Panel(title, x_label, y_label, [layer], "number", log_x=log_x)

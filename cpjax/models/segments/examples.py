@@ -7,7 +7,8 @@ from cpjax.data.fleet import Fleet
 from cpjax.data.lifetimes import Lifetimes
 from cpjax.data.measurements import Measurements
 from cpjax.errors import InputError
-from cpjax.models.segments.settings import FailureProcess, Likelihood
+from cpjax.models.segments.processes import FailureProcess
+from cpjax.models.segments.settings import Likelihood
 from cpjax.numerics.padding import padded_length
 
 _CAPACITY_FOR_EVENTS = 64

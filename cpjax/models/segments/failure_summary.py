@@ -48,7 +48,7 @@ def make_report(data: Data, settings: Settings, target: SegmentsTarget, draws: D
     results = count.results | given[count.likeliest]
     answer = count.lines() + _change_lines(data, given[count.described])
     answer += _segment_lines(data, results["segments"])
-    if settings["resolution"]:
+    if settings.get("resolution"):
         answer.insert(0, f"Times are taken as rounded (resolution={settings['resolution']:g}).")
     change_times = draws["change_times"]
     if isinstance(data, Lifetimes):
@@ -156,7 +156,7 @@ def _warnings(data: Data, settings: Settings, count: CountPosterior) -> list[str
     warnings += few_events_warning(data)
     if isinstance(data, Counts) and data.trials is not None:
         warnings.append("This likelihood does not use the trials. likelihood=binomial does.")
-    if not isinstance(data, Events | Fleet) or settings["resolution"]:
+    if not isinstance(data, Events | Fleet) or settings.get("resolution"):
         return warnings
     max_tied = np.unique(data.times, return_counts=True)[1].max(initial=0)
     if max_tied >= 3 and settings["min_length"] == 0 and np.any(count.p_prior[1:] > 0):

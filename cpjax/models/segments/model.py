@@ -13,32 +13,29 @@ from cpjax.data.measurements import Measurements
 from cpjax.data.times import Floats
 from cpjax.errors import InputError
 from cpjax.models.base import Model
-from cpjax.models.segments import failure_summary, parameter_summary, predictive
+from cpjax.models.segments import failure_summary, parameter_summary
 from cpjax.models.segments.curves import trajectories
 from cpjax.models.segments.examples import example_data
+from cpjax.models.segments.processes import POISSON, FailureProcess
 from cpjax.models.segments.published import published
 from cpjax.models.segments.settings import (
     BUILT_IN,
     CHANGE_SETTINGS,
-    POISSON,
-    FailureProcess,
     Likelihood,
     check_likelihood,
     default_likelihood,
 )
-from cpjax.models.segments.target import SegmentsTarget
-from cpjax.models.segments.ties import advice_on_ties, refuse_improper_ties
+from cpjax.models.segments.target import RateTarget, SegmentsTarget
+from cpjax.models.segments.ties import advice_on_ties, refuse_unusable_ties
 from cpjax.partition import PartitionTarget, Quadrature, tuned
-from cpjax.partition.likelihoods.poisson import grouping
-from cpjax.partition.quadrature import integrate
+from cpjax.partition.importance import importance_evidence
+from cpjax.partition.quadrature import integrate, is_affordable
 from cpjax.partition.validation import require_possible_data
 from cpjax.predictive.failures import Hazards, PosteriorPredictive
-from cpjax.predictive.subsample import Draws, Subsample, fewer_draws
+from cpjax.predictive.subsample import Draws, Subsample
 from cpjax.priors import GammaPrior
 from cpjax.report.base import Report
 from cpjax.settings import Check, Schema, Settings, checks_of
-
-_MANY_AGES = 40  # beyond this, a fleet's forecast uses fewer draws
 
 
 def _likelihood(given: Settings, data: Data | None = None) -> Likelihood | None:
@@ -107,14 +104,15 @@ class Segments(Model):
         return tuple(likelihood.data_kinds) if likelihood else self.data_kinds
 
     def kernels_for(self, settings: Settings) -> list[str]:
-        return [name for name in self.kernels if name != "published" or _has_intensity(settings)]
+        is_poisson = settings["likelihood"] is POISSON
+        return [name for name in self.kernels if name != "published" or is_poisson]
 
     def defaults(self, data: Data, prior: str, given: Settings) -> Settings:
-        likelihood = _likelihood(given, data)
-        if prior == "published" and likelihood and likelihood is not POISSON:
+        likelihood = _likelihood(given) or default_likelihood(data)
+        if prior == "published" and not isinstance(likelihood, FailureProcess):
             raise InputError(
-                f"The published prior is for likelihood=poisson, not {likelihood.name}. Use the "
-                "default prior, and override any of its settings."
+                f"The published prior is for an intensity, as with likelihood=poisson, and "
+                f"{likelihood.name} has none. Use the default prior, and override any of its settings."
             )
         return super().defaults(data, prior, given)
 
@@ -124,13 +122,15 @@ class Segments(Model):
             require_possible_data(target, data)
             return target
         target = self.blank(data, settings, None)
-        if isinstance(data, Events | Fleet) and not settings["resolution"]:
-            refuse_improper_ties(data, target)
+        if isinstance(data, Events | Fleet) and not settings.get("resolution"):
+            refuse_unusable_ties(data, target)
         return target
 
-    def blank(self, window: Any, settings: Settings, capacity: int | None) -> SegmentsTarget:
+    def blank(self, window: Any, settings: Settings, capacity: int | None) -> RateTarget:
         _require_intensity(settings, "Simulating a data set is")
         likelihood = settings["likelihood"].likelihood_for(window, settings)
+        if settings["likelihood"] is not POISSON:
+            return RateTarget.of(likelihood, window, settings, capacity)
         shape_prior = GammaPrior(*settings["shape_prior"])
         return SegmentsTarget.of(likelihood, window, settings, capacity, shape_prior=shape_prior)
 
@@ -154,7 +154,7 @@ class Segments(Model):
             return ["birth", "death", "location", "shift"]
         return ["birth", "death"] if "num_changes" in given else []
 
-    def simulated(self, target: SegmentsTarget, truth: Draws) -> tuple[Floats, Draws]:
+    def simulated(self, target: RateTarget, truth: Draws) -> tuple[Floats, Draws]:
         if not target.changes.is_continuous:
             raise InputError("Simulate exact times, with no resolution, and round them.")
         rows = target.series.constants.get("rows")
@@ -171,18 +171,16 @@ class Segments(Model):
     def quadrature(self, target: PartitionTarget) -> Quadrature:
         return integrate(target)
 
-    def evidence(self, data: Any, settings: Settings) -> Evidence | None:
-        """None for rounded times, whose probability cannot be set against another's density."""
-        if settings.get("resolution"):
-            return None
-        exact = integrate(self.target(data, settings))
+    def evidence(self, data: Any, settings: Settings) -> Evidence:
+        target = self.target(data, settings)
+        if not is_affordable(target):
+            return importance_evidence(target)
+        exact = integrate(target)
         return Evidence(exact.log_evidence, exact.error)
 
     def future(self, data: Any, settings: Settings, chosen: Subsample) -> PosteriorPredictive:
         _require_intensity(settings, "A forecast, with its MTBF and its failures to come, is")
-        ages, systems = predictive.last_ages(data)
-        fewer = fewer_draws(chosen, 50 * len(ages)) if len(ages) > _MANY_AGES else chosen
-        return predictive.SteadyPredictive(trajectories(data, settings, fewer), ages, systems)
+        return settings["likelihood"].future(data, settings, chosen)
 
     def hazards(self, data: Lifetimes, settings: Settings, chosen: Subsample) -> Hazards:
         _require_intensity(settings, "A reliability is")
@@ -190,7 +188,4 @@ class Segments(Model):
 
     def residuals(self, data: Any, settings: Settings, chosen: Subsample) -> Floats:
         _require_intensity(settings, "The check of a model's residuals is")
-        if periods := grouping.periods(data, settings):
-            fewer = trajectories(data, settings, fewer_draws(chosen, 10 * len(periods[1])))
-            return predictive.count_residuals(data, *periods, fewer)
-        return predictive.exact_residuals(data, trajectories(data, settings, chosen))
+        return settings["likelihood"].residuals(data, settings, chosen)

@@ -1,72 +1,67 @@
-"""What the draws of an intensity imply for the future, and for the residuals of the past."""
-
-from dataclasses import dataclass
+"""What the draws of each process imply for the future."""
 
 import numpy as np
-from numpy.random import Generator
-from scipy.special import gammaln, pdtrc, xlogy
 
 from cpjax.data import Counts, Events, Fleet
-from cpjax.data.times import Floats
-from cpjax.predictive.failures import Hazards, PosteriorPredictive
+from cpjax.models.segments.curves import trajectories
+from cpjax.partition.likelihoods.poisson import grouping
+from cpjax.predictive.processes import (
+    HawkesPredictive,
+    NegativeBinomialPredictive,
+    PoissonPredictive,
+    RenewalPredictive,
+)
+from cpjax.predictive.subsample import Subsample, fewer_draws
+from cpjax.settings import Settings
 
-_MAX_MEAN = 1e15  # NumPy draws no Poisson count far beyond
-
-
-@dataclass(frozen=True)
-class SteadyPredictive(PosteriorPredictive):
-    """No further change: each system goes on from its own age, and the last segment never ends."""
-
-    trajectories: Hazards
-    ages: Floats
-    systems: Floats
-
-    def hazards(self, waits: Floats) -> tuple[Floats, Floats]:
-        times = self.ages[:, None] + np.append(0.0, waits)
-        intensity, totals = (x.reshape(-1, *times.shape) for x in self.trajectories(times.ravel()))
-        with np.errstate(invalid="ignore"):
-            integrals = np.nan_to_num(totals[..., 1:] - totals[..., :1], nan=np.inf, posinf=np.inf)
-        return self.systems @ intensity[..., 1:], np.maximum(self.systems @ integrals, 0.0)
-
-    def expected_counts(self, generator: Generator, waits: Floats, max_count: int) -> Floats:
-        return self.hazards(waits)[1]
-
-    def counts(self, generator: Generator, waits: Floats, max_count: int) -> Floats:
-        means = self.hazards(waits)[1]
-        steps = np.diff(np.minimum(means, _MAX_MEAN), prepend=0.0)
-        return np.where(
-            means < _MAX_MEAN, generator.poisson(np.maximum(steps, 0)).cumsum(1), np.inf
-        )
+_MANY_AGES = 40  # beyond this, a fleet's forecast uses fewer draws
+_FORGOTTEN = 40  # delays, after which a failure's effect is below rounding
+_MIN_CV = 1e-8
 
 
-def last_ages(data: Events | Fleet | Counts) -> tuple[Floats, Floats]:
-    """The distinct ages at which observation ended, and the number of systems at each."""
+def _affordable(data: Events | Fleet | Counts, chosen: Subsample) -> Subsample:
+    num_ages = len(np.unique(data.ends)) if isinstance(data, Fleet) else 1
+    return fewer_draws(chosen, 50 * num_ages) if num_ages > _MANY_AGES else chosen
+
+
+def _trend(
+    data: Events | Fleet | Counts, settings: Settings, chosen: Subsample
+) -> PoissonPredictive:
     ages, systems = np.unique(
         data.ends if isinstance(data, Fleet) else data.end, return_counts=True
     )
-    return ages, 1.0 * systems
+    return PoissonPredictive(trajectories(data, settings, chosen), ages, 1.0 * systems)
 
 
-def exact_residuals(data: Events | Fleet, trajectories: Hazards) -> Floats:
-    """The systems are laid end to end, so that differences between them show as clustering."""
-    members = list(data.systems.values()) if isinstance(data, Fleet) else [data]
-    times = np.concatenate([[each.start, *each.times, each.end] for each in members])
-    steps = np.maximum(np.diff(trajectories(times)[1]), 0.0)
-    sizes = np.array([len(each) + 2 for each in members])
-    steps[:, np.cumsum(sizes)[:-1] - 1] = 0.0  # from one system's end to the next one's start
-    is_failure = np.concatenate([[False, *[True] * len(each), False] for each in members])[1:]
-    totals = np.cumsum(steps, axis=1)
-    return np.diff(np.column_stack([totals[:, is_failure], totals[:, -1]]), prepend=0.0)
+def poisson(
+    data: Events | Fleet | Counts, settings: Settings, chosen: Subsample
+) -> PoissonPredictive:
+    """The last segment's intensity goes on."""
+    return _trend(data, settings, _affordable(data, chosen))
 
 
-def count_residuals(
-    data: Events | Fleet | Counts, edges: Floats, counts: Floats, trajectories: Hazards
-) -> Floats:
-    """Each period's randomised quantile residual (Dunn and Smyth 1996), and none after the last."""
-    systems = data.at_risk(edges[1:]) if isinstance(data, Fleet) else np.ones(len(counts))
-    means = (np.maximum(np.diff(trajectories(edges)[1]), 0.0) * systems)[:, systems > 0]
-    counts = counts[systems > 0]
-    shares = np.random.default_rng(0).random(means.shape)
-    exactly = np.exp(xlogy(counts, means) - means - gammaln(counts + 1))
-    beyond = pdtrc(counts, means) + shares * exactly
-    return np.pad(-np.log(np.clip(beyond, 1e-300, 1.0)), ((0, 0), (0, 1)))
+def negative_binomial(
+    data: Events | Fleet | Counts, settings: Settings, chosen: Subsample
+) -> NegativeBinomialPredictive:
+    """The periods to come are as long as the typical one so far."""
+    chosen, edges = _affordable(data, chosen), grouping.period_edges(data, settings)
+    assert edges is not None
+    size = np.maximum(chosen["extra_cv"], _MIN_CV)[:, None] ** -2
+    period = settings["resolution"] or float(np.median(np.diff(edges)))
+    return NegativeBinomialPredictive(_trend(data, settings, chosen), size, period)
+
+
+def renewal(data: Events, settings: Settings, chosen: Subsample) -> RenewalPredictive:
+    """The gap that the end of observation cut short goes on."""
+    trend = _trend(data, settings, chosen)
+    last_gap = np.array([np.max(data.times, initial=data.start), data.end])
+    elapsed = np.maximum(np.diff(trend.trajectories(last_gap)[1]), 0.0)
+    return RenewalPredictive(trend, chosen["gap_shape"][:, None], elapsed, settings["precision"])
+
+
+def hawkes(data: Events, settings: Settings, chosen: Subsample) -> HawkesPredictive:
+    """The latest failures are still bringing on others."""
+    ratio, delay, ages = chosen["branching_ratio"], chosen["delay"], data.end - data.times
+    pending = np.array([np.exp(-ages[ages < _FORGOTTEN * each] / each).sum() for each in delay])
+    rate = _trend(data, settings, chosen).mean_intensity()
+    return HawkesPredictive(rate, ratio, delay, ratio * pending)

@@ -1,31 +1,21 @@
-"""The settings of the segments model: those of the changes, and those of each likelihood."""
+"""The settings of the segments model: those of the changes, and the choice of a likelihood."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
 from typing import Any
 
 from cpjax.data.base import Data
 from cpjax.data.counts import Counts
-from cpjax.data.events import Events
-from cpjax.data.fleet import Fleet
-from cpjax.data.lifetimes import Lifetimes
 from cpjax.data.measurements import Measurements
 from cpjax.errors import InputError, unknown
-from cpjax.likelihoods.intensities import CONSTANT, POWER_LAW, check_intensity
-from cpjax.models.common import BURN_IN, TIME_SCALE, mean_rate
+from cpjax.models.common import TIME_SCALE
+from cpjax.models.segments.processes import POISSON, PROCESSES, FailureProcess
 from cpjax.partition.changes import EVEN_ODDS_MEAN
 from cpjax.partition.likelihood import SegmentLikelihood
-from cpjax.partition.likelihoods import LIKELIHOODS, poisson
-from cpjax.partition.likelihoods.poisson import grouping
+from cpjax.partition.likelihoods import LIKELIHOODS
 from cpjax.prototypes import is_reference, load_reference
 from cpjax.settings import (
     Condition,
-    Context,
-    Schema,
     Setting,
-    Settings,
     flag,
-    gamma_pair,
     non_negative,
     one_of,
     positive,
@@ -47,91 +37,10 @@ _ARGUMENTS_OF_FIT = (
     "progress",
     "checkpoint",
 )
-# An early hazard can be far above the mean, where an intensity seldom is.
-_EARLY_HAZARD_FACTOR = 10
-_TEST_RATE_PRIORS = {
-    Events.kind: (2.0, 0.4),
-    Fleet.kind: (2.0, 0.8),
-    Counts.kind: (2.0, 0.2),
-    Lifetimes.kind: (2.0, 2.0),
-}
-
-
-@dataclass(frozen=True, eq=False)
-class FailureProcess:
-    """A likelihood with an intensity of failures, and so with forecasts and residuals.
-
-    It stands for several segment likelihoods, among which `likelihood_for` chooses.
-    """
-
-    name: str
-    data_kinds: tuple[str, ...]
-    settings: Schema = field(repr=False)
-    likelihood_for: Callable[[Data, Settings], SegmentLikelihood] = field(repr=False)
-
 
 Likelihood = FailureProcess | SegmentLikelihood
 
-
-def _is_lifetimes(context: Context) -> bool:
-    return isinstance(context.data, Lifetimes)
-
-
-def _rate_prior(context: Context) -> tuple[float, float]:
-    return 0.5, 0.5 / (mean_rate(context) * (_EARLY_HAZARD_FACTOR if _is_lifetimes(context) else 1))
-
-
-_HAS_STEPS = Condition(
-    lambda context: (
-        not _is_lifetimes(context) or context.given.get("intensity", CONSTANT) is CONSTANT
-    ),
-    "For lifetimes, the hazard is constant between its steps. Leave out intensity.",
-)
-_HAS_TIMES = Condition(
-    lambda context: isinstance(context.data, Events | Fleet) or not context.given.get("resolution"),
-    "resolution is for failure times, and these data are {data.kind}.",
-)
-_HAS_LIFETIMES = Condition(_is_lifetimes, "{name} is for lifetimes.")
-
-POISSON = FailureProcess(
-    "poisson",
-    (Events.kind, Fleet.kind, Counts.kind, Lifetimes.kind),
-    {
-        "intensity": Setting(
-            check_intensity,
-            "The family of the intensity in a segment",
-            default=lambda context: CONSTANT if _is_lifetimes(context) else POWER_LAW,
-            only_with=[_HAS_STEPS],
-        ),
-        "resolution": Setting(
-            non_negative,
-            "What the failure times were rounded to",
-            default=lambda context: grouping.default_resolution(context.data),
-            only_with=[_HAS_TIMES],
-        ),
-        "rate_prior": Setting(
-            gamma_pair,
-            "The Gamma prior of a segment's rate M",
-            default=_rate_prior,
-            published=(0.3, 0.3),
-            test=lambda context: _TEST_RATE_PRIORS[context.data.kind],
-        ),
-        "shape_prior": Setting(
-            gamma_pair,
-            "The Gamma prior of a segment's shape beta",
-            default=(2.0, 2.0),
-            published=(0.3, 0.3),
-            test=(4.0, 4.0),
-        ),
-        **{
-            name: replace(setting, only_with=[_HAS_LIFETIMES, *setting.only_with])
-            for name, setting in BURN_IN.items()
-        },
-    },
-    poisson.likelihood_for,
-)
-
-BUILT_IN: dict[str, Likelihood] = {POISSON.name: POISSON, **LIKELIHOODS}
+BUILT_IN: dict[str, Likelihood] = {**PROCESSES, **LIKELIHOODS}
 
 
 def check_likelihood(name: str, value: Any) -> Likelihood:

@@ -1,4 +1,4 @@
-"""The posterior of the segments model under the Poisson likelihood."""
+"""The posterior of the segments model under the likelihoods with an intensity of failures."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -13,6 +13,7 @@ from cpjax.likelihoods.fleet import AtRisk
 from cpjax.likelihoods.intensities import Intensity
 from cpjax.likelihoods.point_process import Cut, PaddedEvents, Piecewise, SegmentTerms
 from cpjax.partition.likelihoods.poisson.base import PoissonLikelihood
+from cpjax.partition.likelihoods.rates import RateLikelihood, piecewise
 from cpjax.partition.target import PROBES, Coordinates, PartitionTarget
 from cpjax.priors import GammaPrior
 
@@ -42,19 +43,49 @@ class PoissonPrior(NamedTuple):
     shape: GammaPrior
 
 
-class SegmentsTarget(PartitionTarget):
-    """A `PartitionTarget` whose positions hold `Params`, with what a kernel for rates needs.
+class RateTarget(PartitionTarget):
+    """A `PartitionTarget` whose segments each have an intensity of failures."""
+
+    likelihood: RateLikelihood = dataclasses.field(metadata={"static": True})  # pyright: ignore
+
+    @property
+    def intensity(self) -> Intensity:
+        """The family of the intensity."""
+        return self.likelihood.intensity
+
+    def process(self, position: Partition[Any]) -> Piecewise:
+        """The intensity that a position describes."""
+        return piecewise(self._effective_boundaries(position), self.from_params(position.params))
+
+    def _effective_boundaries(self, position: Partition[Any]) -> Array:
+        changes = self.likelihood.takes_effect(
+            self.series, self.changes.snap(position.boundaries[1:-1])
+        )
+        return jnp.concatenate([jnp.zeros(1), changes, position.boundaries[-1:]])
+
+    def observe(self, position: Partition[Any]) -> dict[str, Array]:
+        times = self.start + self.time_scale * self._effective_boundaries(position)[1:-1]
+        change_times = jnp.where(position.is_segment[1:], times, jnp.nan)
+        return super().observe(position) | {"change_times": change_times}
+
+    @property
+    def probe_names(self) -> list[str]:
+        return ["log_intensity"]
+
+    def observe_probes(self, position: Partition[Any]) -> dict[str, Array]:
+        times = jnp.array(PROBES) * self.end
+        at_probes = point_process.log_intensity(self.intensity, self.process(position), times)
+        return {"log_intensity": at_probes - jnp.log(self.time_scale)}
+
+
+class SegmentsTarget(RateTarget):
+    """The Poisson posterior, whose positions hold `Params`, with what a kernel for rates needs.
 
     Its density is ``log_count_weight(k)`` plus a `segment_logdensity` for each segment.
     """
 
     likelihood: PoissonLikelihood = dataclasses.field(metadata={"static": True})  # pyright: ignore
     shape_prior: GammaPrior
-
-    @property
-    def intensity(self) -> Intensity:
-        """The family of the intensity."""
-        return self.likelihood.intensity
 
     @property
     def events(self) -> PaddedEvents:
@@ -90,11 +121,6 @@ class SegmentsTarget(PartitionTarget):
         """The parameters that this family has."""
         return Params(log_rate, log_shape if self.intensity.has_shape else None)
 
-    def process(self, position: Position) -> Piecewise:
-        """The intensity that a position describes."""
-        boundaries, params = self.changes.snap(position.boundaries), position.params
-        return Piecewise(boundaries, params.log_rate, params.log_shape_or_zero)
-
     def log_count_weight(self, num_changes: Array) -> Array:
         """The part of the log prior that belongs to no segment."""
         return self.changes.log_count_weight(num_changes)
@@ -128,12 +154,3 @@ class SegmentsTarget(PartitionTarget):
     def redraw_rates(self, rng_key: Array, position: Position) -> Position:
         """Draw every M from its conditional distribution."""
         return self.redraw_conjugates(rng_key, position)
-
-    @property
-    def probe_names(self) -> list[str]:
-        return ["log_intensity"]
-
-    def observe_probes(self, position: Position) -> dict[str, Array]:
-        times = jnp.array(PROBES) * self.end
-        at_probes = point_process.log_intensity(self.intensity, self.process(position), times)
-        return {"log_intensity": at_probes - jnp.log(self.time_scale)}

@@ -10,8 +10,9 @@ from jax import Array
 from cpjax.data import Data, Events, Fleet, Lifetimes
 from cpjax.errors import InputError
 from cpjax.likelihoods.intensities import Intensity
-from cpjax.models.segments.target import SegmentsTarget
+from cpjax.models.segments.target import RateTarget, SegmentsTarget
 from cpjax.numerics.padding import SERIES_LENGTHS, padded_length
+from cpjax.partition.likelihoods.poisson import grouping
 from cpjax.priors import GammaPrior
 from cpjax.settings import Settings
 
@@ -39,7 +40,20 @@ def advice_on_ties(data: Data, settings: Settings) -> str:
     )
 
 
-def refuse_improper_ties(data: Events | Fleet, target: SegmentsTarget) -> None:
+def refuse_unusable_ties(data: Events | Fleet, target: RateTarget) -> None:
+    """Refuse ties that the likelihood cannot take as exact times."""
+    if isinstance(target, SegmentsTarget):
+        _refuse_improper_ties(data, target)
+    elif grouping.is_coarse(data) and target.likelihood_weight > 0:
+        raise InputError(
+            f"{data.num_ties:,} of the {len(data):,} failures are tied, since the times are rounded "
+            f"to about {data.precision:.3g}. That hides the short gaps which likelihood="
+            f"{target.likelihood.name} rests on. Count the failures by period instead: --set "
+            f"likelihood=negative_binomial --set resolution={grouping.round_length(data)}."
+        )
+
+
+def _refuse_improper_ties(data: Events | Fleet, target: SegmentsTarget) -> None:
     """Refuse ties around which a vanishing segment gains infinite posterior mass.
 
     Shrink a segment onto m tied events at t. Its two free ends and its length prior cancel three

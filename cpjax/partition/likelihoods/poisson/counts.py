@@ -10,9 +10,11 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
+from cpjax.data.base import Data
 from cpjax.data.counts import Counts
 from cpjax.data.events import Events
 from cpjax.data.fleet import Fleet
+from cpjax.likelihoods.exposure import Exposure
 from cpjax.likelihoods.intensities import CONSTANT, Intensity
 from cpjax.likelihoods.point_process import SegmentTerms, to_shape
 from cpjax.likelihoods.rescaling import rescaled_end
@@ -21,16 +23,20 @@ from cpjax.partition.likelihood import Values, series_length
 from cpjax.partition.likelihoods.poisson import grouping
 from cpjax.partition.likelihoods.poisson.base import (
     PoissonLikelihood,
-    fleet_exposure,
-    log_shape_of,
     one_system_exposure,
-    piecewise,
     poisson_likelihood,
+    summed_exposure,
     systems_at_risk,
-    with_coarse_fleet,
+    with_coarse_exposure,
 )
+from cpjax.partition.likelihoods.rates import log_shape_of, piecewise
 from cpjax.partition.series import Observation, Segment, Series
 from cpjax.settings import Settings
+
+
+def has_exposure(data: Data) -> bool:
+    """Whether the time at risk is anything but the passing of time."""
+    return isinstance(data, Fleet) or (isinstance(data, Counts) and not data.is_whole_time)
 
 
 def _busy_periods(series: Series, counts: Array) -> Series:
@@ -53,13 +59,13 @@ def _encode_counts(
 ) -> Series:
     periods, scale = grouping.periods(data, settings), settings["time_scale"]
     assert periods is not None
-    end, counts = rescaled_end(data.duration, scale), periods[1]
-    edges = np.append((periods[0][:-1] - data.start) / scale, end)
+    end, counts, systems = rescaled_end(data.duration, scale), periods.counts, periods.systems
+    edges = np.append((periods.edges[:-1] - data.start) / scale, end)
     constants: dict[str, Any] = {}
-    systems = np.ones(len(counts))
     if isinstance(data, Fleet):
         constants["at_risk"] = systems_at_risk(data, settings)
-        systems = constants["at_risk"].mean_systems(edges)
+    elif has_exposure(data):
+        constants["at_risk"] = Exposure.of(edges, systems)
     size = max(capacity, len(edges)) if capacity else series_length(len(counts), is_summed=False)
     spare = (0, size - len(counts))
     constants |= {"edges": np.pad(edges, spare, "edge"), "systems": np.pad(systems, spare)}
@@ -111,7 +117,7 @@ def _simulate_counts(
 
 @cache
 def counts_likelihood(
-    intensity: Intensity, *, is_rounded: bool, is_fleet: bool
+    intensity: Intensity, *, is_rounded: bool, has_exposure: bool
 ) -> PoissonLikelihood:
     """Failures counted by period, with changes at the periods' boundaries.
 
@@ -121,11 +127,11 @@ def counts_likelihood(
     at_middles = intensity.statistic is not None and (is_rounded or intensity is CONSTANT)
     return poisson_likelihood(
         intensity,
-        partial(_count_terms, intensity, fleet_exposure if is_fleet else one_system_exposure),
+        partial(_count_terms, intensity, summed_exposure if has_exposure else one_system_exposure),
         statistics=partial(_count_statistics, intensity, at_middles),
         log_density=None if at_middles else partial(_log_increments, intensity),
         encode=partial(_encode_counts, not at_middles),
         boundaries=grouping.period_edges,
         simulate_series=partial(_simulate_counts, intensity),
-        approximate=with_coarse_fleet if is_fleet else None,
+        approximate=with_coarse_exposure if has_exposure else None,
     )

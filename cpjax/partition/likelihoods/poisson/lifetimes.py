@@ -1,6 +1,7 @@
 """The Poisson likelihood for lifetimes."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from cpjax.data.lifetimes import Lifetimes
@@ -10,6 +11,7 @@ from cpjax.likelihoods.rescaling import rescaled_end
 from cpjax.likelihoods.risk_set import Rows, pad_rows, risk_set
 from cpjax.numerics.arrays import materialize
 from cpjax.partition.likelihood import Values
+from cpjax.partition.likelihoods.poisson import grouping
 from cpjax.partition.likelihoods.poisson.base import poisson_likelihood
 from cpjax.partition.series import Segment, Series
 from cpjax.settings import Settings
@@ -21,10 +23,20 @@ def _at_ages(rows: Rows, end: Array | float) -> Series:
     return Series(risk.times, risk.end, {}, {"rows": rows, "risk": risk})
 
 
+def as_fitted(data: Lifetimes, settings: Settings) -> Lifetimes:
+    """Under a `resolution`, each failure stands halfway from its period's start to its discovery."""
+    if (edges := grouping.period_edges(data, settings)) is None:
+        return data
+    last_seen = np.maximum(edges[grouping.period_of(data.times, edges)], data.entry)
+    times = np.where(data.event, (last_seen + data.times) / 2, data.times)
+    return Lifetimes(times, data.event, count=data.count, entry=data.entry)
+
+
 def _encode_lifetimes(data: Lifetimes, settings: Settings, capacity: int | None) -> Series:
     """Rows that are to be simulated again, as those with a `capacity` are, must stay apart."""
     scale = settings["time_scale"]
-    return _at_ages(pad_rows(data, scale, merge=capacity is None), rescaled_end(data.end, scale))
+    rows = pad_rows(as_fitted(data, settings), scale, merge=capacity is None)
+    return _at_ages(rows, rescaled_end(data.end, scale))
 
 
 def _lifetime_terms(_: Array, segment: Segment) -> SegmentTerms:
@@ -49,7 +61,7 @@ LIFETIMES = poisson_likelihood(
     CONSTANT,
     _lifetime_terms,
     encode=_encode_lifetimes,
-    boundaries=lambda _data, _settings: None,
+    boundaries=grouping.period_edges,
     simulate_series=_simulate_lifetimes,
     num_timed=lambda series: series.constants["risk"].num_events,
 )

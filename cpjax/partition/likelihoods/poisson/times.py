@@ -15,14 +15,13 @@ from cpjax.numerics.random import subkey, uniform_array
 from cpjax.partition.likelihood import Values
 from cpjax.partition.likelihoods.poisson.base import (
     PoissonLikelihood,
-    fleet_exposure,
-    log_shape_of,
     one_system_exposure,
-    piecewise,
     poisson_likelihood,
+    summed_exposure,
     systems_at_risk,
-    with_coarse_fleet,
+    with_coarse_exposure,
 )
+from cpjax.partition.likelihoods.rates import log_shape_of, piecewise
 from cpjax.partition.series import Observation, Segment, Series
 
 
@@ -91,8 +90,8 @@ def fleet_likelihood(intensity: Intensity) -> PoissonLikelihood:
     """The pooled failure times of like systems. The intensity is that of one."""
     return _timed(
         intensity,
-        fleet_exposure,
+        summed_exposure,
         constants=lambda data, settings: {"at_risk": systems_at_risk(data, settings)},
         simulate_series=partial(_simulate_fleet, intensity),
-        approximate=with_coarse_fleet,
+        approximate=with_coarse_exposure,
     )

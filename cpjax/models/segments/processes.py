@@ -1,0 +1,246 @@
+"""The likelihoods with an intensity of failures: their settings, and what each implies."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from cpjax.data import Counts, Data, Events, Fleet, Lifetimes
+from cpjax.data.times import Floats
+from cpjax.errors import InputError
+from cpjax.likelihoods.intensities import CONSTANT, POWER_LAW, check_intensity
+from cpjax.models.common import BURN_IN, mean_rate, num_failures
+from cpjax.models.segments import predictive, residuals, shared_summary
+from cpjax.partition.likelihoods import poisson
+from cpjax.partition.likelihoods.hawkes import HAWKES as HAWKES_LIKELIHOOD
+from cpjax.partition.likelihoods.negative_binomial import negative_binomial
+from cpjax.partition.likelihoods.poisson import grouping
+from cpjax.partition.likelihoods.rates import RateLikelihood
+from cpjax.partition.likelihoods.renewal import renewal
+from cpjax.predictive.failures import PosteriorPredictive
+from cpjax.predictive.subsample import Draws, Subsample
+from cpjax.report.base import Report
+from cpjax.settings import (
+    Condition,
+    Context,
+    Schema,
+    Setting,
+    Settings,
+    beta_pair,
+    gamma_pair,
+    non_negative,
+    normal_pair,
+    positive,
+    reals,
+)
+
+# An early hazard can be far above the mean, where an intensity seldom is.
+_EARLY_HAZARD_FACTOR = 10
+# With no failure, this keeps upper bounds on a rate above the classical ones, up to the 99% level.
+_NO_FAILURE_SHAPE, _NO_FAILURE_WEIGHT = 1.25, 0.1
+_DELAYS = (0.001, 2.0)  # in mean gaps; a longer delay is hard to tell from a change
+_TEST_RATE_PRIORS = {
+    Events.kind: (2.0, 0.4),
+    Fleet.kind: (2.0, 0.8),
+    Counts.kind: (2.0, 0.2),
+    Lifetimes.kind: (2.0, 2.0),
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FailureProcess:
+    """A likelihood with an intensity of failures, and so with forecasts and residuals.
+
+    Attributes
+    ----------
+    likelihood_for
+        Chooses among the segment likelihoods that it stands for.
+    future, residuals
+        As for a `Model`.
+    describe
+        What a fit says of the parameters that all segments share.
+    """
+
+    name: str
+    data_kinds: tuple[str, ...]
+    settings: Schema
+    likelihood_for: Callable[[Data, Settings], RateLikelihood]
+    future: Callable[[Any, Settings, Subsample], PosteriorPredictive]
+    residuals: Callable[[Any, Settings, Subsample], Floats]
+    describe: Callable[[Any, Settings, Draws], Report] = field(default=lambda *_: Report([]))
+
+    def __repr__(self) -> str:
+        return f"FailureProcess({self.name!r})"
+
+
+def _is_lifetimes(context: Context) -> bool:
+    return isinstance(context.data, Lifetimes)
+
+
+def _rate_prior(context: Context) -> tuple[float, float]:
+    if context.data.num_failures == 0 and not context.data.is_blank:
+        return _NO_FAILURE_SHAPE, _NO_FAILURE_WEIGHT / mean_rate(context)
+    return 0.5, 0.5 / (mean_rate(context) * (_EARLY_HAZARD_FACTOR if _is_lifetimes(context) else 1))
+
+
+def _delay_range(context: Context) -> tuple[float, float]:
+    """Ties would pull the delay below anything that the record can resolve."""
+    data = context.data
+    expected = context["rate_prior"][0] / context["rate_prior"][1] / context["time_scale"]
+    mean_gap = 1 / expected if context.data.is_blank else data.duration / num_failures(context)
+    low, high = (mean_gap * each for each in _DELAYS)
+    return min(max(low, data.precision if data.num_ties else 0.0), high / 10), high
+
+
+def _two_delays(name: str, value: Any) -> tuple[float, float]:
+    ends = reals(name, value)
+    if len(ends) != 2 or not 0 < ends[0] < ends[1]:
+        raise InputError(
+            f"{name} must be two positive times, the shorter first (--set {name}=0.1,20), not "
+            f"{value!r}."
+        )
+    return ends[0], ends[1]
+
+
+def _is_constant(context: Context) -> bool:
+    return context.given.get("intensity", CONSTANT) is CONSTANT
+
+
+_HAS_STEPS = Condition(
+    lambda context: not _is_lifetimes(context) or _is_constant(context),
+    "For lifetimes, the hazard is constant between its steps. Leave out intensity.",
+)
+_HAS_TIMES = Condition(
+    lambda context: not isinstance(context.data, Counts) or not context.given.get("resolution"),
+    "resolution is for failure times, and these data are {data.kind}.",
+)
+_HAS_LIFETIMES = Condition(_is_lifetimes, "{name} is for lifetimes.")
+
+_INTENSITY = Setting(
+    check_intensity,
+    "The family of the intensity in a segment",
+    default=lambda context: CONSTANT if _is_lifetimes(context) else POWER_LAW,
+    only_with=[_HAS_STEPS],
+)
+_RESOLUTION = Setting(
+    non_negative,
+    "The length of the periods in which failures are counted, such as what they were rounded to",
+    default=lambda context: grouping.default_resolution(context.data),
+    only_with=[_HAS_TIMES],
+)
+_RATE_PRIOR = Setting(
+    gamma_pair,
+    "The Gamma prior of a segment's rate M",
+    default=_rate_prior,
+    published=(0.3, 0.3),
+    test=lambda context: _TEST_RATE_PRIORS[context.data.kind],
+)
+_SHAPE_PRIOR = Setting(
+    gamma_pair,
+    "The Gamma prior of a segment's shape beta",
+    default=(2.0, 2.0),
+    published=(0.3, 0.3),
+    test=(4.0, 4.0),
+)
+
+POISSON = FailureProcess(
+    "poisson",
+    (Events.kind, Fleet.kind, Counts.kind, Lifetimes.kind),
+    {
+        "intensity": _INTENSITY,
+        "resolution": _RESOLUTION,
+        "rate_prior": _RATE_PRIOR,
+        "shape_prior": _SHAPE_PRIOR,
+        **{
+            name: replace(setting, only_with=[_HAS_LIFETIMES, *setting.only_with])
+            for name, setting in BURN_IN.items()
+        },
+    },
+    poisson.likelihood_for,
+    predictive.poisson,
+    residuals.poisson,
+)
+
+NEGATIVE_BINOMIAL = FailureProcess(
+    "negative_binomial",
+    (Counts.kind, Events.kind, Fleet.kind),
+    {
+        "intensity": _INTENSITY,
+        "resolution": replace(
+            _RESOLUTION, test=lambda context: 0.0 if isinstance(context.data, Counts) else 0.3
+        ),
+        "rate_prior": _RATE_PRIOR,
+        "shape_prior": _SHAPE_PRIOR,
+        "extra_cv_prior": Setting(
+            gamma_pair,
+            "The Gamma prior of c, the extra coefficient of variation of a period's count",
+            default=(1.0, 2.0),
+            test=(3.0, 5.0),
+        ),
+    },
+    lambda _, settings: negative_binomial(settings["intensity"]),
+    predictive.negative_binomial,
+    residuals.negative_binomial,
+    shared_summary.negative_binomial,
+)
+
+RENEWAL = FailureProcess(
+    "renewal",
+    (Events.kind,),
+    {
+        "intensity": _INTENSITY,
+        "rate_prior": _RATE_PRIOR,
+        "shape_prior": _SHAPE_PRIOR,
+        "gap_shape_prior": Setting(
+            normal_pair,
+            "The mean and variance of the normal prior on log kappa, the gaps' Gamma shape",
+            default=(0.0, 1.0),
+            test=(0.1, 0.16),
+        ),
+        "precision": Setting(
+            positive,
+            "What the times were rounded to, and so the longest gap between tied failures",
+            default=lambda context: context.data.precision,
+        ),
+    },
+    lambda _, settings: renewal(settings["intensity"]),
+    predictive.renewal,
+    residuals.renewal,
+    shared_summary.renewal,
+)
+
+HAWKES = FailureProcess(
+    "hawkes",
+    (Events.kind,),
+    {
+        "intensity": replace(
+            _INTENSITY,
+            default=CONSTANT,
+            only_with=[
+                Condition(
+                    _is_constant,
+                    "likelihood=hawkes has a constant rate in each segment. Leave out intensity, "
+                    "or for a trend use likelihood=renewal.",
+                )
+            ],
+        ),
+        "rate_prior": _RATE_PRIOR,
+        "branching_prior": Setting(
+            beta_pair,
+            "The Beta prior of a, the mean number of failures that follow on from one",
+            default=(1.0, 3.0),
+            test=(3.0, 5.0),
+        ),
+        "delay_range": Setting(
+            _two_delays,
+            "The bounds of the log-uniform prior on their mean delay tau, in the unit of the data",
+            default=_delay_range,
+            test=(0.02, 0.4),
+        ),
+    },
+    lambda _data, _settings: HAWKES_LIKELIHOOD,
+    predictive.hawkes,
+    residuals.hawkes,
+    shared_summary.hawkes,
+)
+
+PROCESSES = {each.name: each for each in (POISSON, NEGATIVE_BINOMIAL, RENEWAL, HAWKES)}

@@ -1,0 +1,107 @@
+"""The Hawkes process, in which each failure brings on others. The intensity is
+
+    (1 - a) M + a * sum over earlier failures i of exp(-(t - t_i) / tau) / tau
+
+All segments share the branching ratio a, the mean number that follow on from one failure, and their
+mean delay tau. A segment's M is its long-run rate with those included, so that it means what it
+does under the other likelihoods, and hardly depends on a. Tied failures are taken in order.
+"""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from cpjax.data import Events
+from cpjax.likelihoods import point_process
+from cpjax.likelihoods.intensities import CONSTANT
+from cpjax.likelihoods.rescaling import rescaled_times
+from cpjax.numerics.random import subkey, uniform_array
+from cpjax.partition.likelihood import Priors, Values, series_length
+from cpjax.partition.likelihoods.rates import RateLikelihood, piecewise, rate_priors
+from cpjax.partition.series import Observation, Segment, Series
+from cpjax.priors import BetaPrior, LogUniformPrior
+from cpjax.settings import Settings
+
+
+@jax.jit
+def _events(times: Array, end: Array, time_scale: Array) -> Series:
+    """The series of padded times, with the wait before each and the time left after it.
+
+    Those are in the data's unit, as tau is.
+    """
+    finite = jnp.minimum(times, end)
+    columns = {"wait": jnp.diff(finite, prepend=-np.inf), "left": end - finite}
+    columns = {name: jnp.minimum(time_scale * x, 1e200) for name, x in columns.items()}
+    return Series(times, end, columns, {"time_scale": time_scale})
+
+
+def _encode(data: Events, settings: Settings, capacity: int | None) -> Series:
+    times, end = rescaled_times(data, settings["time_scale"])
+    spare = (capacity or series_length(len(times), is_summed=True)) - len(times)
+    return _events(np.pad(times, (0, spare), constant_values=np.inf), end, settings["time_scale"])
+
+
+def _recursion(shared: Values, event: Observation) -> tuple[Array, Array]:
+    """The sum of ``exp(-(t - t_i) / tau)`` over earlier failures gains 1, and then decays."""
+    decay = jnp.exp(-event["wait"] / shared["delay"])
+    return decay, decay
+
+
+def _log_density(params: Values, event: Observation) -> Array:
+    """The log intensity at a failure, less the number that it is expected to bring on by the end."""
+    ratio, delay = params["branching_ratio"], params["delay"]
+    background = (1 - ratio) * jnp.exp(params["log_rate"])
+    excited = ratio * event["time_scale"] / delay * event["history"]
+    return jnp.log(background + excited) - ratio * (1 - jnp.exp(-event["left"] / delay))
+
+
+def _log_likelihood(params: Values, segment: Segment) -> Array:
+    background = (1 - params["branching_ratio"]) * jnp.exp(params["log_rate"])
+    return -background * (segment.stop - segment.start)
+
+
+def _simulate(
+    rng_key: Array, series: Series, boundaries: Array, params: Values
+) -> tuple[Series, Array]:
+    """The next failure is the sooner of the background's and of one that the past brings on."""
+    ratio, scale = params["branching_ratio"], series.constants["time_scale"]
+    delay, size = params["delay"] / scale, len(series.times)
+    process = piecewise(boundaries, {"log_rate": params["log_rate"] + jnp.log1p(-ratio)})
+    background = point_process.simulate(subkey(rng_key, 0), CONSTANT, process, size)[0].times
+
+    def next_failure(carry: tuple[Array, ...], uniform: Array) -> tuple[tuple[Array, ...], Array]:
+        time, pending, used = carry
+        share = -jnp.log(uniform) / pending
+        follow_on = jnp.where(share < 1, time - delay * jnp.log1p(-share), jnp.inf)
+        later = jnp.minimum(follow_on, background[used])
+        pending = ratio + jnp.nan_to_num(pending * jnp.exp((time - later) / delay))
+        return (later, pending, used + (background[used] < follow_on)), later
+
+    first = (jnp.zeros(()), jnp.zeros(()), jnp.zeros((), int))
+    times = lax.scan(next_failure, first, uniform_array(subkey(rng_key, 1), (size,)))[1]
+    times = jnp.where(times < series.end, times, jnp.inf)
+    fits = jnp.isinf(times[-2])
+    return _events(times.at[-1].set(jnp.inf), series.end, scale), fits
+
+
+def _shared_prior(_data: Events, settings: Settings) -> Priors:
+    return {
+        "branching_ratio": BetaPrior(*settings["branching_prior"]),
+        "delay": LogUniformPrior(*settings["delay_range"]),
+    }
+
+
+HAWKES = RateLikelihood(
+    "hawkes",
+    intensity=CONSTANT,
+    prior=partial(rate_priors, CONSTANT),
+    shared_prior=_shared_prior,
+    recursion=_recursion,
+    log_density=_log_density,
+    log_likelihood=_log_likelihood,
+    encode=_encode,
+    simulate_series=_simulate,
+)

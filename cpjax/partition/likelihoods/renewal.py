@@ -1,0 +1,214 @@
+"""The trend-renewal process, whose failures can bunch or be regular.
+
+The integral of the intensity over each gap is Gamma(kappa, kappa), and all segments share kappa: 1
+is Poisson, less is bunched and more is regular. A gap belongs to the segment in which it begins,
+so a change takes effect at the next failure. With D for the integral of g over it, a gap that ends
+in a failure at t has the density
+
+    kappa^kappa / Gamma(kappa) * M^kappa D^(kappa - 1) g(t) exp(-kappa M D)
+
+which leaves M conjugate. The last gap is censored, and has the probability Q(kappa, kappa M D). Its
+exponential part is conjugate too, and the rest is a `log_correction`.
+
+Between tied failures D is 0, where that density is infinite if kappa < 1. Such a gap is only known
+to be shorter than the `precision` of the record, so ``D^(kappa - 1)`` is averaged over the gaps
+that would round to nothing.
+"""
+
+from functools import cache, partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import gammaincc, gammaln
+
+from cpjax.data import Events
+from cpjax.likelihoods.intensities import CONSTANT, Intensity
+from cpjax.likelihoods.point_process import SegmentTerms, invert_increment, to_shape
+from cpjax.likelihoods.rescaling import rescaled_times
+from cpjax.numerics.arrays import count_at_most, materialize, take
+from cpjax.numerics.random import log_gamma
+from cpjax.partition.likelihood import Conditional, Priors, Values, series_length
+from cpjax.partition.likelihoods.rates import (
+    RateLikelihood,
+    log_shape_of,
+    piecewise,
+    rate_conditional,
+    rate_priors,
+)
+from cpjax.partition.series import Observation, Segment, Series
+from cpjax.priors import LogNormalPrior
+from cpjax.settings import Settings
+
+_JUST_AFTER = 1e-100  # of the window; the first gap begins here, so that a segment can hold it
+_SMALLEST_SURVIVAL = 1e-290  # below this Q underflows, and its asymptotic series takes over
+
+
+@jax.jit
+def _gaps(failures: Array, end: Array, precision: Array) -> Series:
+    """The series with an observation at the start of each gap, from times with two infinities."""
+    edges = jnp.append(0.0, jnp.minimum(failures, end))
+    is_real = jnp.append(True, jnp.isfinite(failures[:-1]))
+    start, stop = jnp.where(is_real, edges[:-1], 0.0), edges[1:]
+    is_tie = jnp.isfinite(failures) & (stop == start)
+    columns = {
+        "start": jnp.where(stop > start, start, 0.0),
+        "stop": stop,
+        "is_complete": 1.0 * jnp.isfinite(failures),
+        "is_tie": 1.0 * is_tie,
+    }
+    times = jnp.where(is_real, jnp.maximum(start, _JUST_AFTER * end), jnp.inf)
+    return Series(times, end, columns, {"edges": edges, "precision": precision})
+
+
+def _encode(is_summed: bool, data: Events, settings: Settings, capacity: int | None) -> Series:
+    times, end = rescaled_times(data, settings["time_scale"])
+    size = capacity or series_length(len(times) + 1, is_summed=is_summed)
+    failures = np.pad(times, (0, size - len(times)), constant_values=np.inf)
+    return _gaps(failures, end, settings["precision"] / settings["time_scale"])
+
+
+def _log_integral(intensity: Intensity, shape: Array, gap: Observation) -> Array:
+    """log D, with the `precision` as the length of a tie."""
+    of_tie = intensity.log_intensity(gap["stop"], shape) + jnp.log(gap["precision"])
+    return jnp.where(
+        gap["is_tie"], of_tie, intensity.log_increment(gap["start"], gap["stop"], shape)
+    )
+
+
+def _log_density(intensity: Intensity, params: Values, gap: Observation) -> Array:
+    shape = to_shape(log_shape_of(params))
+    value = (params["gap_shape"] - 1) * _log_integral(intensity, shape, gap)
+    return jnp.where(gap["is_complete"], value + intensity.log_intensity(gap["stop"], shape), 0.0)
+
+
+def _statistics(intensity: Intensity, gap: Observation) -> tuple[Array, Array]:
+    """The failures and, where that saves a `log_density`, the sum of log D."""
+    is_saved = gap["is_complete"] * (intensity is CONSTANT)
+    return gap["is_complete"], jnp.where(is_saved, _log_integral(CONSTANT, jnp.ones(()), gap), 0.0)
+
+
+def _log_exposure(intensity: Intensity, start: Array, stop: Array, log_shape: Array) -> Array:
+    """The log of the integral of g, with finite gradients where there is none."""
+    is_real = stop > start
+    ends = jnp.where(is_real, start, 0.0), jnp.where(is_real, stop, 1.0)
+    return jnp.where(is_real, intensity.log_increment(*ends, to_shape(log_shape)), -jnp.inf)
+
+
+def _log_tail_factor(kappa: Array, count: Array, start: Array, last: Array, end: Array) -> Array:
+    """Roughly ``log Q(kappa, x) + x``, where x is what a segment's own failures suggest.
+
+    The segment has `count` failures from `start`, and the censored gap from `last` to the `end`.
+    The form is right at x = 0, at kappa = 1 or 2, and as x grows.
+    """
+    x = kappa * (count + 0.5) * (end - last) / jnp.where(end > start, end - start, 1.0)
+    is_one = jnp.abs(kappa - 1) < 1e-6
+    scale = jnp.exp(gammaln(kappa) / jnp.where(is_one, 1.0, kappa - 1))
+    return (kappa - 1) * jnp.log(1 + x / scale)
+
+
+def _terms(intensity: Intensity, params: Values, segment: Segment) -> SegmentTerms:
+    kappa, edges, (count, log_sum) = params["gap_shape"], segment.constants["edges"], segment.totals
+    start, stop = take(edges, segment.first), take(edges, segment.last)
+    last = take(edges, jnp.maximum(segment.last - 1, 0))
+    tail = jnp.where(segment.size > count, _log_tail_factor(kappa, count, start, last, stop), 0.0)
+    log_exposure = jnp.log(kappa) + _log_exposure(intensity, start, stop, log_shape_of(params))
+    return SegmentTerms(
+        kappa * count, materialize((kappa - 1) * log_sum + tail), materialize(log_exposure)
+    )
+
+
+def _log_likelihood(intensity: Intensity, params: Values, segment: Segment) -> Array:
+    return _terms(intensity, params, segment).log_likelihood(params["log_rate"])
+
+
+def _conditional(
+    intensity: Intensity, priors: Priors, params: Values, segment: Segment, weight: Array
+) -> Conditional:
+    return rate_conditional(priors, _terms(intensity, params, segment), weight)
+
+
+def _log_shared_likelihood(params: Values, series: Series) -> Array:
+    """Each gap's normalising constant, and each tie's average.
+
+    Rounding hides a gap s with probability 1 - s / precision, and under those weights the mean of
+    ``(s / precision)^(kappa - 1)`` is ``2 / (kappa (kappa + 1))``.
+    """
+    kappa, num_ties = params["gap_shape"], jnp.sum(series.columns["is_tie"])
+    of_gaps = (series.size - 1) * (kappa * jnp.log(kappa) - gammaln(kappa))
+    return of_gaps + num_ties * jnp.log(2 / (kappa * (kappa + 1)))
+
+
+def _log_correction(
+    intensity: Intensity, series: Series, boundaries: Array, params: Values
+) -> Array:
+    """The censored gap's log probability, less what `_terms` has put in its place."""
+    kappa, edges, count = params["gap_shape"], series.constants["edges"], series.size - 1
+    process, last = piecewise(boundaries, params), take(edges, count)
+    slot = jnp.sum(boundaries[1:-1] < take(series.times, count), dtype=jnp.int32)
+    first = count_at_most(series.times, take(boundaries, slot))
+    log_integral = _log_exposure(intensity, last, series.end, take(process.log_shape, slot))
+    x = kappa * jnp.exp(take(process.log_rate, slot) + log_integral)
+    rough = _log_tail_factor(kappa, count - first, take(edges, first), last, series.end)
+    return _log_scaled_survival(kappa, x) - rough
+
+
+def _log_scaled_survival(kappa: Array, x: Array) -> Array:
+    """``log Q(kappa, x) + x``, for the regularised upper incomplete Gamma function Q."""
+    safe = jnp.clip(jnp.where(x > 0, x, 1.0), max=1e100)
+    survival = gammaincc(kappa, safe)
+    series = (kappa - 1) / safe * (1 + (kappa - 2) / safe)
+    far = (kappa - 1) * jnp.log(safe) - gammaln(kappa) + jnp.log1p(jnp.maximum(series, -0.5))
+    near = jnp.log(jnp.maximum(survival, _SMALLEST_SURVIVAL)) + safe
+    return jnp.where(x > 0, jnp.where(survival > _SMALLEST_SURVIVAL, near, far), 0.0)
+
+
+def _simulate(
+    intensity: Intensity, rng_key: Array, series: Series, boundaries: Array, params: Values
+) -> tuple[Series, Array]:
+    process, kappa, end = piecewise(boundaries, params), params["gap_shape"], series.end
+
+    def next_failure(time: Array, log_residual: Array) -> tuple[Array, Array]:
+        slot = jnp.sum(boundaries[1:-1] < time)
+        shape, wanted = to_shape(process.log_shape[slot]), log_residual - process.log_rate[slot]
+        time = invert_increment(intensity, time, end, shape, wanted)
+        return time, jnp.where(time < end, time, jnp.inf)
+
+    log_residuals = log_gamma(rng_key, jnp.full(len(series.times), kappa)) - jnp.log(kappa)
+    failures = lax.scan(next_failure, jnp.zeros(()), log_residuals)[1]
+    fits = jnp.isinf(failures[-2])
+    return _gaps(failures.at[-2:].set(jnp.inf), end, series.constants["precision"]), fits
+
+
+def _next_failure(series: Series, times: Array) -> Array:
+    """The failure at which a change takes effect, or the end if none follows it."""
+    return take(series.constants["edges"], count_at_most(series.times, times))
+
+
+def _shared_prior(_data: Events, settings: Settings) -> dict[str, LogNormalPrior]:
+    mean, variance = settings["gap_shape_prior"]
+    return {"gap_shape": LogNormalPrior(mean, variance**0.5)}
+
+
+@cache
+def renewal(intensity: Intensity) -> RateLikelihood:
+    """The likelihood of one system's failure times."""
+    is_summed = intensity is not CONSTANT
+    return RateLikelihood(
+        "renewal",
+        intensity=intensity,
+        prior=partial(rate_priors, intensity),
+        shared_prior=_shared_prior,
+        statistics=partial(_statistics, intensity),
+        log_likelihood=partial(_log_likelihood, intensity),
+        log_density=partial(_log_density, intensity) if is_summed else None,
+        conjugate=("log_rate",),
+        conditional=partial(_conditional, intensity),
+        log_shared_likelihood=_log_shared_likelihood,
+        log_correction=partial(_log_correction, intensity),
+        encode=partial(_encode, is_summed),
+        simulate_series=partial(_simulate, intensity),
+        num_timed=lambda series: series.size - 1,
+        takes_effect=_next_failure,
+    )

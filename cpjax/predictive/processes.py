@@ -1,0 +1,202 @@
+"""The failures to come if nothing changes again: from a Poisson process, or one that bunches."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from numpy.random import Generator
+from scipy.special import gammaincc, gammainccinv, gammaln, xlogy
+
+from cpjax.data.times import Floats
+from cpjax.predictive.failures import Hazards, PosteriorPredictive
+
+_MAX_MEAN = 1e15  # NumPy draws no Poisson count far beyond
+_TINY = 1e-300
+
+
+def _poisson_counts(generator: Generator, means: Floats) -> Floats:
+    """Running counts with these running means."""
+    steps = np.diff(np.minimum(means, _MAX_MEAN), prepend=0.0)
+    return np.where(means < _MAX_MEAN, generator.poisson(np.maximum(steps, 0)).cumsum(1), np.inf)
+
+
+def _count_arrivals(arrivals: Iterator[Floats], limits: Floats, max_count: int) -> Floats:
+    """How many of each row's increasing arrivals come by each of its limits."""
+    counts, passed = np.full(limits.shape, np.inf), np.zeros(len(limits), int)
+    ends, rows = np.pad(limits, ((0, 0), (0, 1)), constant_values=np.inf), np.arange(len(limits))
+    for count, times in zip(range(max_count + 1), arrivals, strict=False):
+        while (later := np.flatnonzero(ends[rows, passed] < times)).size:
+            counts[later, passed[later]] = count
+            passed[later] += 1
+        if np.all(np.isinf(ends[rows, passed])):
+            break
+    return counts
+
+
+@dataclass(frozen=True)
+class PoissonPredictive(PosteriorPredictive):
+    """Each system goes on from its own age, and the last segment never ends."""
+
+    trajectories: Hazards
+    ages: Floats
+    systems: Floats
+
+    def hazards(self, waits: Floats) -> tuple[Floats, Floats]:
+        times = self.ages[:, None] + np.append(0.0, waits)
+        intensity, totals = (x.reshape(-1, *times.shape) for x in self.trajectories(times.ravel()))
+        with np.errstate(invalid="ignore"):
+            integrals = np.nan_to_num(totals[..., 1:] - totals[..., :1], nan=np.inf, posinf=np.inf)
+        return self.systems @ intensity[..., 1:], np.maximum(self.systems @ integrals, 0.0)
+
+    def expected_counts(self, generator: Generator, waits: Floats, max_count: int) -> Floats:
+        return self.hazards(waits)[1]
+
+    def counts(self, generator: Generator, waits: Floats, max_count: int) -> Floats:
+        return _poisson_counts(generator, self.hazards(waits)[1])
+
+    def with_exposure(self, per_time: float) -> Self:
+        return replace(self, systems=per_time * self.systems)
+
+
+@dataclass(frozen=True)
+class NegativeBinomialPredictive(PosteriorPredictive):
+    """A Poisson process whose intensity has a Gamma factor, of mean 1, in each period.
+
+    Attributes
+    ----------
+    size
+        For each draw, as a column, the Gamma's shape ``1 / c^2``.
+    """
+
+    mean: PoissonPredictive
+    size: Floats
+    period: float
+
+    def _pieces(self, waits: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        """Cuts at the waits and at the ends of their periods, and the pieces that end at those.
+
+        Each piece has its mean count, its whole periods or else 1, and the number of its first.
+        """
+        whole = np.floor(waits / self.period)
+        cuts = np.unique(np.concatenate([waits, self.period * whole, self.period * (whole + 1)]))
+        with np.errstate(invalid="ignore"):
+            means = np.diff(np.minimum(self.mean.hazards(cuts)[1], 1e300), prepend=0.0)
+        starts = np.append(0.0, cuts[:-1]) / self.period
+        periods = np.maximum(np.round(cuts / self.period - starts), 1.0)
+        return cuts, np.maximum(means, 0.0), periods, np.floor(starts + 1e-9)
+
+    def hazards(self, waits: Floats) -> tuple[Floats, Floats]:
+        cuts, means, periods, numbers = self._pieces(waits)
+        # A period that has had no failure so far is likely to have a small factor.
+        totals = np.cumulative_sum(means, axis=1, include_initial=True)
+        earlier = totals[:, :-1] - totals[:, np.searchsorted(numbers, numbers)]
+        size = periods * self.size
+        steps = size * np.log1p(means / (size + earlier))
+        at = np.searchsorted(cuts, waits)
+        factors = size / (size + earlier + means)
+        return self.mean.hazards(waits)[0] * factors[:, at], np.cumsum(steps, axis=1)[:, at]
+
+    def counts(self, generator: Generator, waits: Floats, max_count: int) -> Floats:
+        cuts, means, periods, numbers = self._pieces(waits)
+        size = periods * self.size
+        factors = (generator.gamma(size) / size)[:, np.searchsorted(numbers, numbers)]
+        running = _poisson_counts(generator, np.cumsum(means * factors, axis=1))
+        return running[:, np.searchsorted(cuts, waits)]
+
+    def expected_counts(self, generator: Generator, waits: Floats, max_count: int) -> Floats:
+        return self.mean.expected_counts(generator, waits, max_count)
+
+    def with_exposure(self, per_time: float) -> Self:
+        return replace(self, mean=self.mean.with_exposure(per_time))
+
+
+@dataclass(frozen=True)
+class RenewalPredictive(PosteriorPredictive):
+    """Gamma(kappa, kappa) gaps on the scale of the `trend`'s integral.
+
+    Attributes
+    ----------
+    kappa, elapsed
+        For each draw, as a column: the shape, and the integral since the last failure.
+    precision
+        The wait that stands for none at all, where the hazard would be 0 or infinite.
+    """
+
+    trend: PoissonPredictive
+    kappa: Floats
+    elapsed: Floats
+    precision: float
+
+    def hazards(self, waits: Floats) -> tuple[Floats, Floats]:
+        (intensity, integrals), kappa = self.trend.hazards(waits), self.kappa
+        x = kappa * np.minimum(self.elapsed + integrals, 1e300)
+        at = np.where(x > 0, x, kappa * intensity * self.precision / 4 + _TINY)
+        log_density = xlogy(kappa - 1, at) - at - gammaln(kappa)
+        hazard = kappa * intensity * np.exp(log_density - self._log_survival(at))
+        return hazard, np.maximum(
+            self._log_survival(kappa * self.elapsed) - self._log_survival(x), 0
+        )
+
+    def _log_survival(self, x: Floats) -> Floats:
+        survival = gammaincc(self.kappa, x)
+        far = xlogy(self.kappa - 1, np.maximum(x, _TINY)) - x - gammaln(self.kappa)
+        return np.where(survival > _TINY, np.log(np.maximum(survival, _TINY)), far)
+
+    def counts(self, generator: Generator, waits: Floats, max_count: int) -> Floats:
+        kappa, elapsed = self.kappa[:, 0], self.elapsed[:, 0]
+
+        def arrivals() -> Iterator[Floats]:
+            tail = generator.random(len(kappa)) * gammaincc(kappa, kappa * elapsed)
+            times = np.maximum(gammainccinv(kappa, np.maximum(tail, _TINY)) / kappa - elapsed, 0.0)
+            while True:
+                yield times
+                times = times + generator.gamma(kappa) / kappa
+
+        return _count_arrivals(arrivals(), self.trend.hazards(waits)[1], max_count)
+
+    def mean_intensity(self) -> Floats:
+        return self.trend.mean_intensity()
+
+
+@dataclass(frozen=True)
+class HawkesPredictive(PosteriorPredictive):
+    """A constant background, and the failures that follow on from others.
+
+    Attributes
+    ----------
+    rate, ratio, delay
+        For each draw: the long-run rate M, the branching ratio a and the mean delay tau.
+    pending
+        How many failures are still expected to follow directly from those of the record.
+    """
+
+    rate: Floats
+    ratio: Floats
+    delay: Floats
+    pending: Floats
+
+    def hazards(self, waits: Floats) -> tuple[Floats, Floats]:
+        background, delay, pending = (
+            x[:, None] for x in ((1 - self.ratio) * self.rate, self.delay, self.pending)
+        )
+        return (
+            background + pending / delay * np.exp(-waits / delay),
+            background * waits - pending * np.expm1(-waits / delay),
+        )
+
+    def counts(self, generator: Generator, waits: Floats, max_count: int) -> Floats:
+        def arrivals() -> Iterator[Floats]:
+            times, pending = np.zeros_like(self.rate), self.pending
+            while True:
+                first, second = generator.standard_exponential((2, len(times)))
+                with np.errstate(divide="ignore", over="ignore"):
+                    follow_on = -self.delay * np.log1p(-np.minimum(first / pending, 1.0))
+                    gaps = np.minimum(follow_on, second / ((1 - self.ratio) * self.rate))
+                    times, pending = times + gaps, self.ratio + pending * np.exp(-gaps / self.delay)
+                yield times
+
+        return _count_arrivals(arrivals(), np.tile(waits, (len(self.rate), 1)), max_count)
+
+    def mean_intensity(self) -> Floats:
+        return self.rate
