@@ -20,6 +20,7 @@ from cpjax.numerics.random import normal, subkey, uniform, uniform_array, unifor
 from cpjax.partition.coordinates import as_vector, by_name
 from cpjax.partition.grid import count_used
 from cpjax.partition.series import Segment
+from cpjax.partition.sums import sum_log_density
 from cpjax.partition.table import PartitionTable
 from cpjax.partition.target import PartitionTarget
 
@@ -108,12 +109,14 @@ def shared_walk(target: PartitionTarget, table: PartitionTable) -> Kernel:
     names = target.shared_names
 
     def logdensity(position: Partition[Any]) -> Array:
-        collapse = target.with_history(position.shared).collapse
-
         def of_segment(params: Any, segment: Segment) -> Array:
-            return collapse(target.free(params), position.shared, segment).log_marginal
+            free = target.free(params)
+            return target.collapse(free, position.shared, segment, jnp.zeros(())).log_marginal
 
         total = jnp.sum(target.map_segments(of_segment, position), where=position.is_segment)
+        if target.likelihood.log_density is not None:
+            lasts = target.locate(position.boundaries[1:]).num_before
+            total += target.weigh(sum_log_density(target, position, lasts))
         return total + target.log_shared_factor(position.shared)
 
     def propose(rng_key: Array, position: Partition[Any]) -> tuple[Partition[Any], float]:

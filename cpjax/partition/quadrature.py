@@ -127,7 +127,7 @@ def _grids(target: PartitionTarget, adapted: Floats) -> tuple[Floats, Floats]:
 
 def _shared_rule(location: Location, count: int) -> Iterator[tuple[Floats, float, bool]]:
     """Each node of a product rule, its log weight, and whether it lies on the rim."""
-    centre, scale = map(np.asarray, location)
+    centre, scale = np.asarray(location.centre), np.asarray(location.scale)
     places, spacing = np.linspace(-_SHARED_REACH, _SHARED_REACH, count, retstep=True)
     for place in map(np.array, itertools.product(places, repeat=len(centre))):
         log_weight = np.sum(np.log(2 * scale * spacing * np.cosh(place)))

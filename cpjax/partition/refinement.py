@@ -92,7 +92,8 @@ class Tabulation(NamedTuple):
 
 def shared_prior(target: PartitionTarget) -> Location:
     """The bulk of the prior of the shared parameters."""
-    return Location(*centres_and_scales(target.axes(target.shared_names)))
+    centre, scale = centres_and_scales(target.axes(target.shared_names))
+    return Location(centre, scale, jnp.eye(len(centre)))
 
 
 def refine(

@@ -16,6 +16,8 @@ _GOOD_ACCEPTANCE = 0.65  # above which local moves would not repay their compila
 _LOCAL_MOVES_PER_TURN = 8
 _RAREST_LOCAL_TURN = 2048
 _MAX_SWEEPS = 16
+# A local turn sums any `log_density` over the data about this many times, and a whole proposal once.
+_COST_OF_SUMS = 16
 
 
 def _build(target: PartitionTarget, table: PartitionTable, tuning: Tuning) -> Kernel:
@@ -24,6 +26,8 @@ def _build(target: PartitionTarget, table: PartitionTable, tuning: Tuning) -> Ke
         moves = [repeat(local_moves(target, table), _LOCAL_MOVES_PER_TURN)]
         if target.shared_names:
             moves.append(shared_walk(target, table))
+        if target.likelihood.log_density is not None:
+            every *= _COST_OF_SUMS
         sweep = interleave(sweep, then_redrawn(target, *moves), every)
     return repeat(sweep, tuning["sweeps"])
 

@@ -61,7 +61,8 @@ def grid_config(target: PartitionTarget, *, is_rough: bool = False) -> GridConfi
     level = bisect_left(_LENGTHS, size)
     # The nodes of shared parameters close in on their posterior more slowly than the cells do.
     rounds = 3 + 2 * level if target.shared_names else max(2 + level, 3 - is_rough)
-    if size <= _SHORT and not target.changes.is_continuous and not (is_rough and target.free_names):
+    is_costly = len(target.free_names) > (0 if is_rough else 1)
+    if size <= _SHORT and not target.changes.is_continuous and not is_costly:
         rounds = rounds if target.shared_names else 1
         return GridConfig(size - 1, 1, rounds, base_cells=size, last_base_cells=size, is_exact=True)
     if size <= _TEST_SIZE:
@@ -71,7 +72,7 @@ def grid_config(target: PartitionTarget, *, is_rough: bool = False) -> GridConfi
         # A change's density then turns sharply on where its neighbours are, which no profile shows.
         cells = max(cells, 192 if size <= _SHORT else 512)
         return GridConfig(cells, 8, rounds, base_cells=cells, last_base_cells=cells, extra_rounds=2)
-    if size <= _SHORT and is_rough:
+    if size <= _SHORT and (is_rough or is_costly):
         return GridConfig(48, 8, rounds, base_cells=12, last_base_cells=24, extra_rounds=2)
     is_closed_form = not (target.free_names or target.shared_names or target.likelihood.approximate)
     base = 28 if size <= _SHORT else max(28, 2 * target.max_changes)

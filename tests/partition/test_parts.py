@@ -135,7 +135,7 @@ def test_laplaces_method_is_exact_for_a_normal_density_and_its_proposal_is_norma
 
 @pytest.mark.parametrize(("mode", "sd"), [(0.3, 0.002), (-9.0, 0.5), (1.0, 3.0)])
 def test_the_nodes_of_shared_parameters_close_in_on_their_posterior(mode, sd):
-    location = Location(jnp.zeros(2), jnp.ones(2))
+    location = Location(jnp.zeros(2), jnp.ones(2), jnp.eye(2))
     refit = jax.jit(
         lambda at: at.refit(
             jax.scipy.stats.norm.logpdf(at.nodes(), np.array([mode, 0]), np.array([sd, 1])).sum(1)
