@@ -11,7 +11,7 @@ from cpjax._version import __version__
 
 if TYPE_CHECKING:
     from cpjax.analysis import compare
-    from cpjax.api.fitting import fit, quadrature
+    from cpjax.api.fitting import evidence, fit, quadrature
     from cpjax.api.result import Fit
     from cpjax.api.simulation import simulate
     from cpjax.cache import use_compilation_cache
@@ -31,6 +31,7 @@ _HOMES = {
     "Lifetimes": "data",
     "Measurements": "data",
     "SegmentLikelihood": "partition",
+    "evidence": "api.fitting",
     "fit": "api.fitting",
     "load": "data",
     "quadrature": "api.fitting",
@@ -65,6 +66,7 @@ __all__ = [
     "SegmentLikelihood",
     "__version__",
     "compare",
+    "evidence",
     "fit",
     "load",
     "quadrature",

@@ -64,7 +64,8 @@ def compare(
             )
         warnings = [f"{name}: {fit.verdict}" for name, fit in named.items() if not fit.converged]
         lacking = [n for n, (model, _) in models.items() if type(model).evidence is Model.evidence]
-        if method != "predictive" and last is None and not lacking:
+        is_mixed = _treat_times_differently(named, method)
+        if method != "predictive" and last is None and not lacking and not is_mixed:
             found = {
                 name: model.evidence(data, settings) for name, (model, settings) in models.items()
             }
@@ -88,8 +89,42 @@ def compare(
     return _by_score(data, "one-step-ahead", how, scores, np.ones(steps), warnings)
 
 
+def _likelihood(fit: FitRecord) -> str:
+    return str(getattr(fit, "settings", {}).get("likelihood", "poisson"))
+
+
+def _treat_times_differently(named: Mapping[str, FitRecord], method: str | None) -> bool:
+    """Whether the resolutions differ, which is refused unless a predictive score can bridge it.
+
+    The probability of counts and the density of exact times are not on one scale. But a Poisson
+    fit to either gives a density for the next failure.
+    """
+    by_resolution = {fit.settings.get("resolution") or 0: name for name, fit in named.items()}
+    if len(by_resolution) == 1:
+        return False
+    if method != "evidence" and all(_likelihood(fit) == "poisson" for fit in named.values()):
+        return True
+    treatments = " and ".join(
+        f"{name} counts them in periods of {length:g}" if length else f"{name} takes them as exact"
+        for length, name in by_resolution.items()
+    )
+    raise InputError(
+        f"These fits treat the times differently, so their scores are not on one scale: "
+        f"{treatments}. Give them all the same resolution. renewal and hawkes need exact times."
+    )
+
+
+def labels(fits: Sequence[FitRecord]) -> list[str]:
+    """The model of each fit, with its likelihood where those of one model differ."""
+    kinds = [(getattr(fit, "model", ""), _likelihood(fit)) for fit in fits]
+    return [
+        f"{model}, {own}" if any(m == model and other != own for m, other in kinds) else model
+        for model, own in kinds
+    ]
+
+
 def _name(fits: list[FitRecord]) -> dict[str, FitRecord]:
-    models = [getattr(fit, "model", "") for fit in fits]
+    models = labels(fits)
     return {
         model if models.count(model) == 1 else f"{model} ({number})": fit
         for number, (model, fit) in enumerate(zip(models, fits, strict=True), 1)

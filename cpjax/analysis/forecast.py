@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from cpjax.analysis.result import Result, sampled_model
-from cpjax.data import Data, Fleet, Lifetimes
+from cpjax.data import Counts, Data, Fleet, Lifetimes
 from cpjax.data.times import Floats, Time, parse_time
 from cpjax.errors import InputError
 from cpjax.models import Layer, Panel
@@ -32,7 +32,13 @@ class Forecast(Result):
 
 
 def forecast(
-    fit: FitRecord, horizon: Time | None, age: Any, at: Any, level: float, seed: int
+    fit: FitRecord,
+    horizon: Time | None,
+    age: Any,
+    at: Any,
+    level: float,
+    seed: int,
+    exposure: float | None = None,
 ) -> Forecast:
     """`Fit.forecast`."""
     level, seed = fraction("level", level), whole_number(0)("seed", seed)
@@ -42,6 +48,8 @@ def forecast(
         if at is not None and "at" not in model.checks:
             raise InputError(f"The model {fit.model!r} has no covariates, so it takes no at.")
         settings |= apply_settings(model.checks, {} if at is None else {"at": at})
+        if exposure is not None and not isinstance(data, Counts):
+            raise InputError(f"An exposure to come is for counts, and these data are {data.kind}.")
         chosen = subsample(fit.posterior)
         if isinstance(data, Lifetimes):
             if horizon is not None:
@@ -54,7 +62,7 @@ def forecast(
             if age is not None:
                 raise InputError("An age is for lifetimes. Give a horizon (--horizon).")
             predictive = model.future(data, settings, chosen)
-            parts = _failures(data, predictive, _length(data, horizon), levels, seed)
+            parts = _failures(data, predictive, _length(data, horizon), exposure, levels, seed)
     lines, values, warnings, panels = parts
     return Forecast(
         f"Forecast from {fit.model}: {data}",
@@ -76,6 +84,22 @@ def _length(data: Data, horizon: Time | None) -> float:
     if (length := data.to_number(horizon, "horizon") - data.end) <= 0:
         raise InputError(f"The horizon, {horizon}, is not after the end, {data.show(data.end)}.")
     return length
+
+
+def _exposure_to_come(
+    data: Data, horizon: float, given: float | None
+) -> tuple[float | None, list[str]]:
+    """The total over the horizon, with a line that says so. None if it is only the time."""
+    if given is not None:
+        given = positive("exposure", given)
+        return given, [f"The exposure to come is {given:,.10g}, spread evenly."]
+    if not isinstance(data, Counts) or not data.has_own_exposure:
+        return None, []
+    total = horizon * float((data.exposures / data.lengths)[data.exposures > 0][-1])
+    return total, [
+        f"The exposure to come is taken as {show_number(total)}, at the last period's pace. If "
+        "not, give --exposure."
+    ]
 
 
 def _points(values: Floats, levels: Floats) -> Floats:
@@ -103,8 +127,17 @@ def _band(x: Floats, points: Floats, levels: Floats) -> list[Layer]:
 
 
 def _failures(
-    data: Data, predictive: PosteriorPredictive, horizon: float, levels: Floats, seed: int
+    data: Data,
+    predictive: PosteriorPredictive,
+    horizon: float,
+    exposure: float | None,
+    levels: Floats,
+    seed: int,
 ) -> Parts:
+    intensity = predictive.mean_intensity()
+    exposure, notes = _exposure_to_come(data, horizon, exposure)
+    if exposure is not None:
+        predictive = predictive.with_exposure(exposure / horizon)
     waits = np.linspace(0, horizon, _NUM_POINTS + 1)
     generator = np.random.default_rng(seed)
     max_count = simulation_limit(data.num_failures, data.duration, horizon)
@@ -112,9 +145,9 @@ def _failures(
         [predictive.counts(generator, waits[1:], max_count) for _ in range(_REPEATS)]
     )
     counts = _points(runs, levels)
-    intensity, integrals = predictive.hazards(waits)
+    integrals = predictive.hazards(waits)[1]
     with np.errstate(divide="ignore", over="ignore"):
-        now, mtbf = _points(intensity[:, 0], levels), _points(1 / intensity[:, 0], levels)
+        now, mtbf = _points(intensity, levels), _points(1 / intensity, levels)
     survival = np.exp(-integrals).mean(axis=0)
     next_wait = wait_quantiles(
         *wait_for_next(predictive, data.duration / (data.num_failures + 1))[:2], levels
@@ -122,16 +155,20 @@ def _failures(
     scale, unit = rate_unit(data)
     days = " days" if data.is_dated else ""
     until = f", to {data.show(data.end + horizon)}" if data.origin is not None else ""
+    is_own = isinstance(data, Counts) and data.has_own_exposure
+    mtbf_unit = ", in units of exposure" if is_own else days and ", in days"
     rows = [
         [f"Intensity now, {unit}", _shown(scale * now)],
-        [f"MTBF now{days and ', in days'}", _shown(mtbf)],
+        [f"MTBF now{mtbf_unit}", _shown(mtbf)],
         [f"Failures in the next {horizon:g}{days}{until}", _shown(counts[:, -1])],
         ["Probability of none in that time", show_probability(survival[-1])],
         [f"Time to the next failure{days and ', in days'}", _shown(next_wait, "never")],
     ]
-    whole = ["These are for the whole fleet, with each system going on from its own age."]
+    if isinstance(data, Fleet):
+        notes.append("These are for the whole fleet, with each system going on from its own age.")
     values = {
         "horizon": horizon,
+        **({} if exposure is None else {"exposure": exposure}),
         "intensity": _named(now),
         "mtbf": _named(mtbf),
         "failures": _named(counts[:, -1]) | {"mean": runs[:, -1].mean(), "p_none": survival[-1]},
@@ -159,7 +196,7 @@ def _failures(
             "number",
         ),
     ]
-    return show_table(rows) + whole * isinstance(data, Fleet), values, warnings, panels
+    return show_table(rows) + notes, values, warnings, panels
 
 
 def _survival(data: Lifetimes, hazards: Hazards, age: Any, levels: Floats) -> Parts:

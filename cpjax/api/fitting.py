@@ -9,7 +9,7 @@ from cpjax.api.result import Fit
 from cpjax.errors import InputError
 from cpjax.files import PathLike
 from cpjax.models import Model, get_analysis, get_model
-from cpjax.models.base import Analysis, DirectModel
+from cpjax.models.base import Analysis, DirectModel, Evidence
 from cpjax.sampling.resume import run_with_checkpoints
 from cpjax.sampling.runner import plan_run
 from cpjax.sampling.specification import FitSpec, KernelChoice, solve
@@ -94,3 +94,17 @@ def quadrature(model: str | Model, data: Any, *, prior: str = "default", **setti
     model = get_model(model)
     with jax.enable_x64(True):
         return model.quadrature(model.target(data, model.settings(data, prior, **settings)))
+
+
+def evidence(model: str | Model, data: Any, *, prior: str = "default", **settings: Any) -> Evidence:
+    """The log of the marginal likelihood, with its numerical error.
+
+    It comes from quadrature where that is affordable, and otherwise from importance sampling. The
+    arguments are those of `fit`.
+    """
+    model = get_model(model)
+    with jax.enable_x64(True):
+        found = model.evidence(data, model.settings(data, prior, **settings))
+    if found is None:
+        raise InputError(f"The model {model.name!r} cannot compute its evidence for these data.")
+    return found

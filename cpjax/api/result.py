@@ -60,6 +60,7 @@ class Fit(FitRecord):
         *,
         age: float | Sequence[float] | None = None,
         at: float | Sequence[float] | None = None,
+        exposure: float | None = None,
         level: float = 0.95,
         seed: int = 0,
     ) -> Forecast:
@@ -71,8 +72,10 @@ class Fit(FitRecord):
             For repeated failures: a length of time, or a date. By default, a tenth of the record.
         age, at
             For lifetimes: the ages at which to give the reliability, and any covariates.
+        exposure
+            For counts: the total to come over the horizon. By default, the last period's goes on.
         """
-        return forecast(self, horizon, age, at, level, seed)
+        return forecast(self, horizon, age, at, level, seed, exposure)
 
     def check_model(self, *, seed: int = 0) -> ModelCheck:
         """Whether the model suits the data: a posterior predictive check, with residual plots."""

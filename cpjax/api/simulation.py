@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from cpjax.data import Events, Lifetimes
+from cpjax.data import Counts, Events, Lifetimes
 from cpjax.errors import InputError
 from cpjax.models import Model, Target, get_model
 from cpjax.numerics.random import subkey
@@ -37,6 +37,7 @@ def simulate(
 
     The default prior expects about one failure, so give a `rate_prior`. For lifetimes, give the
     number of `units`, which are censored at `end`, any `covariates`, and priors on the rates.
+    ``likelihood="negative_binomial"`` gives counts, in periods of the length `resolution`.
 
     Returns
     -------
@@ -53,6 +54,7 @@ def simulate(
     if units is not None or covariates is not None or Events.kind not in model.data_kinds:
         units = whole_number(1, 10**7)("units", units)
         window = Lifetimes(np.full(units, end), np.zeros(units), covariates=covariates)
+    window.is_blank = True
     seed = random_seed("seed", seed)
     with jax.enable_x64(True):
         resolved = model.settings(window, prior, **settings)
@@ -67,12 +69,14 @@ def simulate(
                 "that the settings rule out. Choose a prior that expects fewer, or an earlier end."
             )
         times, truth = model.simulated(target, jax.tree.map(np.asarray, truth))
-    if np.any(times <= 0):
-        raise InputError("A shape near 0 put a failure too close to time 0. Narrow the prior.")
     unpadded = {
         name: value[~np.isnan(value)] if value.ndim == 1 else value if value.ndim else value.item()
         for name, value in truth.items()
     }
+    if isinstance(times, Counts):
+        return times, unpadded
+    if np.any(times <= 0):
+        raise InputError("A shape near 0 put a failure too close to time 0. Narrow the prior.")
     if units is None:
         return Events(np.minimum(times, end), end), unpadded
     return Lifetimes(np.minimum(times, end), np.isfinite(times), covariates=covariates), unpadded

@@ -14,10 +14,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> tuple[int, str]:
-    from cpjax.analysis import compare
+    from cpjax.analysis.comparison import compare, labels
 
     fits = {path: options.load_fit(path, arguments) for path in arguments.fits}
     options.make_out_folder(arguments)
-    named = {f"{fit.model} ({path})": fit for path, fit in fits.items()}
+    pairs = zip(labels(list(fits.values())), fits.items(), strict=True)
+    named = {f"{label} ({path})": fit for label, (path, fit) in pairs}
     result = compare(named, method=arguments.method, last=arguments.last)
     return 0, options.write_and_show(result, "comparison", arguments)

@@ -4,6 +4,8 @@ import argparse
 
 from cpjax.cli import options
 
+_ASKED = ("horizon", "age", "at", "exposure", "level", "seed")
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_saved_fit_options(parser)
@@ -14,11 +16,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--age", type=float, action="append", metavar="T", help="for lifetimes")
     parser.add_argument("--at", type=float, action="append", metavar="X", help="for each covariate")
+    parser.add_argument(
+        "--exposure", type=float, metavar="X", help="for counts: the total over the horizon"
+    )
     parser.add_argument("--level", type=float, default=0.95, help="of intervals (default: 0.95)")
     parser.add_argument("--seed", type=int, default=0, metavar="N", help="default: 0")
 
 
 def run(arguments: argparse.Namespace) -> tuple[int, str]:
     fit = options.load_fit(arguments.fit, arguments)
-    asked = {name: getattr(arguments, name) for name in ("horizon", "age", "at", "level", "seed")}
+    asked = {name: getattr(arguments, name) for name in _ASKED}
     return 0, options.write_and_show(fit.forecast(**asked), "forecast", arguments)

@@ -12,7 +12,7 @@ KERNEL_HELP = "tuned (the default), published, or file.py:name for a builder of 
 
 _FILE_OPTIONS = (
     *("time", "gaps", "event", "failed", "count", "unit", "entry", "covariates"),
-    *("value", "trials", "day_first", "decimal", "sheet", "encoding"),
+    *("value", "trials", "exposure", "day_first", "decimal", "sheet", "encoding"),
 )
 _RUN_OPTIONS = {
     "chains": "number of chains",
@@ -85,6 +85,7 @@ def add_fit_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--failed", metavar="VALUE", help="its value for a failure")
     group.add_argument("--count", metavar="COL", help="failures in a period, or units in a row")
     group.add_argument("--trials", metavar="COL", help="beside --count: the units tested in each")
+    group.add_argument("--exposure", metavar="COL", help="beside --count: the time at risk in each")
     group.add_argument("--value", metavar="COL", help="the column of measurements")
     group.add_argument("--unit", metavar="COL", help="the column that names the systems of a fleet")
     group.add_argument("--entry", metavar="COL", help="when a unit came under observation")

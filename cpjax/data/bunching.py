@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import chdtrc, ndtr, xlogy
+from scipy.special import chdtrc, ndtr, ndtri, xlogy
 
 from cpjax.data.times import Floats
 
-LEVEL = 0.01
+LEVEL = 0.005
 
 _WINDOW = 7  # gaps; a wider one has more power, and is more often misled by a change
 _OFFSET = 0.1  # of the local mean gap, which bounds the score of a tie
@@ -29,6 +29,7 @@ _EDGE_SCORES = 5.4
 _MIN_SCORES = 8
 _MIN_DISPERSION = 1.1  # less than this misleads no fit, however sure a long record makes it
 _SPARSE = 1.0  # failures a period, below which a cluster is likely to span several
+_PER_PERIOD = 10  # residuals
 _MAX_CUTS = 200
 
 
@@ -78,11 +79,34 @@ def bunching_of_counts(counts: Floats, exposures: Floats, middles: Floats) -> Bu
     return best._replace(p_value=min(2 * best.p_value, 1.0))
 
 
+def bunching_of_residuals(gaps: Floats) -> Bunching:
+    """From gaps that a model has rescaled, over a few of them and over a few dozen."""
+    if len(gaps) < _WINDOW + _MIN_SCORES:
+        return _UNTESTED
+    totals = np.cumsum(gaps)
+    edges = np.linspace(0, totals[-1], max(len(gaps) // _PER_PERIOD, 1) + 1)
+    counts = 1.0 * np.histogram(totals, edges)[0]
+    best = min(bunching_of_gaps(gaps), bunching_of_counts(counts, np.diff(edges), edges[1:]))
+    return best._replace(p_value=min(2 * best.p_value, 1.0))
+
+
+def persistence_of_residuals(residuals: Floats) -> Bunching:
+    """From a unit exponential for each period, by whether high ones and low ones come in runs."""
+    if len(residuals) < 2 + _MIN_SCORES:
+        return _UNTESTED
+    scores = ndtri(np.clip(np.exp(-residuals), 1e-4, 1 - 1e-4))
+    scores -= scores.mean()
+    correlation = float(scores[1:] @ scores[:-1] / max(scores @ scores, 1e-300))
+    return Bunching(float(ndtr(-correlation * math.sqrt(len(scores)))), 1 + 2 * correlation)
+
+
 def _test_periods(counts: Floats, exposures: Floats, middles: Floats) -> Bunching:
     """By how far each period's rate lies off the line through its two neighbours'."""
     if len(counts) < 2 + _MIN_SCORES:
         return _UNTESTED
-    count, exposure, middle = (np.stack([x[:-2], x[1:-1], x[2:]]) for x in (counts, exposures, middles))
+    count, exposure, middle = (
+        np.stack([x[:-2], x[1:-1], x[2:]]) for x in (counts, exposures, middles)
+    )
     share = (middle[1] - middle[0]) / (middle[2] - middle[0])
     contrast = np.stack([share - 1, np.ones_like(share), -share]) / exposure
     total, weights = count.sum(axis=0), exposure / exposure.sum(axis=0)

@@ -10,6 +10,7 @@ from typing import Any
 from numpy.typing import NDArray
 
 from cpjax.approximations.importance import Evidence
+from cpjax.data.counts import Counts
 from cpjax.errors import InputError
 from cpjax.predictive.failures import Hazards, PosteriorPredictive
 from cpjax.predictive.subsample import Draws, Subsample
@@ -116,9 +117,10 @@ class Simulation:
         """A target with no events yet and room for about `capacity`, for `cpjax.simulate`."""
         raise InputError(f"The model {self.name!r} cannot simulate a data set.")
 
-    def simulated(self, target: Any, truth: Draws) -> tuple[NDArray[Any], Draws]:
-        """The failure times in a simulated `blank`, in the user's units, and the full truth.
+    def simulated(self, target: Any, truth: Draws) -> tuple[NDArray[Any] | Counts, Draws]:
+        """The failure times or counts in a simulated `blank`, and the full truth.
 
-        For lifetimes there is one for each unit, which is infinite if the unit was censored.
+        Times are in the user's units. For lifetimes there is one for each unit, which is infinite
+        if the unit was censored.
         """
         raise NotImplementedError

@@ -84,6 +84,16 @@ class Report:
     warnings: list[str] = field(default_factory=list)
     panels: list[Panel] = field(default_factory=list)
 
+    def __add__(self, other: "Report") -> "Report":
+        """Each part of this report, followed by that of the other."""
+        return Report(
+            self.answer + other.answer,
+            self.assumptions + other.assumptions,
+            self.results | other.results,
+            self.warnings + other.warnings,
+            self.panels + other.panels,
+        )
+
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> Self:
         """The inverse of `dataclasses.asdict`."""

@@ -4,13 +4,17 @@ import numpy as np
 
 from cpjax.data.base import Data
 from cpjax.data.times import Floats
-from cpjax.report.base import Layer, Panel
+from cpjax.report.base import Layer, Panel, Report
+from cpjax.report.distributions import probability_in_bins
 from cpjax.report.events import time_label
-from cpjax.report.text import show_probability
+from cpjax.report.text import show_answer, show_number, show_probability
 
 _NUM_BINS = 120
 _MAX_COUNTS_LISTED = 8
+_OTHER_PRIORS = {"sceptical": 0.1, "even": 0.5, "eager": 0.9}
+_UNSEEN = 3  # what no draw shows may have the probability of this many (the rule of three)
 
+IS_THERE_A_CHANGE = "Is there a change?"
 
 _VERDICTS = (
     (0.99, "Yes"),
@@ -26,7 +30,7 @@ def change_line(p_change: float, prior_p_change: float) -> str:
     """Whether there is a change."""
     verdict = next(words for threshold, words in _VERDICTS if p_change >= threshold)
     return (
-        f"Is there a change?  {verdict}: probability {show_probability(p_change)} "
+        f"{IS_THERE_A_CHANGE}  {verdict}: probability {show_probability(p_change)} "
         f"(prior {prior_p_change:.2f})."
     )
 
@@ -45,25 +49,42 @@ def count_lines(p_changes: Floats, prior_p_change: float) -> list[str]:
     ]
 
 
+def prior_sensitivity(p_change: float, prior_p_change: float, num_draws: int) -> Report:
+    """The probability of a change under other priors on whether there is one.
+
+    Given that there is, they keep the fit's own prior on how many. So the Bayes factor is the same
+    for all, and no new fit is needed.
+    """
+    if not 0 < prior_p_change < 1:
+        return Report([])
+    least = min(_UNSEEN / num_draws, 0.5)
+    known = min(max(p_change, least), 1 - least)
+    bound = "" if known == p_change else "over " if p_change > known else "under "
+    factor = known / (1 - known) * (1 - prior_p_change) / prior_p_change
+    chances = {name: factor * p / (factor * p + 1 - p) for name, p in _OTHER_PRIORS.items()}
+    shown = {name: show_probability(chance) for name, chance in chances.items()}
+    listed = ", ".join(
+        f"{'' if text[0] in '<>' else bound}{text} if {name} ({_OTHER_PRIORS[name]})"
+        for name, text in shown.items()
+    )
+    text = f"{listed}. The Bayes factor is {bound}{show_number(factor)}."
+    results = chances | {"bayes_factor": factor, "is_bound": bool(bound)}
+    return Report(show_answer("With other priors?", text), results={"prior_sensitivity": results})
+
+
 def change_time_panel(data: Data, change_times: Floats, boundaries: Floats | None) -> Panel:
     """Where the changes lie, from draws of their times that are padded with NaN.
 
     `boundaries` are the only times at which they can lie, if there are such.
     """
-    times = change_times.reshape(-1, change_times.shape[-1])
-    draw, slot = np.nonzero(np.isfinite(times))
     if boundaries is not None and len(boundaries) <= 2 * _NUM_BINS:
         # Bins would hold uneven numbers of so few boundaries.
-        nearest = np.searchsorted((boundaries[:-1] + boundaries[1:]) / 2, times[draw, slot])
-        probability = np.bincount(nearest, minlength=len(boundaries)) / len(times)
+        edges = np.concatenate([[-np.inf], (boundaries[:-1] + boundaries[1:]) / 2, [np.inf]])
+        probability = probability_in_bins(change_times, edges)
         layer, place = Layer("stems", boundaries.tolist(), probability.tolist()), "there"
     else:
-        fractions = (times[draw, slot] - data.start) / data.duration
-        bins = np.minimum(fractions * _NUM_BINS, _NUM_BINS - 1).astype(int)
-        # Two changes of one draw in one bin count once, which keeps this a probability.
-        is_first = np.diff(draw * _NUM_BINS + bins, prepend=-1) != 0
-        probability = np.bincount(bins[is_first], minlength=_NUM_BINS) / len(times)
         edges = np.linspace(data.start, data.end, _NUM_BINS + 1)
+        probability = probability_in_bins(change_times, edges)
         layer, place = Layer.binned("area", edges, probability), "in the bin"
     label = f"probability of a change {place}"
     return Panel("Where the changes lie", time_label(data), label, [layer])

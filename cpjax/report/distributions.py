@@ -1,5 +1,7 @@
 """Layers and panels that show the draws of a curve or of one quantity."""
 
+import math
+
 import numpy as np
 
 from cpjax.data.times import Floats
@@ -12,6 +14,16 @@ def with_band(times: Floats, draws: Floats, label: str = "median") -> list[Layer
     low, middle, high = sorted_quantiles(np.sort(np.ascontiguousarray(draws.T))).T.tolist()
     x = times.tolist()
     return [Layer("band", x, low, high, "95% interval"), Layer("line", x, middle, label=label)]
+
+
+def probability_in_bins(values: Floats, edges: Floats) -> Floats:
+    """The share of the draws with a value in each bin. A draw's last axis is sorted."""
+    rows, size = values.reshape(math.prod(values.shape[:-1]), values.shape[-1]), len(edges) - 1
+    draw, slot = np.nonzero((rows >= edges[0]) & (rows <= edges[-1]))
+    bins = np.minimum(np.searchsorted(edges, rows[draw, slot], "right") - 1, size - 1)
+    # Two values of one draw in one bin count once, which keeps this a probability.
+    is_first = np.diff(draw * size + bins, prepend=-1) != 0
+    return np.bincount(bins[is_first], minlength=size) / len(rows)
 
 
 def histogram(title: str, x_label: str, draws: Floats, *, log_x: bool = False) -> Panel:

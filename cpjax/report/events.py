@@ -7,8 +7,9 @@ import numpy as np
 from cpjax.data import Counts, Data, Events, Fleet
 from cpjax.data.times import Floats
 from cpjax.numerics.statistics import spread_out
-from cpjax.report.base import Layer, Panel
+from cpjax.report.base import Layer, Panel, Report
 from cpjax.report.distributions import with_band
+from cpjax.report.text import show_number
 
 NUM_TIMES = 300
 
@@ -16,6 +17,7 @@ _MAX_POINTS = 2000
 _MAX_STEPS = 300
 _MAX_RUG_MARKS = 500
 _FEW_EVENTS = 5
+_CONFIDENCE = 0.9
 
 
 class Curves(NamedTuple):
@@ -34,6 +36,8 @@ def curve_times(data: Data) -> Floats:
 
 def rate_unit(data: Data) -> tuple[float, str]:
     """The factor from an intensity in the data's unit to one that reads well, and its name."""
+    if isinstance(data, Counts) and data.has_own_exposure:
+        return 1.0, "per unit of exposure"
     if not data.is_dated:
         return 1.0, "per unit time"
     return (365.25, "per year") if data.duration > 3 * 365.25 else (1.0, "per day")
@@ -56,16 +60,37 @@ def few_events_warning(data: Data) -> list[str]:
     return ["With so few failures, the answer comes mostly from the prior."] if is_few else []
 
 
+def classical_mtbf(data: Data, confidence: float) -> float:
+    """After no failure, the lower confidence bound on a constant MTBF."""
+    return float(data.exposure / -np.log1p(-confidence))
+
+
+def no_failure_report(data: Data) -> Report:
+    """The classical bound, beside which a record with no failure can be read."""
+    if data.num_failures:
+        return Report([])
+    bound, unit = classical_mtbf(data, _CONFIDENCE), rate_unit(data)[1]
+    measure = " units of exposure" if "exposure" in unit else " days" if data.is_dated else ""
+    line = (
+        f"With no failure, the classical {_CONFIDENCE:.0%} lower bound on a constant MTBF is "
+        f"{show_number(bound)}{measure}."
+    )
+    return Report(["", line], results={"classical_mtbf_bound": bound})
+
+
 def event_panels(data: Events | Fleet | Counts, curves: Curves) -> list[Panel]:
     """The cumulative count and the intensity, each with its band."""
     time = time_label(data)
     scale, unit = rate_unit(data)
-    count = [*with_band(curves.times, curves.expected_count, "fitted"), _observed_count(data)]
+    count = [
+        *with_band(curves.times, _expected_count(data, curves), "fitted"),
+        _observed_count(data),
+    ]
     intensity = with_band(curves.times, scale * curves.intensity)
     spans_decades = max(intensity[1].y) > 30 * min(intensity[1].y) > 0
     if isinstance(data, Counts):
         if len(data.counts) <= _MAX_RUG_MARKS:
-            rates = scale * data.counts / np.diff(data.edges)
+            rates = scale * data.counts / np.where(data.exposures > 0, data.exposures, np.nan)
             steps = Layer.binned("observed", data.edges, rates, "observed")
             intensity, spans_decades = [*intensity, steps], False
     elif len(data) <= _MAX_RUG_MARKS:
@@ -88,6 +113,16 @@ def compensator_panels(data: Events, integrals: Floats) -> list[Panel]:
     steps = np.repeat(np.diff(totals) / np.diff(edges), 2, axis=1)
     twice = np.repeat(np.arange(len(edges)), 2)[1:-1]
     return event_panels(data, Curves(edges[twice], steps, totals[:, twice]))
+
+
+def _expected_count(data: Events | Fleet | Counts, curves: Curves) -> Floats:
+    """The curves are for an exposure of 1 in each unit of time, and counts may have another."""
+    if not isinstance(data, Counts) or data.is_whole_time:
+        return curves.expected_count
+    times = np.append(data.start, curves.times)
+    exposure = np.interp(times, data.edges, np.append(0.0, np.cumsum(data.exposures)))
+    steps = np.diff(curves.expected_count, prepend=0.0)
+    return np.cumsum(steps * np.diff(exposure) / np.diff(times), axis=1)
 
 
 def _observed_count(data: Events | Fleet | Counts) -> Layer:

@@ -11,8 +11,9 @@ from cpjax.numerics.statistics import quantiles, spread_out
 from cpjax.predictive.decisions import NUM_AGES, mission_reliability, shortest_burn_in
 from cpjax.predictive.failures import Hazards
 from cpjax.report.base import Layer, Panel
-from cpjax.report.distributions import with_band
+from cpjax.report.distributions import probability_in_bins, with_band
 from cpjax.report.text import show_probability, show_reliability
+from cpjax.report.ties import tie_remedies
 from cpjax.settings import Settings
 
 _FEW_FAILURES = 5
@@ -61,11 +62,11 @@ def lifetime_panels(data: Lifetimes, hazards: Hazards, where: str = "") -> list[
     ]
 
 
-def change_age_panel(data: Lifetimes, title: str, change_times: Floats, num_draws: int) -> Panel:
-    """How many changes fall in each bin of age."""
+def change_age_panel(data: Lifetimes, title: str, change_times: Floats) -> Panel:
+    """The probability of a change in each bin of age. Each draw's times are padded with NaN."""
     edges = np.append(curve_ages(data)[0] if spans_decades(data) else 0.0, curve_ages(data)[3::4])
-    layer = Layer.binned("area", edges, np.histogram(change_times, edges)[0] / num_draws)
-    return age_panel(data, title, "probability in the bin", [layer])
+    layer = Layer.binned("area", edges, probability_in_bins(change_times, edges))
+    return age_panel(data, title, "probability of a change in the bin", [layer])
 
 
 def lifetime_warnings(data: Lifetimes) -> list[str]:
@@ -75,17 +76,23 @@ def lifetime_warnings(data: Lifetimes) -> list[str]:
         warnings.append("With so few failures, the prior dominates the answer.")
     elif distinct < _FEW_FAILURES:
         warnings.append("With so few distinct failure times, the prior dominates between them.")
-    if data.num_failures >= max(3 * distinct, _FEW_FAILURES):
-        warnings.append(
-            "Many failures share a time, and are taken to have happened exactly then. If those are "
-            "inspections, a change can be pinned to one, with an interval that is far too narrow."
-        )
     if (earliest := data.entry[data.count > 0].min()) > 0:
         warnings.append(
             f"No unit was observed before age {earliest:g}. What is said of earlier ages, burn-in "
             "included, comes from the prior."
         )
     return warnings
+
+
+def inspection_warning(data: Lifetimes) -> list[str]:
+    """For a model that can only take ages as exact."""
+    if data.num_failures < max(3 * len(np.unique(data.failure_ages)), _FEW_FAILURES):
+        return []
+    return [
+        "Many failures share a time, and are taken to have happened exactly then. If those are "
+        "inspections, a change can be pinned to one, with an interval that is far too narrow. Fit "
+        f"the model segments with {tie_remedies(data)}."
+    ]
 
 
 def covariate_warning(data: Lifetimes) -> list[str]:

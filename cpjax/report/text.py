@@ -5,6 +5,8 @@ import textwrap
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+_QUESTION_WIDTH = 20
+
 
 def show_probability(probability: float) -> str:
     """A probability that rounding never turns into a certainty."""
@@ -65,6 +67,17 @@ def show_table(rows: list[list[str]], indent: str = "  ") -> list[str]:
     """Rows of text as aligned lines."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return [indent + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+
+
+def show_answer(question: str, text: str) -> list[str]:
+    """A question of a summary, with its answer in a column beside it."""
+    return textwrap.wrap(
+        text,
+        100,
+        initial_indent=question.ljust(_QUESTION_WIDTH),
+        subsequent_indent=" " * _QUESTION_WIDTH,
+        break_on_hyphens=False,
+    )
 
 
 def wrap(text: str) -> str:

@@ -1,19 +1,19 @@
 """Decide what kind of data a table holds, and read it."""
 
-from collections.abc import Generator, Sequence
-from contextlib import contextmanager
+import itertools
+from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from cpjax.data.columns import RowError
-from cpjax.data.counts import Counts
 from cpjax.data.events import Events
 from cpjax.data.lifetimes import Lifetimes
 from cpjax.data.measurements import Measurements
 from cpjax.data.reading import names, status
-from cpjax.data.reading.series import add_up, choose_column, read_events, read_fleet
+from cpjax.data.reading.counts import read_counts
+from cpjax.data.reading.series import choose_column, read_events, read_fleet
 from cpjax.data.reading.table import Table, read_table
 from cpjax.data.reading.values import is_value, parse_months
 from cpjax.data.times import Floats, Time
@@ -24,7 +24,7 @@ _MAX_LEVELS = 20
 _OPTIONS_OF = {
     "events": ("time", "gaps", "event", "failed", "start", "end"),
     "fleet": ("time", "gaps", "event", "failed", "start", "end", "unit", "entry"),
-    "counts": ("time", "gaps", "count", "start", "trials"),
+    "counts": ("time", "gaps", "count", "start", "trials", "exposure", "unit"),
     "lifetimes": ("time", "event", "failed", "count", "entry", "covariate"),
     "measurements": ("time", "value"),
 }
@@ -44,6 +44,7 @@ class _Options:
     covariate: Sequence[str] | None
     value: str | None
     trials: str | None
+    exposure: str | None
 
 
 def read(
@@ -62,6 +63,7 @@ def read(
     covariates: Sequence[str] | str | None = None,
     value: str | None = None,
     trials: str | None = None,
+    exposure: str | None = None,
     day_first: bool | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
@@ -73,7 +75,7 @@ def read(
     ----------
     kind
         "events", "fleet", "counts", "lifetimes" or "measurements". By default events, unless
-        there is a column of units or of counts, or `value` or `trials` is given.
+        there is a column of units or of counts, or `value`, `trials` or `exposure` is given.
     time, gaps
         The column of times or dates, or that of the gaps between them.
     event, failed
@@ -83,8 +85,8 @@ def read(
     count, unit, entry, covariates
         Columns: the failures in a period or the units in a row; the system; its start; numbers or
         labels for `two-stage`.
-    value, trials
-        Columns: the measurements; the units tested in each period.
+    value, trials, exposure
+        Columns: the measurements; the units tested in each period; the time at risk in each.
     day_first, decimal, sheet, encoding
         What settles a doubt about the file: True or False; "point" or "comma"; and two names.
 
@@ -97,7 +99,7 @@ def read(
         raise unknown("kind of data", kind, _OPTIONS_OF)
     wanted = [covariates] if isinstance(covariates, str) else covariates or None
     options = _Options(
-        time, gaps, event, failed, start, end, count, unit, entry, wanted, value, trials
+        time, gaps, event, failed, start, end, count, unit, entry, wanted, value, trials, exposure
     )
     table = read_table(source, sheet=sheet, encoding=encoding, decimal=decimal, day_first=day_first)
     is_assumed, kind = kind is None, _settle_kind(table, kind, options)
@@ -108,7 +110,7 @@ def read(
     readers = {
         "events": read_events,
         "fleet": read_fleet,
-        "counts": _counts,
+        "counts": read_counts,
         "lifetimes": _lifetimes,
         "measurements": _measurements,
     }
@@ -127,21 +129,28 @@ def _settle_kind(table: Table, kind: str | None, options: _Options) -> str:
         return kind
     if kind is None and options.value is not None:
         return "measurements"
-    if kind is None and options.trials is not None:
+    if kind is None and (options.trials or options.exposure or (options.unit and options.count)):
         return "counts"
-    if options.unit is not None:
-        return "fleet"
     taken = {table.find(name) for name in (options.time, options.gaps, options.event) if name}
+    units = table.cells(options.unit) if options.unit else [""] * len(table.rows)
 
     def is_tally(name: str) -> bool:
-        """Not a column of ones, nor one that only numbers the rows."""
-        cells = table.cells(name)
-        is_index = cells == [str(number + 1) for number in range(len(cells))]
-        return name not in taken and len(table.names) > 1 and not is_index and set(cells) != {"1"}
+        """Not a column of ones, nor one that only numbers the rows, or those of each unit."""
+        cells, numbers = table.cells(name), defaultdict(lambda: itertools.count(1))
+        indices = [
+            [str(next(numbers[unit])) for unit in own] for own in (units, [None] * len(units))
+        ]
+        is_plain = cells in indices or set(cells) == {"1"}
+        return name not in taken and len(table.names) > 1 and not is_plain
 
     tallies = [options.count] if options.count else table.named(names.COUNTS | names.TOTALS)
-    if tallies := [name for name in tallies if options.count or is_tally(name)]:
-        if options.event or table.named(names.EVENTS | names.STATUSES):
+    tallies = [name for name in tallies if options.count or is_tally(name)]
+    has_status = options.event or table.named(names.EVENTS | names.STATUSES)
+    if options.unit is not None:
+        is_by_period = any(names.key(name) in names.COUNTS for name in tallies)
+        return "counts" if kind is None and is_by_period and not has_status else "fleet"
+    if tallies:
+        if has_status:
             raise InputError(
                 f"{table.source} has {tallies[0]!r} and a status. If it counts the units in each "
                 "row, give --data-kind lifetimes. If it counts failures, give --data-kind counts."
@@ -175,76 +184,6 @@ def _refuse_hidden_counts(table: Table, events: Events) -> None:
                 f"of each period, give --count {name!r}. If each row is one failure, give "
                 "--data-kind events."
             )
-
-
-@contextmanager
-def _in_lines(table: Table, columns: dict[str, str]) -> Generator[None]:
-    """Turn a complaint about a row into one about a line of the file."""
-    try:
-        yield
-    except RowError as error:
-        place = table.place(columns[error.column], error.row)
-        raise InputError(f"{place} (row {error.row + 1}) {error.complaint}") from None
-
-
-def _counts(table: Table, options: _Options) -> Counts:
-    if options.time is not None and options.gaps is not None:
-        raise InputError("Give the periods' ends (--time) or their lengths (--gaps), not both.")
-    clock = table.take(options.time or options.gaps)
-    trials = table.take(options.trials)
-    column = table.take(options.count) or choose_column(
-        table,
-        table.named(names.COUNTS) or table.named(names.TOTALS) or table.unused(),
-        "the counts",
-        "--count",
-    )
-    counts = table.values(column)
-    if names.key(column) in names.TOTALS:
-        counts = np.diff(counts, prepend=0)
-    elif options.count is None and len(set(counts)) > 7 and np.all(np.diff(counts) >= 0):
-        raise InputError(
-            f"{column!r} never falls, so it may be a running total. If so, call it 'cumulative "
-            f"failures'. If it counts each period's own, confirm that with --count {column}."
-        )
-    if clock is None and (
-        others := [n for n in table.unused() if names.key(n) not in names.TOTALS]
-    ):
-        choices = table.named(names.TIMES) or table.named(names.PERIODS | names.AGES) or others
-        clock = choose_column(table, choices, "the ends of the periods", "--time")
-    ends, start = (None, options.start) if clock is None else _period_ends(table, clock, options)
-    tested = None if trials is None else table.values(trials)
-    if tested is not None and names.key(column) in names.TOTALS:
-        raise InputError(
-            f"{column!r} is a running total. With --trials, give each period's own failures and "
-            "trials."
-        )
-    with _in_lines(table, {"count": column, "trials": trials or ""}):
-        return Counts(counts, ends, start=start, trials=tested)
-
-
-def _period_ends(table: Table, column: str, options: _Options) -> tuple[Any, Any]:
-    """When each period ends, and when the first begins."""
-    if (months := parse_months(table.cells(column))) is not None and len(months):
-        if len(months) != np.ptp(months).astype(int) + 1:
-            raise InputError(f"{column!r} must list each month once, with 0 if it had no failure.")
-        table.notes.append(f"Each row is a whole month, from {months.min()} to {months.max()}.")
-        start = months.min() if options.start is None else table.time(options.start, "start")
-        return months + np.timedelta64(1, "M"), start
-    ends = table.values(column)
-    start = table.time(options.start, "start")
-    key = names.key(column)
-    is_named = options.time is not None or ends.dtype.kind == "M"
-    is_index = not is_named and np.array_equal(ends, np.arange(len(ends)) + 1)
-    if options.gaps is not None or (key in names.GAPS and not is_named and not is_index):
-        if ends.dtype.kind == "M" or np.any(ends <= 0):
-            raise InputError(f"The lengths of periods in {column!r} must be positive numbers.")
-        return add_up(ends, start), start
-    if not is_named and key not in names.TIMES | names.PERIODS and np.any(np.diff(ends) <= 0):
-        raise InputError(
-            f"The numbers in {column!r} of {table.source} are not in order. Name the column with "
-            "--gaps if they are the lengths of the periods, or with --time if they are their ends."
-        )
-    return ends, start
 
 
 def _measurements(table: Table, options: _Options) -> Measurements:
@@ -283,7 +222,7 @@ def _lifetimes(table: Table, options: _Options) -> Lifetimes:
     ages, is_marked = table.marked_values(clock)
     if event is None and not is_marked.any():
         table.notes.append("No column tells failures from censored units, so every unit failed.")
-    with _in_lines(table, columns | {"times": clock}):
+    with table.in_lines(columns | {"times": clock}):
         return Lifetimes(
             ages,
             status.read_failures(table, event, options.failed, is_marked),

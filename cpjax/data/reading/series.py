@@ -117,17 +117,23 @@ def read_events(table: Table, options: Any) -> Events:
     return events
 
 
-def read_fleet(table: Table, options: Any) -> Fleet:
-    """Several systems. A system's own start or end takes precedence over the one for all."""
-    unit, entry = table.take(options.unit, names.UNITS), table.take(options.entry, {"entry"})
-    if unit is None:
-        raise InputError(f"Which column of {table.source} names the systems? Give it with --unit.")
+def rows_by_unit(table: Table, unit: str) -> dict[str, list[int]]:
+    """The rows of each name in a column, whatever its letter case."""
     members: dict[str, list[int]] = {}
     spelled: dict[str, str] = {}
     for row, name in enumerate(table.cells(unit)):
         if not name:
             raise InputError(f"{table.place(unit, row)} is empty. Fill it in, or remove the row.")
         members.setdefault(spelled.setdefault(name.casefold(), name), []).append(row)
+    return members
+
+
+def read_fleet(table: Table, options: Any) -> Fleet:
+    """Several systems. A system's own start or end takes precedence over the one for all."""
+    unit, entry = table.take(options.unit, names.UNITS), table.take(options.entry, {"entry"})
+    if unit is None:
+        raise InputError(f"Which column of {table.source} names the systems? Give it with --unit.")
+    members = rows_by_unit(table, unit)
     log = _read_log(table, options, [np.array(rows) for rows in members.values()])
     entries = None if entry is None else table.values(entry)
     start, end = table.time(options.start, "start"), table.time(options.end, "end")

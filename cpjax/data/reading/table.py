@@ -2,7 +2,8 @@
 
 import os
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Generator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -11,6 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from cpjax.data.columns import RowError
 from cpjax.data.reading import names, sheets, values
 from cpjax.data.reading.sheets import Sheet
 from cpjax.data.reading.values import Spelling, is_date, is_value
@@ -96,9 +98,25 @@ class Table:
         """Whether a column begins with a date."""
         return any(map(is_date, self.cells(name)[:1]))
 
-    def values(self, name: str) -> NDArray[Any]:
-        """A column as numbers or dates."""
-        return self._parse(name, self.cells(name))
+    def values(self, name: str, zero_at: NDArray[np.bool_] | None = None) -> NDArray[Any]:
+        """A column as numbers or dates. The rows `zero_at` are not read."""
+        cells = self.cells(name)
+        if zero_at is not None:
+            cells = ["0" if skip else text for text, skip in zip(cells, zero_at, strict=True)]
+        return self._parse(name, cells)
+
+    def is_missing(self, name: str) -> NDArray[np.bool_]:
+        """Which cells of a column are empty, or say that they have no value."""
+        return np.array(list(map(values.is_missing, self.cells(name))), bool)
+
+    @contextmanager
+    def in_lines(self, columns: dict[str, str]) -> Generator[None]:
+        """Turn a complaint about a row into one about a line of the file."""
+        try:
+            yield
+        except RowError as error:
+            place = self.place(columns[error.column], error.row)
+            raise InputError(f"{place} (row {error.row + 1}) {error.complaint}") from None
 
     def marked_values(self, name: str) -> tuple[NDArray[Any], NDArray[np.bool_]]:
         """`values`, and which are marked as censored, like 6+, 6* or >6."""

@@ -52,6 +52,11 @@ def is_value(text: str) -> bool:
     return bool(_NUMBER.fullmatch(text) or _MISSING.fullmatch(text) or is_date(text))
 
 
+def is_missing(text: str) -> bool:
+    """Whether a cell is empty, or holds a usual mark for no value."""
+    return not text or (bool(_MISSING.fullmatch(text)) and "inf" not in text.casefold())
+
+
 def parse(cells: Sequence[str], place: Place, spelling: Spelling) -> NDArray[Any]:
     """Numbers or dates, as the first cell is."""
     if cells and is_date(cells[0]):

@@ -9,6 +9,7 @@ from cpjax.data import Events
 from cpjax.data.times import Floats
 from cpjax.models.binary.windows import TRENDS, Window, ends_in_tie
 from cpjax.report.base import Layer, Panel, Report
+from cpjax.report.bunching import with_bunching
 from cpjax.report.events import (
     Curves,
     clock_line,
@@ -46,13 +47,14 @@ def make_report(
             warnings.append("The search stopped at max_changes, with more to find. Raise it.")
     else:
         answer = [f"What is the trend?  {_trend(windows[0])}", *_trend_table(data, leaves)]
-    return Report(
+    report = Report(
         answer=answer,
         assumptions=_assumptions(data, settings),
         results={"tests": tests, "change_times": changes},
         warnings=warnings,
         panels=_panels(data, windows[0], leaves, changes),
     )
+    return with_bunching(report, data, settings, "Fit the model segments with")
 
 
 def _test(window: Window, is_split: bool) -> dict[str, Any]:

@@ -14,19 +14,23 @@ from cpjax.numerics.statistics import hpd, quantiles
 from cpjax.predictive.failures import Hazards
 from cpjax.predictive.subsample import Draws, Subsample, subsample
 from cpjax.report.base import Report
-from cpjax.report.changes import change_line
+from cpjax.report.changes import change_line, prior_sensitivity
 from cpjax.report.distributions import histogram
+from cpjax.report.events import no_failure_report
 from cpjax.report.lifetimes import (
     burn_in_report,
     change_age_panel,
     covariate_warning,
+    inspection_warning,
     lifetime_panels,
     lifetime_warnings,
 )
+from cpjax.report.misfit import misfit_report
 from cpjax.report.text import show_number, show_prior, show_table
 from cpjax.settings import Settings
 
 _RISING = 2.5  # standard errors
+_REMEDY = "Fit the model segments, whose hazard takes as many steps as the data need."
 _FORMULAS = {
     "constant": "early_rate before the change, and late_rate after it",
     "weibull": "rate * shape * t^(shape - 1), with rates on the prior's clock",
@@ -87,7 +91,10 @@ def make_report(data: Lifetimes, settings: Settings, target: HazardTarget, draws
         answer.append(
             f"                    A change after age {data.end:g} counts as none here only."
         )
+    sensitivity = prior_sensitivity(p_change, prior, has_change.size)
+    answer += sensitivity.answer
     results: dict[str, Any] = {"p_change": p_change, "p_no_change": 1 - p_change}
+    results |= sensitivity.results
     panels = lifetime_panels(data, hazards)
     if len(times):
         with np.errstate(all="ignore"):
@@ -97,17 +104,18 @@ def make_report(data: Lifetimes, settings: Settings, target: HazardTarget, draws
             times, ratios, {name: values[has_change] for name, values in draws.items()}
         )
         panels += [
-            change_age_panel(data, "Age at the change, given one", times, len(times)),
+            change_age_panel(data, "Age at the change, given one", times),
             histogram("Size of the change, given one", "late rate / early rate", ratios),
         ]
     lines, burn_in = burn_in_report(data, settings, hazards)
-    return Report(
+    report = Report(
         answer=answer + lines,
         assumptions=_assumptions(settings, target),
         results=results | burn_in,
         warnings=_warnings(data, settings, times),
         panels=panels,
     )
+    return report + no_failure_report(data) + misfit_report([(data, hazards)], _REMEDY)
 
 
 def _change_lines(times: Floats, ratios: Floats, draws: Draws) -> list[str]:
@@ -149,7 +157,7 @@ def _assumptions(settings: Settings, target: HazardTarget) -> list[str]:
 
 
 def _warnings(data: Lifetimes, settings: Settings, times: Floats) -> list[str]:
-    warnings = lifetime_warnings(data)
+    warnings = lifetime_warnings(data) + inspection_warning(data)
     failed_at = data.failure_ages
     low, high = settings["change_range"]
     can_be_empty = not failed_at.size or low < failed_at.min() or high > failed_at.max()

@@ -10,7 +10,8 @@ from cpjax.models.per_failure.predictive import along
 from cpjax.numerics.statistics import quantiles
 from cpjax.predictive.subsample import Draws, subsample_array
 from cpjax.report.base import Layer, Panel, Report
-from cpjax.report.changes import count_lines
+from cpjax.report.bunching import with_bunching
+from cpjax.report.changes import count_lines, prior_sensitivity
 from cpjax.report.distributions import histogram, with_band
 from cpjax.report.events import (
     NUM_TIMES,
@@ -93,7 +94,9 @@ def spike_slab(data: Events, settings: Settings, draws: Draws) -> Report:
     else:
         p_none = np.prod((pair[1] + np.arange(chances)) / (sum(pair) + np.arange(chances)))
         distribution = "~ Beta({:.3g}, {:.3g})".format(*pair)
-    answer = count_lines(p_changes, float(1 - p_none))
+    p_change, p_prior = float(np.mean(counts > 0)), float(1 - p_none)
+    sensitivity = prior_sensitivity(p_change, p_prior, counts.size)
+    answer = count_lines(p_changes, p_prior) + sensitivity.answer
     likeliest = [i for i in np.argsort(-p_at, kind="stable") if is_inside[i] and p_at[i] >= 0.02]
     if likeliest:
         rows = [["failure", "at", "probability", "shape after / before"]]
@@ -110,14 +113,16 @@ def spike_slab(data: Events, settings: Settings, draws: Draws) -> Report:
         f"N(0, {settings['spike_ratio']:.3g} variance)"
     )
     results = {
-        "p_change": float(np.mean(counts > 0)),
+        **sensitivity.results,
+        "p_change": p_change,
         "p_changes": p_changes.tolist(),
         "p_change_at": p_at.tolist(),
     }
     stems = Layer("stems", data.times.tolist(), p_at.tolist())
     label = time_label(data)
     panel = Panel("Which failures are change points", label, "probability", [stems])
-    return _report(data, settings, draws, answer, prior, results, panel)
+    report = _report(data, settings, draws, answer, prior, results, panel)
+    return with_bunching(report, data, settings, "Fit the model segments with")
 
 
 def _report(

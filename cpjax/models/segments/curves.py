@@ -18,6 +18,7 @@ from cpjax.report.events import Curves, curve_times
 from cpjax.settings import Settings
 
 _LEVEL_DRAWS, _CURVE_DRAWS = 4000, 1000
+_STEP = 1.001
 _PER_CALL = 2**14  # fixed, so that one program serves every curve
 
 
@@ -103,5 +104,19 @@ def levels(data: Data, settings: Settings, draws: Draws, count: int) -> Levels:
     at_stop, log_integrals = _evaluate(family, starts, stops, log_shape)
     at_start = _evaluate(family, starts, starts, log_shape)[0]
     log_rate = log_rate - np.log(scale)
-    mean = log_rate + log_integrals - np.log(stops - starts)
+    # Where changes take effect at failures, two can fall on the same one.
+    has_length = stops > starts
+    log_mean_g = log_integrals - np.log(np.where(has_length, stops - starts, 1.0))
+    mean = log_rate + np.where(has_length, log_mean_g, at_start)
     return Levels((log_rate + at_stop)[:, :-1], (log_rate + at_start)[:, 1:], mean)
+
+
+def level_and_slope(
+    data: Data, settings: Settings, params: Subsample, times: Floats
+) -> tuple[Floats, Floats]:
+    """The log intensity that each draw's parameters give at its time, and how it grows there."""
+    scale, log_rate = settings["time_scale"], params["log_rate"]
+    elapsed = (times - data.start) / scale * np.array([[1.0], [_STEP]])
+    log_shape = params.get("log_shape", 0 * log_rate)
+    here, later = _evaluate(settings["intensity"], elapsed, elapsed, log_shape)[0]
+    return log_rate + here - np.log(scale), later - here

@@ -1,78 +1,91 @@
 """What a fit says about an intensity or a hazard: by how much it changed, and its curves."""
 
+from functools import partial
+
 import numpy as np
 from numpy.typing import NDArray
 
-from cpjax.data.base import Data
-from cpjax.data.counts import Counts
-from cpjax.data.events import Events
-from cpjax.data.fleet import Fleet
-from cpjax.data.lifetimes import Lifetimes
+from cpjax.data import Counts, Data, Events, Fleet, Lifetimes
+from cpjax.data.times import Floats
 from cpjax.models.segments import crow_amsaa
-from cpjax.models.segments.curves import curves, levels, trajectories
+from cpjax.models.segments.cautions import with_cautions
+from cpjax.models.segments.curves import curves, level_and_slope, levels, trajectories
+from cpjax.models.segments.processes import POISSON
 from cpjax.models.segments.summary import (
     CountPosterior,
     Results,
     change_time_results,
+    is_clear,
+    located_changes,
     prior_line,
     probe_line,
     segment_table,
     show_direction,
-    show_when,
 )
-from cpjax.models.segments.target import SegmentsTarget
+from cpjax.models.segments.target import RateTarget
 from cpjax.numerics.statistics import quantiles
 from cpjax.partition.likelihoods.poisson import grouping
-from cpjax.predictive.subsample import Draws, subsample, thinned
+from cpjax.predictive.subsample import Draws, Subsample, subsample, thinned
 from cpjax.report.base import Report
 from cpjax.report.changes import change_time_panel, count_panel
-from cpjax.report.events import clock_line, event_panels, few_events_warning, rate_unit
-from cpjax.report.lifetimes import (
-    burn_in_report,
-    change_age_panel,
-    covariate_warning,
-    lifetime_panels,
-    lifetime_warnings,
-)
-from cpjax.report.text import show_interval, show_number, show_prior
+from cpjax.report.events import clock_line, event_panels, no_failure_report, rate_unit
+from cpjax.report.lifetimes import burn_in_report, change_age_panel, lifetime_panels
+from cpjax.report.text import show_interval, show_number, show_prior, show_probability
 from cpjax.settings import Settings
 
-_CLUSTERING = "the failures may be clustered, which a Poisson process can only mimic by changes"
 
-
-def make_report(data: Data, settings: Settings, target: SegmentsTarget, draws: Draws) -> Report:
+def make_report(data: Data, settings: Settings, target: RateTarget, draws: Draws) -> Report:
     """Summarise the draws."""
     count = CountPosterior.of(settings, target, draws)
     draws = thinned(draws)
-    given = {k: _given_count(data, settings, draws, k) for k in {count.likeliest, count.described}}
-    results = count.results | given[count.likeliest]
-    answer = count.lines() + _change_lines(data, given[count.described])
-    answer += _segment_lines(data, results["segments"])
+    changes = located_changes(
+        data, draws, partial(_located_size, data, settings), partial(_size_lines, data)
+    )
+    results = _given_count(data, settings, draws, count.likeliest)
+    results["shared"] = {name: quantiles(draws[name]) for name in target.shared_priors}
+    table = segment_table(_segment_rows(data, results["segments"]), changes.results["changes"])
+    report = count.report() + changes
+    report += Report(table, _assumptions(data, settings, target), results)
     if settings.get("resolution"):
-        answer.insert(0, f"Times are taken as rounded (resolution={settings['resolution']:g}).")
-    change_times = draws["change_times"]
+        report = (
+            Report([f"Times are taken as rounded (resolution={settings['resolution']:g})."])
+            + report
+        )
     if isinstance(data, Lifetimes):
-        hazards = trajectories(data, settings, subsample(draws))
-        lines, burn_in = burn_in_report(data, settings, hazards)
-        answer, results = answer + lines, results | burn_in
-        ages, num_draws = change_times[np.isfinite(change_times)], change_times[..., 0].size
-        where = change_age_panel(data, "Where the changes lie", ages, num_draws)
-        panels = [*lifetime_panels(data, hazards), where]
+        report += _lifetime_report(data, settings, draws)
     else:
         assert isinstance(data, Events | Fleet | Counts)
-        if count.likeliest == 0 and (classical := crow_amsaa.estimate(data)):
-            answer = answer + crow_amsaa.lines(classical)
-            results = results | {"crow_amsaa": classical}
-        panels = event_panels(data, curves(data, settings, draws))
-        boundaries = target.likelihood.boundaries(data, settings)
-        panels.append(change_time_panel(data, change_times, boundaries))
-    return Report(
-        answer=answer,
-        assumptions=_assumptions(data, settings, target),
-        results=results,
-        warnings=_warnings(data, settings, count),
-        panels=[*panels, count_panel(count.p_changes, count.p_prior)],
+        report += _event_report(data, settings, target, draws, count)
+    report += no_failure_report(data) + Report(
+        [], panels=[count_panel(count.p_changes, count.p_prior)]
     )
+    report += settings["likelihood"].describe(data, settings, draws)
+    return with_cautions(report, data, settings, count, draws)
+
+
+def _lifetime_report(data: Lifetimes, settings: Settings, draws: Draws) -> Report:
+    hazards = trajectories(data, settings, subsample(draws))
+    lines, results = burn_in_report(data, settings, hazards)
+    where = change_age_panel(data, "Where the changes lie", draws["change_times"])
+    return Report(lines, results=results, panels=[*lifetime_panels(data, hazards), where])
+
+
+def _event_report(
+    data: Events | Fleet | Counts,
+    settings: Settings,
+    target: RateTarget,
+    draws: Draws,
+    count: CountPosterior,
+) -> Report:
+    boundaries = target.likelihood.boundaries(data, settings)
+    panels = event_panels(data, curves(data, settings, draws))
+    panels.append(change_time_panel(data, draws["change_times"], boundaries))
+    is_classical = settings["likelihood"] is POISSON and (
+        not isinstance(data, Counts) or data.is_whole_time
+    )
+    if is_classical and count.likeliest == 0 and (found := crow_amsaa.estimate(data)):
+        return Report(crow_amsaa.lines(found), results={"crow_amsaa": found}, panels=panels)
+    return Report([], panels=panels)
 
 
 def _exp_quantiles(logs: NDArray[np.floating]) -> dict[str, float]:
@@ -80,20 +93,59 @@ def _exp_quantiles(logs: NDArray[np.floating]) -> dict[str, float]:
         return quantiles(np.exp(logs))
 
 
+def _size(before: Floats, after: Floats) -> Results:
+    """From the log intensity on each side of a change."""
+    return {
+        "intensity_before": _exp_quantiles(before),
+        "intensity_after": _exp_quantiles(after),
+        "ratio": _exp_quantiles(after - before),
+        "p_increase": float(np.mean(after > before)),
+    }
+
+
+def _located_size(
+    data: Data, settings: Settings, before: Subsample, after: Subsample, times: Floats
+) -> Results:
+    """`_size`, and whether the change is in the level, only in the trend, or in neither clearly."""
+    (left, left_slope), (right, right_slope) = (
+        level_and_slope(data, settings, side, times) for side in (before, after)
+    )
+    size = _size(left, right)
+    size["kind"] = "level" if is_clear(size["p_increase"]) else "unclear"
+    if settings["intensity"].has_shape:
+        size["p_trend_up"] = float(np.mean(right_slope > left_slope))
+        size["shape_before"] = _exp_quantiles(before["log_shape"])
+        size["shape_after"] = _exp_quantiles(after["log_shape"])
+        if size["kind"] == "unclear" and is_clear(size["p_trend_up"]):
+            size["kind"] = "trend"
+    return size
+
+
+def _size_lines(data: Data, size: Results) -> list[str]:
+    scale, unit = rate_unit(data)
+    noun = "hazard" if isinstance(data, Lifetimes) else "intensity"
+    before, after = (
+        show_number(scale * size[f"intensity_{side}"]["q50"]) for side in ("before", "after")
+    )
+    factor = f"a factor of {show_interval(size['ratio'])}"
+    if size["kind"] != "trend":
+        direction = show_direction(size["p_increase"])
+        return [f"the {noun} {direction} from {before} to {after} {unit},", f"{factor}."]
+    p_up = size["p_trend_up"]
+    shapes = (show_number(size[f"shape_{side}"]["q50"]) for side in ("before", "after"))
+    return [
+        f"the trend turned {'up' if p_up > 0.5 else 'down'} (probability "
+        f"{show_probability(max(p_up, 1 - p_up))}), from a shape of {' to '.join(shapes)}.",
+        f"The level, about {before} {unit}, shows no clear step: {factor}.",
+    ]
+
+
 def _given_count(data: Data, settings: Settings, draws: Draws, count: int) -> Results:
     """Where the changes lie and what they do, among the draws with `count` of them."""
     has_count = draws["num_changes"] == count
     before, after, mean = levels(data, settings, draws, count)
     results = change_time_results(data, draws, count)
-    results["change_sizes"] = [
-        {
-            "intensity_before": _exp_quantiles(left),
-            "intensity_after": _exp_quantiles(right),
-            "ratio": _exp_quantiles(right - left),
-            "p_increase": float(np.mean(right > left)),
-        }
-        for left, right in zip(before.T, after.T, strict=True)
-    ]
+    results["change_sizes"] = [_size(*pair) for pair in zip(before.T, after.T, strict=True)]
     results["segments"] = [
         {"mean_intensity": _exp_quantiles(mean[:, j])}
         | {
@@ -105,63 +157,33 @@ def _given_count(data: Data, settings: Settings, draws: Draws, count: int) -> Re
     return results
 
 
-def _change_lines(data: Data, results: Results) -> list[str]:
-    scale, unit = rate_unit(data)
-    noun, lines = "hazard" if isinstance(data, Lifetimes) else "intensity", []
-    pairs = zip(results["change_times"], results["change_sizes"], strict=True)
-    for number, (time, size) in enumerate(pairs, 1):
-        before, after = (scale * size[f"intensity_{side}"]["q50"] for side in ("before", "after"))
-        lines += [
-            f"  {number}. {show_when(data, time)} the {noun} {show_direction(size['p_increase'])}",
-            f"     from {show_number(before)} to {show_number(after)} {unit}, "
-            f"a factor of {show_interval(size['ratio'])}.",
-        ]
-    return lines
-
-
-def _segment_lines(data: Data, segments: list[Results]) -> list[str]:
+def _segment_rows(data: Data, segments: list[Results]) -> list[list[str]]:
     scale, unit = rate_unit(data)
     rescaled = [name for name in segments[0] if name != "mean_intensity"]
     rows = [["segment", f"failures {unit}", *(f"{name} (prior's clock)" for name in rescaled)]]
     for number, segment in enumerate(segments, 1):
         coefficients = (show_interval(segment[name]) for name in rescaled)
         rows.append([str(number), show_interval(segment["mean_intensity"], scale), *coefficients])
-    return segment_table(rows)
+    return rows
 
 
-def _assumptions(data: Data, settings: Settings, target: SegmentsTarget) -> list[str]:
+def _assumptions(data: Data, settings: Settings, target: RateTarget) -> list[str]:
     family, notes = settings["intensity"], []
     if isinstance(data, Fleet):
         notes.append("Times are ages, and intensities are those of one system.")
-    if periods := grouping.periods(data, settings):
+    if (edges := grouping.period_edges(data, settings)) is not None:
         notes.append(
-            f"Failures are counted in {len(periods[1]):,} periods; changes fall between those."
+            f"Failures are counted in {len(edges) - 1:,} periods; changes fall between those."
         )
+        if isinstance(data, Lifetimes):
+            notes.append("A unit is taken to have failed halfway through the period that found it.")
     parameters = ("rate", "shape") if family.has_shape else ("rate",)
+    priors = [show_prior(settings, name) for name in parameters]
+    priors += [f"{name} ~ {prior}" for name, prior in target.shared_priors.items()]
     return [
         *notes,
         f"Intensity: {family.formula} in each segment ({family.name}).",
-        prior_line(settings, [show_prior(settings, name) for name in parameters]),
+        prior_line(settings, priors),
         clock_line(data, settings["time_scale"]),
         probe_line(target),
     ]
-
-
-def _warnings(data: Data, settings: Settings, count: CountPosterior) -> list[str]:
-    if settings["prior_only"]:
-        return ["prior_only is set, so this is the prior: the failures were not used."]
-    warnings = count.cap_warning(_CLUSTERING)
-    if isinstance(data, Lifetimes):
-        return warnings + lifetime_warnings(data) + covariate_warning(data)
-    warnings += few_events_warning(data)
-    if isinstance(data, Counts) and data.trials is not None:
-        warnings.append("This likelihood does not use the trials. likelihood=binomial does.")
-    if not isinstance(data, Events | Fleet) or settings.get("resolution"):
-        return warnings
-    max_tied = np.unique(data.times, return_counts=True)[1].max(initial=0)
-    if max_tied >= 3 and settings["min_length"] == 0 and np.any(count.p_prior[1:] > 0):
-        warnings.append(
-            f"Up to {max_tied} failures share one time, which can pass for a very short segment. "
-            "Set resolution to the precision of the record, or min_length to more than that."
-        )
-    return warnings

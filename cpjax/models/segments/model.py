@@ -2,10 +2,12 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 
 from cpjax.approximations.importance import Evidence
 from cpjax.data.base import Data
+from cpjax.data.counts import Counts
 from cpjax.data.events import Events
 from cpjax.data.fleet import Fleet
 from cpjax.data.lifetimes import Lifetimes
@@ -35,6 +37,7 @@ from cpjax.predictive.failures import Hazards, PosteriorPredictive
 from cpjax.predictive.subsample import Draws, Subsample
 from cpjax.priors import GammaPrior
 from cpjax.report.base import Report
+from cpjax.report.bunching import by_period
 from cpjax.settings import Check, Schema, Settings, checks_of
 
 
@@ -103,6 +106,18 @@ class Segments(Model):
         likelihood = _likelihood(given)
         return tuple(likelihood.data_kinds) if likelihood else self.data_kinds
 
+    def _wrong_kind(self, data: Any, given: Settings) -> str:
+        likelihood = _likelihood(given)
+        if not isinstance(likelihood, FailureProcess) or not isinstance(data, Fleet | Counts):
+            return super()._wrong_kind(data, given)
+        subject = f"likelihood={likelihood.name} rests on the gaps between one system's failures"
+        if isinstance(data, Counts):
+            return f"{subject}, which counts do not have. Use --set likelihood=negative_binomial."
+        return (
+            f"{subject}, which pooling a fleet would destroy. Count its failures by period: "
+            f"{by_period(data, {})}. To take the fleet as one system, give --data-kind events."
+        )
+
     def kernels_for(self, settings: Settings) -> list[str]:
         is_poisson = settings["likelihood"] is POISSON
         return [name for name in self.kernels if name != "published" or is_poisson]
@@ -112,7 +127,8 @@ class Segments(Model):
         if prior == "published" and not isinstance(likelihood, FailureProcess):
             raise InputError(
                 f"The published prior is for an intensity, as with likelihood=poisson, and "
-                f"{likelihood.name} has none. Use the default prior, and override any of its settings."
+                f"{likelihood.name} has none. Use the default prior, and override any of its "
+                "settings."
             )
         return super().defaults(data, prior, given)
 
@@ -154,12 +170,9 @@ class Segments(Model):
             return ["birth", "death", "location", "shift"]
         return ["birth", "death"] if "num_changes" in given else []
 
-    def simulated(self, target: RateTarget, truth: Draws) -> tuple[Floats, Draws]:
-        if not target.changes.is_continuous:
-            raise InputError("Simulate exact times, with no resolution, and round them.")
-        rows = target.series.constants.get("rows")
-        times = np.asarray(target.series.times)[: int(target.series.size)]
-        return float(target.time_scale) * (times if rows is None else rows.failure_times()), truth
+    def simulated(self, target: RateTarget, truth: Draws) -> tuple[Floats | Counts, Draws]:
+        series = jax.tree.map(np.asarray, target.series)
+        return target.likelihood.decode(series, float(target.time_scale)), truth
 
     def advice(self, data: Data, settings: Settings) -> str:
         return advice_on_ties(data, settings) if _has_intensity(settings) else ""

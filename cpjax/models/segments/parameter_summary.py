@@ -1,25 +1,30 @@
 """What a fit says under any segment likelihood, in the words of its own parameters."""
 
-from collections.abc import Mapping
+import itertools
+from collections.abc import Iterable, Mapping
+from functools import partial
 
 import numpy as np
 
+from cpjax.data import Counts
 from cpjax.data.base import Data, Points
 from cpjax.data.times import Floats
 from cpjax.models.segments.summary import (
     CountPosterior,
     Results,
     change_time_results,
+    located_changes,
     prior_line,
     probe_line,
     segment_table,
     show_direction,
-    show_when,
 )
 from cpjax.numerics.statistics import quantiles, spread_out
+from cpjax.partition.likelihoods.binomial import BINOMIAL
 from cpjax.partition.target import PartitionTarget
 from cpjax.predictive.subsample import Draws, Subsample, subsample, thinned
 from cpjax.report.base import Layer, Panel, Report
+from cpjax.report.bunching import with_bunching
 from cpjax.report.changes import change_time_panel, count_panel
 from cpjax.report.distributions import histogram, with_band
 from cpjax.report.events import curve_times, time_label
@@ -37,15 +42,15 @@ def make_report(data: Data, settings: Settings, target: PartitionTarget, draws: 
     draws = thinned(draws)
     own = {name: likelihood.labels.get(name, name) for name in target.priors}
     shared = {name: likelihood.labels.get(name, name) for name in target.shared_priors}
-    given = {k: _given_count(data, draws, list(own), k) for k in {count.likeliest, count.described}}
-    results = count.results | given[count.likeliest]
+    results = _given_count(data, draws, list(own), count.likeliest)
     results["shared"] = {name: quantiles(draws[name]) for name in shared}
+    changes = located_changes(data, draws, partial(_sizes, own), partial(_size_lines, own))
 
     rows = [["segment", *own.values()]] + [
         [str(number), *(show_estimate(segment[name]) for name in own)]
         for number, segment in enumerate(results["segments"], 1)
     ]
-    answer = count.lines() + _change_lines(data, own, given[count.described]) + segment_table(rows)
+    answer = segment_table(rows, changes.results["changes"])
     answer += [
         f"All segments share the {words}: {show_estimate(results['shared'][name])}."
         for name, words in shared.items()
@@ -62,47 +67,49 @@ def make_report(data: Data, settings: Settings, target: PartitionTarget, draws: 
         )
     panels += [histogram(f"Shared {words}", words, draws[name]) for name, words in shared.items()]
     where = change_time_panel(data, draws["change_times"], likelihood.boundaries(data, settings))
-    return Report(
+    rest = Report(
         answer=answer,
         assumptions=_assumptions(settings, target),
         results=results,
         warnings=_warnings(settings, target, count),
         panels=[*panels, where, count_panel(count.p_changes, count.p_prior)],
     )
+    report = count.report() + changes + rest
+    if likelihood is BINOMIAL and isinstance(data, Counts) and not settings["prior_only"]:
+        return with_bunching(report, data, settings)
+    return report
 
 
 def _given_count(data: Data, draws: Draws, names: list[str], count: int) -> Results:
     """Where the changes lie and what they do, among the draws with `count` of them."""
     has_count = draws["num_changes"] == count
-    kept = {name: draws[name][has_count].T for name in names}
-
-    def size(before: Floats, after: Floats) -> Results:
-        return {
-            "before": quantiles(before),
-            "after": quantiles(after),
-            "difference": quantiles(after - before),
-            "p_increase": float(np.mean(after > before)),
-        }
-
+    kept = [{name: draws[name][..., j][has_count] for name in names} for j in range(count + 1)]
     return change_time_results(data, draws, count) | {
-        "change_sizes": [
-            {name: size(x[j], x[j + 1]) for name, x in kept.items()} for j in range(count)
-        ],
-        "segments": [{name: quantiles(x[j]) for name, x in kept.items()} for j in range(count + 1)],
+        "change_sizes": [_sizes(names, *pair) for pair in itertools.pairwise(kept)],
+        "segments": [{name: quantiles(x) for name, x in each.items()} for each in kept],
     }
 
 
-def _change_lines(data: Data, labels: Mapping[str, str], results: Results) -> list[str]:
+def _sizes(names: Iterable[str], before: Subsample, after: Subsample, *_: Floats) -> Results:
+    return {
+        name: {
+            "before": quantiles(before[name]),
+            "after": quantiles(after[name]),
+            "difference": quantiles(after[name] - before[name]),
+            "p_increase": float(np.mean(after[name] > before[name])),
+        }
+        for name in names
+    }
+
+
+def _size_lines(labels: Mapping[str, str], sizes: Results) -> list[str]:
     lines = []
-    pairs = zip(results["change_times"], results["change_sizes"], strict=True)
-    for number, (time, sizes) in enumerate(pairs, 1):
-        lines.append(f"  {number}. {show_when(data, time)}:")
-        for name, size in sizes.items():
-            before, after = (show_median(size[side]) for side in ("before", "after"))
-            lines.append(
-                f"     the {labels[name]} {show_direction(size['p_increase'])} from {before} to "
-                f"{after}, a change of {show_estimate(size['difference'])}."
-            )
+    for name, size in sizes.items():
+        before, after = (show_median(size[side]) for side in ("before", "after"))
+        lines.append(
+            f"the {labels[name]} {show_direction(size['p_increase'])} from {before} to {after}, a "
+            f"change of {show_estimate(size['difference'])}."
+        )
     return lines
 
 

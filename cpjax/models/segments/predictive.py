@@ -53,7 +53,10 @@ def negative_binomial(
 
 def renewal(data: Events, settings: Settings, chosen: Subsample) -> RenewalPredictive:
     """The gap that the end of observation cut short goes on."""
-    trend = _trend(data, settings, chosen)
+    # A change within that gap is stored at the end, since it takes effect only at the next failure.
+    changes = chosen["change_times"]
+    in_force = np.where(changes < data.end - 1e-9 * data.duration, changes, np.nan)
+    trend = _trend(data, settings, {**chosen, "change_times": in_force})
     last_gap = np.array([np.max(data.times, initial=data.start), data.end])
     elapsed = np.maximum(np.diff(trend.trajectories(last_gap)[1]), 0.0)
     return RenewalPredictive(trend, chosen["gap_shape"][:, None], elapsed, settings["precision"])

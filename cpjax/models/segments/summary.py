@@ -1,6 +1,6 @@
 """What a fit of the segments model says about its changes, whatever the likelihood."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -10,13 +10,19 @@ from cpjax.data.times import Floats, dates_at, show_count
 from cpjax.numerics.statistics import quantiles
 from cpjax.partition.changes import EVEN_ODDS_MEAN
 from cpjax.partition.target import PROBES, PartitionTarget
-from cpjax.predictive.subsample import Draws
-from cpjax.report.changes import count_lines
-from cpjax.report.text import show_probability, show_table
+from cpjax.predictive.subsample import Draws, Subsample, subsample
+from cpjax.report.base import Report
+from cpjax.report.changes import IS_THERE_A_CHANGE, count_lines, prior_sensitivity
+from cpjax.report.locations import MIN_PROBABILITY, locate_changes
+from cpjax.report.text import show_answer, show_probability, show_table
 from cpjax.settings import Settings
 
 _PRESSES_ON_CAP = 0.01
-_WORTH_DESCRIBING = 0.3  # the probability of a change, if none is the likeliest count
+_CLEAR = 0.9
+_LOCATED_DRAWS, _LOCATED_CHANGES = 8000, 200_000
+_WORTH_MENTIONING = 0.3  # changes, on average
+
+_SIDES = (np.less, np.less_equal)  # how many changes precede the segments that meet at a time
 
 Results = dict[str, Any]
 
@@ -27,6 +33,7 @@ class CountPosterior(NamedTuple):
     p_changes: Floats
     p_prior: Floats
     p_change: float
+    num_draws: int
 
     @classmethod
     def of(cls, settings: Settings, target: PartitionTarget, draws: Draws) -> Self:
@@ -36,52 +43,41 @@ class CountPosterior(NamedTuple):
         p_changes = np.bincount(counts.ravel(), minlength=size) / counts.size
         # A sum over `p_changes` would round differently from `Fit.probability_of_change`.
         p_change = float(np.mean(counts > 0))
-        return cls(p_changes, np.exp(target.changes.log_p_changes)[:size], p_change)
+        return cls(p_changes, np.exp(target.changes.log_p_changes)[:size], p_change, counts.size)
 
     @property
     def likeliest(self) -> int:
         """The count that the segments are described at."""
         return int(np.argmax(self.p_changes))
 
-    @property
-    def described(self) -> int:
-        """The count whose changes are listed: the likeliest, or a close runner-up to none."""
-        if self.likeliest == 0 and self.p_change >= _WORTH_DESCRIBING:
-            return 1 + int(np.argmax(self.p_changes[1:]))
-        return self.likeliest
-
-    @property
-    def results(self) -> Results:
-        """The keys of `Fit.to_dict` that concern the count."""
-        return {
+    def report(self) -> Report:
+        """Whether there is a change, how many there are, and how much the prior matters."""
+        results = {
             "p_change": self.p_change,
             "p_changes": self.p_changes.tolist(),
             "likeliest_count": self.likeliest,
         }
-
-    def lines(self) -> list[str]:
-        """Whether there is a change and how many, and the heading for any that are described."""
         if np.count_nonzero(self.p_prior) == 1:
-            lines = [
-                f"Is there a change?  Not tested: the settings fix the count at {self.likeliest}."
-            ]
-        else:
-            lines = count_lines(self.p_changes, 1 - self.p_prior[0])
-        if count := self.described:
-            opening = "Given" if self.likeliest else "If there is" if count == 1 else "If there are"
-            changes = show_count(count, "change")
-            lines.append(f"When, and how much? {opening} {changes}; medians, with 95% intervals:")
-        return lines
+            line = f"Not tested: the settings fix the count at {self.likeliest}."
+            return Report([f"{IS_THERE_A_CHANGE}  {line}"], results=results)
+        prior = 1 - self.p_prior[0]
+        answer = Report(count_lines(self.p_changes, prior), results=results)
+        return answer + prior_sensitivity(self.p_change, prior, self.num_draws)
 
-    def cap_warning(self, other_cause: str) -> list[str]:
-        """A warning if the posterior presses on the cap, with what else could cause that."""
+    def cap_warning(self, other_cause: str | None) -> list[str]:
+        """A warning if the posterior presses on the cap, with what else could cause that.
+
+        With no `other_cause`, the cause is known, and a higher cap is not advised.
+        """
         if np.count_nonzero(self.p_prior) == 1 or self.p_changes[-1] <= _PRESSES_ON_CAP:
             return []
         cap = show_count(len(self.p_changes) - 1, "change")
+        remedy = (
+            f" Raise max_changes. If that does not end it, {other_cause}." if other_cause else ""
+        )
         return [
             f"The posterior presses on max_changes: {cap}, the most allowed, has probability "
-            f"{show_probability(self.p_changes[-1])}. Raise max_changes. If that does not end it, "
-            f"{other_cause}."
+            f"{show_probability(self.p_changes[-1])}.{remedy}"
         ]
 
 
@@ -91,27 +87,87 @@ def change_time_results(data: Data, draws: Draws, count: int) -> Results:
     times = [quantiles(draws["change_times"][..., j][has_count]) for j in range(count)]
     results: Results = {"change_times": times}
     if data.origin is not None:
-        results["change_dates"] = [
-            {name: str(dates_at(data.origin, time).astype("M8[s]")) for name, time in each.items()}
-            for each in times
-        ]
+        results["change_dates"] = [_dates(data.origin, each) for each in times]
     return results
 
 
+def _dates(origin: np.datetime64, times: Mapping[str, float]) -> dict[str, str]:
+    return {name: str(dates_at(origin, time).astype("M8[s]")) for name, time in times.items()}
+
+
+def located_changes(
+    data: Data,
+    draws: Draws,
+    measure: Callable[[Subsample, Subsample, Floats], Results],
+    show: Callable[[Results], list[str]],
+) -> Report:
+    """The changes by where they lie, each with its own probability, interval and size.
+
+    Parameters
+    ----------
+    measure
+        ``(before, after, times) -> size``, from each draw's parameters on the two sides of one.
+    show
+        Puts that size into lines.
+    """
+    counts = draws["num_changes"]
+    count = min(counts.size, _LOCATED_DRAWS, int(_LOCATED_CHANGES / max(counts.mean(), 1)))
+    chosen = subsample(draws, count)
+    locations, elsewhere = locate_changes(data, chosen["change_times"])
+    slots = chosen["change_times"].shape[1] + 1
+    own = {name: x for name, x in chosen.items() if x.shape[1:] == (slots,)}
+    changes, lines = [], []
+    for number, (probability, rows, times) in enumerate(locations, 1):
+        earlier = (is_before(chosen["change_times"][rows], times[:, None]) for is_before in _SIDES)
+        before, after = (
+            {name: x[rows, slot] for name, x in own.items()}
+            for slot in (np.sum(each, axis=1) for each in earlier)
+        )
+        change = {"probability": probability, "time": quantiles(times)}
+        if data.origin is not None:
+            change["date"] = _dates(data.origin, change["time"])
+        size = measure(before, after, times)
+        changes.append(change | {"size": size})
+        when = (
+            f"{_show_when(data, change['time'])}, with probability {show_probability(probability)}"
+        )
+        lines += [f"  {number}. {when}:", *(f"     {line}" for line in show(size))]
+    question, spare = "When, and how much?", f"{elsewhere:.1f} changes on average"
+    if changes:
+        lines = (
+            show_answer(question, "Each change by its place; medians, with 95% intervals:") + lines
+        )
+        if elsewhere >= _WORTH_MENTIONING:
+            lines.append(f"  Elsewhere there are {spare}, with no clear place.")
+    elif elsewhere >= _WORTH_MENTIONING:
+        text = f"There are {spare}, but no place has a probability of {MIN_PROBABILITY}."
+        lines = show_answer(question, text)
+    return Report(lines, results={"changes": changes, "changes_elsewhere": elsewhere})
+
+
+def is_clear(p_increase: float) -> bool:
+    """Whether the posterior settles the direction of a change."""
+    return max(p_increase, 1 - p_increase) >= _CLEAR
+
+
 def show_direction(p_increase: float) -> str:
-    """The likelier direction of a change, with its probability."""
+    """The direction of a change with its probability, or a neutral word if it is not clear."""
+    if not is_clear(p_increase):
+        return "went, in no clear direction,"
     word, probability = ("rose", p_increase) if p_increase > 0.5 else ("fell", 1 - p_increase)
     return f"{word} (probability {show_probability(probability)})"
 
 
-def show_when(data: Data, time: Mapping[str, float]) -> str:
+def _show_when(data: Data, time: Mapping[str, float]) -> str:
     """A change's median and 95% interval."""
     low, middle, high = time.values()
     return f"{data.show_change(middle)} ({data.show(low)} to {data.show(high)})"
 
 
-def segment_table(rows: list[list[str]]) -> list[str]:
-    """A header and a row for each segment, under a heading."""
+def segment_table(rows: list[list[str]], changes: list[Results]) -> list[str]:
+    """A header and a row for each segment, unless rival places would blur what each one is."""
+    if sum(change["probability"] > 0.5 for change in changes) != len(rows) - 2:
+        return []
     return ["", f"Segments, given {show_count(len(rows) - 2, 'change')}:", *show_table(rows)]
 
 

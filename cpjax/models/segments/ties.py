@@ -1,6 +1,7 @@
 """Tied failures, which can leave no posterior, or one of spikes that is hard to sample."""
 
 from functools import partial
+from typing import TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -14,30 +15,42 @@ from cpjax.models.segments.target import RateTarget, SegmentsTarget
 from cpjax.numerics.padding import SERIES_LENGTHS, padded_length
 from cpjax.partition.likelihoods.poisson import grouping
 from cpjax.priors import GammaPrior
+from cpjax.report.ties import shortest_segment, tie_remedies, tied_failures
 from cpjax.settings import Settings
 
+_LIGHT_TIE = 3
 _HEAVY_TIE = 10  # failures; under the default prior, about this many earn a segment of their own
+
+
+def _can_shrink_onto_ties(data: Data, settings: Settings) -> TypeGuard[Events | Fleet | Lifetimes]:
+    is_guarded = settings["min_length"] or settings.get("resolution") or settings["prior_only"]
+    return isinstance(data, Events | Fleet | Lifetimes) and not is_guarded
 
 
 def advice_on_ties(data: Data, settings: Settings) -> str:
     """The remedy for any tie so heavy that the posterior shrinks a segment onto it."""
-    if settings["min_length"] or settings.get("resolution") or settings["prior_only"]:
+    if not _can_shrink_onto_ties(data, settings):
         return ""
-    if isinstance(data, Lifetimes):
-        times, weights = data.times, data.count * data.event
-    elif isinstance(data, Events | Fleet):
-        times, weights = data.times, None
-    else:
-        return ""
-    distinct, owners = np.unique(times, return_inverse=True)
-    tied = np.bincount(owners, weights)
+    times, tied = tied_failures(data)
     if tied.max(initial=0) < _HEAVY_TIE:
         return ""
     return (
-        f"{tied.max():,.0f} failures share the time {data.show(distinct[np.argmax(tied)])}. Such "
+        f"{tied.max():,.0f} failures share the time {data.show(times[np.argmax(tied)])}. Such "
         "ties can pass for very short segments, which are slow to sample and hide the trend. "
-        f"Rule them out with --set min_length={data.duration / 100:.2g}."
+        f"Rule them out with --set min_length={shortest_segment(data)}."
     )
+
+
+def tie_warning(data: Data, settings: Settings) -> list[str]:
+    """A warning if ties could have been taken for changes."""
+    if not _can_shrink_onto_ties(data, settings):
+        return []
+    if (most := tied_failures(data)[1].max(initial=0)) < _LIGHT_TIE:
+        return []
+    return [
+        f"Up to {most:,.0f} failures share one time, which can pass for a very short segment. "
+        f"Refit with {tie_remedies(data)}."
+    ]
 
 
 def refuse_unusable_ties(data: Events | Fleet, target: RateTarget) -> None:
@@ -46,8 +59,8 @@ def refuse_unusable_ties(data: Events | Fleet, target: RateTarget) -> None:
         _refuse_improper_ties(data, target)
     elif grouping.is_coarse(data) and target.likelihood_weight > 0:
         raise InputError(
-            f"{data.num_ties:,} of the {len(data):,} failures are tied, since the times are rounded "
-            f"to about {data.precision:.3g}. That hides the short gaps which likelihood="
+            f"{data.num_ties:,} of the {len(data):,} failures are tied, since the times are "
+            f"rounded to about {data.precision:.3g}. That hides the short gaps which likelihood="
             f"{target.likelihood.name} rests on. Count the failures by period instead: --set "
             f"likelihood=negative_binomial --set resolution={grouping.round_length(data)}."
         )

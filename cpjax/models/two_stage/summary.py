@@ -5,6 +5,7 @@ from dataclasses import replace
 import jax
 import numpy as np
 from jax import Array
+from numpy.typing import NDArray
 from scipy.special import expit
 
 from cpjax.data import Lifetimes
@@ -22,14 +23,18 @@ from cpjax.report.lifetimes import (
     burn_in_report,
     change_age_panel,
     curve_ages,
+    inspection_warning,
     lifetime_panels,
     lifetime_warnings,
     survival_layers,
 )
+from cpjax.report.misfit import misfit_report
 from cpjax.report.text import show_interval, show_number, show_prior, show_probability
 from cpjax.settings import Settings
 
 _MAX_GROUPS = 6
+_MAX_TESTED_GROUPS = 16
+_REMEDY = "Try another reading, or fit the model segments to each group of like units."
 _FEW_EARLY_FAILURES = 5
 
 
@@ -83,7 +88,8 @@ def make_report(
     where = "".join(f", at {name} = {value:.4g}" for name, value in at.items())
     early, late, _ = map(np.asarray, _parts(target, positions, ages, covariates.reference))
     lag = with_band(ages, expit(late - early))
-    times = draws["change_time"][draws["has_change"] == 1]
+    has_change = draws["has_change"] == 1
+    times = draws["change_time"][has_change]
     num_early = float(_early_failures(target, positions[::10]))
 
     survival, hazard = lifetime_panels(data, hazards, where)
@@ -103,10 +109,12 @@ def make_report(
         survival,
         hazard,
         age_panel(data, f"Lag{where}", "share of the hazard from new defects", lag),
-        change_age_panel(data, "The change point", times, draws["has_change"].size),
+        change_age_panel(
+            data, "The change point", np.where(has_change, draws["change_time"], np.nan)[..., None]
+        ),
     ]
 
-    warnings = lifetime_warnings(data)
+    warnings = lifetime_warnings(data) + inspection_warning(data)
     if num_early < _FEW_EARLY_FAILURES:
         warnings.append(
             f"Only about {num_early:.1f} of the failures look early, so the change point comes "
@@ -121,7 +129,22 @@ def make_report(
         "lag": {"ages": lag[0].x, "q2.5": lag[0].y, "q50": lag[1].y, "q97.5": lag[0].upper},
     }
     answer = _answer(data, settings, draws, times, where) + lines
-    return Report(answer, _assumptions(settings), results | burn_in, warnings, panels)
+    report = Report(answer, _assumptions(settings), results | burn_in, warnings, panels)
+    if len(groups) > _MAX_TESTED_GROUPS:
+        return report
+    fewer = {name: x[::10] for name, x in chosen.items()}
+    parts = [
+        (_rows(data, owner.ravel() == i), hazards_of(target, fewer, x))
+        for i, x in enumerate(groups)
+        if np.any((data.count * (data.times - data.entry))[owner.ravel() == i] > 0)
+    ]
+    return report + misfit_report(parts, _REMEDY)
+
+
+def _rows(data: Lifetimes, rows: NDArray[np.bool_]) -> Lifetimes:
+    return Lifetimes(
+        data.times[rows], data.event[rows], count=data.count[rows], entry=data.entry[rows]
+    )
 
 
 def _range_warnings(data: Lifetimes, settings: Settings) -> list[str]:

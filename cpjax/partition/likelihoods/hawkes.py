@@ -51,7 +51,7 @@ def _recursion(shared: Values, event: Observation) -> tuple[Array, Array]:
 
 
 def _log_density(params: Values, event: Observation) -> Array:
-    """The log intensity at a failure, less the number that it is expected to bring on by the end."""
+    """The log intensity at a failure, less the number that it should bring on by the end."""
     ratio, delay = params["branching_ratio"], params["delay"]
     background = (1 - ratio) * jnp.exp(params["log_rate"])
     excited = ratio * event["time_scale"] / delay * event["history"]

@@ -67,11 +67,21 @@ def _encode(data: Events | Fleet | Counts, settings: Settings, capacity: int | N
         "stop": stop,
         "log_exposure": np.log(periods.exposures[is_seen] / scale),
     }
-    size = capacity or series_length(len(counts), is_summed=True)
+    size = (
+        max(capacity, len(counts) + 2) if capacity else series_length(len(counts), is_summed=True)
+    )
     # `_merge` makes these two constants into columns.
     series = Series.padded((start + stop) / 2, end, columns, {"periods": 1.0, "offset": 0.0}, size)
-    num_distinct = capacity or padded_length(len(np.unique(counts)) + 1, _DISTINCT_LENGTHS)
+    num_distinct = (
+        size if capacity else padded_length(len(np.unique(counts)) + 1, _DISTINCT_LENGTHS)
+    )
     return jax.jit(_with_counts, static_argnums=2)(series, series.columns["count"], num_distinct)
+
+
+def _decode(series: Series, time_scale: float) -> Counts:
+    counts, stops = (series.columns[name][: int(series.size)] for name in ("count", "stop"))
+    # The last digits of an end are only the rounding of its rescaling.
+    return Counts(counts, [float(f"{time_scale * stop:.14g}") for stop in stops], start=0)
 
 
 def _log_mean_g(intensity: Intensity, start: Array, stop: Array, log_shape: Array) -> Array:
@@ -166,6 +176,7 @@ def negative_binomial(intensity: Intensity) -> RateLikelihood:
         log_density=partial(_log_density, intensity),
         log_shared_likelihood=_log_shared_likelihood,
         encode=_encode,
+        decode=_decode,
         boundaries=grouping.period_edges,
         simulate_series=partial(_simulate, intensity),
         merge=_merge,

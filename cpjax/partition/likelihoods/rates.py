@@ -10,9 +10,12 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from cpjax.data.base import Data
+from cpjax.data.counts import Counts
+from cpjax.data.times import Floats
 from cpjax.likelihoods.conjugate import gamma_poisson
 from cpjax.likelihoods.intensities import Intensity
 from cpjax.likelihoods.point_process import Piecewise, SegmentTerms
@@ -26,6 +29,10 @@ from cpjax.priors import GammaPrior
 from cpjax.settings import Settings
 
 
+def _failure_times(series: Series, time_scale: float) -> Floats:
+    return time_scale * np.asarray(series.times[: int(series.size)])
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class RateLikelihood(SegmentLikelihood):
     """A likelihood in which each segment has an `intensity` of this family.
@@ -34,10 +41,13 @@ class RateLikelihood(SegmentLikelihood):
     ----------
     takes_effect
         ``(series, times of changes) -> times`` at which the intensity follows them, if later.
+    decode
+        ``(series, time scale) -> failure times, or counts``, of a simulated series.
     """
 
     intensity: Intensity
     takes_effect: Callable[[Series, Array], Array] = lambda _, times: times
+    decode: Callable[[Series, float], Floats | Counts] = _failure_times
 
 
 class _LogGamma(NamedTuple):

@@ -24,6 +24,8 @@ from jax import Array, lax
 from jax.scipy.special import gammaincc, gammaln
 
 from cpjax.data import Events
+from cpjax.data.times import Floats
+from cpjax.errors import InputError
 from cpjax.likelihoods.intensities import CONSTANT, Intensity
 from cpjax.likelihoods.point_process import SegmentTerms, invert_increment, to_shape
 from cpjax.likelihoods.rescaling import rescaled_times
@@ -42,6 +44,7 @@ from cpjax.priors import LogNormalPrior
 from cpjax.settings import Settings
 
 _JUST_AFTER = 1e-100  # of the window; the first gap begins here, so that a segment can hold it
+_MANY_EQUAL_GAPS = 8
 _SMALLEST_SURVIVAL = 1e-290  # below this Q underflows, and its asymptotic series takes over
 
 
@@ -64,9 +67,19 @@ def _gaps(failures: Array, end: Array, precision: Array) -> Series:
 
 def _encode(is_summed: bool, data: Events, settings: Settings, capacity: int | None) -> Series:
     times, end = rescaled_times(data, settings["time_scale"])
+    gaps = np.diff(times)
+    if len(gaps) >= _MANY_EQUAL_GAPS and np.ptp(gaps) <= 1e-6 * np.mean(gaps):
+        raise InputError(
+            "The gaps between these failures are all equal, so no shape is regular enough for "
+            "them. If each row is a period, give its failures with --count."
+        )
     size = capacity or series_length(len(times) + 1, is_summed=is_summed)
     failures = np.pad(times, (0, size - len(times)), constant_values=np.inf)
     return _gaps(failures, end, settings["precision"] / settings["time_scale"])
+
+
+def _decode(series: Series, time_scale: float) -> Floats:
+    return time_scale * np.asarray(series.constants["edges"][1 : int(series.size)])
 
 
 def _log_integral(intensity: Intensity, shape: Array, gap: Observation) -> Array:
@@ -210,5 +223,6 @@ def renewal(intensity: Intensity) -> RateLikelihood:
         encode=partial(_encode, is_summed),
         simulate_series=partial(_simulate, intensity),
         num_timed=lambda series: series.size - 1,
+        decode=_decode,
         takes_effect=_next_failure,
     )

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache, partial
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from cpjax.data.base import Data
 from cpjax.data.counts import Counts
 from cpjax.data.events import Events
 from cpjax.data.fleet import Fleet
+from cpjax.errors import InputError
 from cpjax.likelihoods.exposure import Exposure
 from cpjax.likelihoods.intensities import CONSTANT, Intensity
 from cpjax.likelihoods.point_process import SegmentTerms, to_shape
@@ -115,6 +116,10 @@ def _simulate_counts(
     return _busy_periods(series, drawn), fits
 
 
+def _refuse_to_decode(_series: Series, _time_scale: float) -> NoReturn:
+    raise InputError("Simulate exact times, with no resolution, and round them.")
+
+
 @cache
 def counts_likelihood(
     intensity: Intensity, *, is_rounded: bool, has_exposure: bool
@@ -131,6 +136,7 @@ def counts_likelihood(
         statistics=partial(_count_statistics, intensity, at_middles),
         log_density=None if at_middles else partial(_log_increments, intensity),
         encode=partial(_encode_counts, not at_middles),
+        decode=_refuse_to_decode,
         boundaries=grouping.period_edges,
         simulate_series=partial(_simulate_counts, intensity),
         approximate=with_coarse_exposure if has_exposure else None,

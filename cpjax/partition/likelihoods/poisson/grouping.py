@@ -15,7 +15,7 @@ MAX_PERIODS = 250_000
 
 _MANY_TIES = 0.05
 _COARSE = 0.1  # of a mean gap
-_MANY_PERIODS = 150
+_MANY_PERIODS = 100
 _CALENDAR = (1, 7, 14, 30, 91, 182, 365)  # days
 _ROUNDING = 1e-6  # of a period
 
@@ -80,7 +80,7 @@ def periods(data: Events | Fleet | Counts, settings: Settings) -> Periods | None
 
 
 def round_length(data: Data) -> str:
-    """A round length of period, as text, that gives some tens of periods with a few failures each."""
+    """A round length, as text, that gives some tens of periods with a few failures each."""
     wanted = data.duration / min(max(data.num_failures / 4, 10), _MANY_PERIODS)
     if data.is_dated and 0.5 < wanted <= _CALENDAR[-1]:
         return str(next(days for days in _CALENDAR if days >= wanted))

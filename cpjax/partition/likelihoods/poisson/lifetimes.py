@@ -24,7 +24,7 @@ def _at_ages(rows: Rows, end: Array | float) -> Series:
 
 
 def as_fitted(data: Lifetimes, settings: Settings) -> Lifetimes:
-    """Under a `resolution`, each failure stands halfway from its period's start to its discovery."""
+    """Under a `resolution`, a failure stands halfway from its period's start to its discovery."""
     if (edges := grouping.period_edges(data, settings)) is None:
         return data
     last_seen = np.maximum(edges[grouping.period_of(data.times, edges)], data.entry)
@@ -61,6 +61,7 @@ LIFETIMES = poisson_likelihood(
     CONSTANT,
     _lifetime_terms,
     encode=_encode_lifetimes,
+    decode=lambda series, time_scale: time_scale * series.constants["rows"].failure_times(),
     boundaries=grouping.period_edges,
     simulate_series=_simulate_lifetimes,
     num_timed=lambda series: series.constants["risk"].num_events,

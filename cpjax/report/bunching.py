@@ -1,0 +1,102 @@
+"""The caution for failures that bunch, which a Poisson model can only mimic by changes."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cpjax.data import Counts, Events, Fleet
+from cpjax.data.bunching import Bunching, bunching_of_counts, bunching_of_gaps
+from cpjax.partition.likelihoods.poisson import grouping
+from cpjax.report.base import Report
+from cpjax.report.changes import IS_THERE_A_CHANGE
+from cpjax.report.text import show_answer
+from cpjax.settings import Settings
+
+# A longer record shows bunching on several scales, of which `renewal` takes out only the shortest.
+_MANY_FAILURES = 2000
+
+FailureData = Events | Fleet | Counts
+
+
+def with_bunching(
+    report: Report, data: FailureData, settings: Settings, refit: str = "Refit with"
+) -> Report:
+    """The report of a model that allows for no bunching, qualified if the data show some."""
+    found = _test(data, settings)
+    warning = (
+        f"The failures bunch: {_evidence(data, settings, found)}. This model can only mimic that "
+        f"by changes, so it may find too many, and its intervals are too narrow. {refit} "
+        f"{_remedy(data, settings)}"
+    )
+    return qualified(report, found, warning)
+
+
+def qualified(report: Report, found: Bunching, warning: str) -> Report:
+    """Record a test. If it found bunching, the warning leads, and the first answer is withheld."""
+    results = report.results | {"bunching": {"is_found": found.is_found, **found._asdict()}}
+    if not found.is_found:
+        return replace(report, results=results)
+    answer = [each for line in report.answer for each in _withheld(line)]
+    return replace(report, answer=answer, results=results, warnings=[warning, *report.warnings])
+
+
+def by_period(data: Events | Fleet, settings: Settings) -> str:
+    """The flags that count failure times by period, under the negative binomial."""
+    length = max(float(grouping.round_length(data)), settings.get("resolution") or 0.0)
+    return f"--set likelihood=negative_binomial --set resolution={length:.10g}"
+
+
+def _withheld(line: str) -> list[str]:
+    verdict, _, figures = line.partition(": ")
+    if not verdict.startswith(IS_THERE_A_CHANGE) or verdict.endswith("Not tested"):
+        return [line]
+    return [
+        *show_answer(
+            IS_THERE_A_CHANGE, "Not settled, because the failures bunch: see the warning."
+        ),
+        *show_answer("", f"Ignoring that, {figures}"),
+    ]
+
+
+def _periods(data: FailureData, settings: Settings) -> grouping.Periods | None:
+    """Coarse times are tested as counts, since their ties would pass for bunching."""
+    if not isinstance(data, Counts) and not settings.get("resolution") and grouping.is_coarse(data):
+        steps = np.ceil(data.duration / data.precision / grouping.MAX_PERIODS + 1e-3)
+        settings = {"resolution": steps * data.precision}
+    return grouping.periods(data, settings)
+
+
+def _test(data: FailureData, settings: Settings) -> Bunching:
+    if (periods := _periods(data, settings)) is None:
+        assert not isinstance(data, Counts)
+        times = np.append(data.start, data.times)
+        return bunching_of_gaps(
+            np.diff(data.exposure_until(times) if isinstance(data, Fleet) else times)
+        )
+    edges, counts, exposures = periods
+    middles = (edges[:-1] + edges[1:]) / 2
+    if isinstance(data, Counts) and data.trials is not None and data.trials.any():
+        # Scaled so, the count of the rarer outcome has a variance equal to its mean.
+        rarer = min(counts, data.trials - counts, key=np.sum)
+        counts, exposures = rarer / (1 - rarer.sum() / data.trials.sum()), data.trials
+    return bunching_of_counts(counts, exposures, middles)
+
+
+def _evidence(data: FailureData, settings: Settings, found: Bunching) -> str:
+    chance = "p < 0.0001" if found.p_value < 1e-4 else f"p = {found.p_value:.4f}"
+    if _periods(data, settings) is None:
+        return f"short and long gaps lie side by side more often than chance allows ({chance})"
+    return f"neighbouring periods differ more than chance allows ({chance})"
+
+
+def _remedy(data: FailureData, settings: Settings) -> str:
+    if isinstance(data, Counts):
+        flag = "--set likelihood=negative_binomial"
+        if data.trials is not None:
+            return f"{flag}, and give the column of trials as --exposure."
+        varies = " If the time at risk varies, also name its column with --exposure."
+        return f"{flag}.{'' if data.has_own_exposure else varies}"
+    has_gaps = isinstance(data, Events) and _periods(data, settings) is None
+    if not has_gaps or len(data) > _MANY_FAILURES:
+        return f"{by_period(data, settings)}."
+    return "--set likelihood=renewal. If one failure can set off others, try likelihood=hawkes too."
