@@ -3,8 +3,10 @@
 A cpjax model raises an alarm when a change has a probability above 0.9. `ruptures`, and fastcpd and
 Astropy's Bayesian blocks if they are installed, fit constant rates. Each gets the lowest penalty
 that gives no more false alarms on the steady series than `segments` does with constant rates.
+The series whose failures bunch are in `_bunched_series`.
 """
 
+import argparse
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from functools import partial
@@ -20,6 +22,7 @@ from cpjax import sweeps
 from cpjax.data.times import Floats
 from cpjax.files import write_csv
 from cpjax.plots import finish, label_axes, new_figure
+from experiments import _bunched_series
 
 SIZES = (30, 60, 100)
 DESIGNS = {"steady": (1, 1), "power law": (0.6, 1), "2-fold drop": (1, 2), "4-fold drop": (1, 4)}
@@ -139,10 +142,8 @@ def plot(results: Any, path: Any) -> None:
     finish(figure, path)
 
 
-def main(argv: list[str] | None = None) -> None:
-    parser = sweeps.script_parser(__name__, __file__, __doc__, cluster=True)
-    parser.add_argument("--model", action="append", choices=REPLICATES, help="beside segments")
-    arguments = parser.parse_args(argv)
+def run_poisson(arguments: argparse.Namespace) -> None:
+    """Write results.csv and detection.png."""
     sources = {
         f"{size} events, {design}": partial(simulate, size, *values)
         for size in (SIZES[:1] if arguments.quick else SIZES)
@@ -170,6 +171,16 @@ def main(argv: list[str] | None = None) -> None:
     write_csv(arguments.out / "results.csv", rows)
     plot(pd.DataFrame(rows), arguments.out / "detection.png")
     print(pd.DataFrame(rows).round(3).to_string(index=False))
+
+
+def main(argv: list[str] | None = None) -> None:
+    parts = {"poisson": run_poisson, "bunched": _bunched_series.run}
+    parser = sweeps.script_parser(__name__, __file__, __doc__, cluster=True)
+    parser.add_argument("--model", action="append", choices=REPLICATES, help="beside segments")
+    parser.add_argument("--series", choices=parts, help="only these (default: both)")
+    arguments = parser.parse_args(argv)
+    for name in [arguments.series] if arguments.series else parts:
+        parts[name](arguments)
 
 
 if __name__ == "__main__":

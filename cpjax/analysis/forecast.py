@@ -18,8 +18,8 @@ from cpjax.predictive.failures import (
     wait_quantiles,
 )
 from cpjax.predictive.subsample import subsample
-from cpjax.report.events import rate_unit
-from cpjax.report.text import show_number, show_probability, show_reliability, show_table
+from cpjax.report.events import classical_mtbf, rate_unit
+from cpjax.report.text import show_number, show_probability, show_reliability, show_table, wrap
 from cpjax.sampling.record import FitRecord
 from cpjax.settings import apply_settings, fraction, positive, reals, whole_number
 
@@ -102,6 +102,15 @@ def _exposure_to_come(
     ]
 
 
+def _classical_line(bound: str, levels: Floats, is_used: bool | np.bool_) -> str:
+    """With no failure the prior alone sets a bound, which must not claim more than the data can."""
+    used = " The model's own bound was bolder, so this one replaces it." if is_used else ""
+    return wrap(
+        f"With no failure, the classical {100 * levels[2]:g}% bound for a constant rate is "
+        f"{bound}.{used}"
+    )
+
+
 def _points(values: Floats, levels: Floats) -> Floats:
     return np.quantile(
         np.nan_to_num(values, nan=np.inf, posinf=np.inf), levels, axis=0, method="inverted_cdf"
@@ -148,6 +157,11 @@ def _failures(
     integrals = predictive.hazards(waits)[1]
     with np.errstate(divide="ignore", over="ignore"):
         now, mtbf = _points(intensity, levels), _points(1 / intensity, levels)
+    if not data.num_failures:
+        systems = len(data.systems) if isinstance(data, Fleet) else 1
+        bound = classical_mtbf(data, levels[2]) / systems
+        notes.append(_classical_line(f"an MTBF of {show_number(bound)}", levels, mtbf[0] > bound))
+        now[2], mtbf[0] = max(now[2], 1 / bound), min(mtbf[0], bound)
     survival = np.exp(-integrals).mean(axis=0)
     next_wait = wait_quantiles(
         *wait_for_next(predictive, data.duration / (data.num_failures + 1))[:2], levels
@@ -207,6 +221,13 @@ def _survival(data: Lifetimes, hazards: Hazards, age: Any, levels: Floats) -> Pa
     grid = np.linspace(0, max(ages.max(), data.end), 201)[1:]
     hazard, cumulative = hazards(np.append(ages, grid))
     points, rates = _points(np.exp(-cumulative), levels), _points(hazard, levels)
+    notes = []
+    if not data.num_failures:
+        bound = 1 / classical_mtbf(data, levels[2])
+        least = np.exp(-bound * np.append(ages, grid))
+        is_bolder = np.any((points[0] > least)[: len(ages)] | (rates[2] < bound)[: len(ages)])
+        notes.append(_classical_line(f"a hazard of {show_number(bound)}", levels, is_bolder))
+        points[0], rates[2] = np.minimum(points[0], least), np.maximum(rates[2], bound)
     rows, entries = [["age", "reliability", "failures per unit time"]], []
     for i, each in enumerate(ages.tolist()):
         rows.append([f"{each:g}", show_reliability(points[:, i]), _shown(rates[:, i])])
@@ -215,4 +236,9 @@ def _survival(data: Lifetimes, hazards: Hazards, age: Any, levels: Floats) -> Pa
     beyond = [f"No unit was observed past age {data.end:g}, so this extrapolates."]
     layers = [*_band(grid, points[:, len(ages) :], levels), Layer("marks", ages.tolist())]
     panel = Panel("Reliability", "age", "share still working", layers, "number", from_zero=False)
-    return show_table(rows), {"ages": entries}, beyond * bool(ages.max() > data.end), [panel]
+    return (
+        show_table(rows) + notes,
+        {"ages": entries},
+        beyond * bool(ages.max() > data.end),
+        [panel],
+    )

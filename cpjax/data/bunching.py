@@ -138,7 +138,7 @@ def _pieces(counts: Floats, exposures: Floats, shortest: int) -> NDArray[np.intp
             return
         inner = totals[:, first + shortest : last - shortest + 1]
         gains = fit(inner - totals[:, [first]]) + fit(totals[:, [last]] - inner)
-        gain = np.max(gains) - fit(totals[:, last] - totals[:, first])
+        gain = float(np.max(gains) - fit(totals[:, last] - totals[:, first]))
         if gain > threshold:
             heapq.heappush(waiting, (-gain, first, first + shortest + int(np.argmax(gains)), last))
 

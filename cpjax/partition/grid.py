@@ -18,12 +18,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from cpjax.numerics.arrays import PyTree, count_at_most, map_first, take
 
 _EVEN_SHARE = 0.2  # of the subcells, which are spread without regard to the posterior
+_CAP_TURNS = 32  # each shares out what the last one cut
 
 
 class Sites(NamedTuple):
@@ -82,6 +83,15 @@ def need_for_subcells(ranks: Array, edges: Array, mass: Array) -> Array:
     error = jnp.minimum(jnp.maximum(even * ranks[-1], jnp.minimum(steps[:-1], steps[1:])), 1.0)
     wanted = (jnp.minimum(highest * even, jnp.max(mass)) * error**2) ** (1 / 3)
     return _EVEN_SHARE * even + (1 - _EVEN_SHARE) * jnp.nan_to_num(wanted / jnp.sum(wanted))
+
+
+def cap_need(ranks: Array, need: Array, num_cells: ArrayLike) -> Array:
+    """The `need`, cut so that no cell is narrower than the gap between two knots.
+
+    Where changes fall only on boundaries, such a cell is already exact.
+    """
+    most = jnp.diff(ranks) / num_cells
+    return lax.fori_loop(0, _CAP_TURNS, lambda _, x: jnp.minimum(x / jnp.sum(x), most), need)
 
 
 def spread_edges(ranks: Array, need: Array, count: ArrayLike) -> Array:

@@ -174,8 +174,9 @@ def integrate(target: PartitionTarget) -> Quadrature:
     """Apply a coarse rule and a fine one, and extrapolate if their grids differ."""
     if target.likelihood.log_correction is not None:
         raise InputError(
-            f"Part of the likelihood {target.likelihood.name!r} does not factorise over segments, so "
-            "it has no quadrature. Use cpjax.evidence for the evidence, and cpjax.fit for the rest."
+            f"Part of the likelihood {target.likelihood.name!r} does not factorise over segments, "
+            "so it has no quadrature. Use cpjax.evidence for the evidence, and cpjax.fit for the "
+            "rest."
         )
     for names, role in (
         (target.free_names, "in a segment that are not conjugate"),

@@ -22,6 +22,7 @@ from cpjax.partition.evidence import (
 from cpjax.partition.grid import (
     Grid,
     align_cells,
+    cap_need,
     count_used,
     need_for_subcells,
     pair_index,
@@ -145,8 +146,14 @@ def _round(
 ) -> tuple[Survey, Tabulation]:
     ranks, edges = old.ranks, old.edges
     if not config.is_exact:
-        ranks = old.spread(config.cells_for(old.num_changes, is_last) * config.subcells)
-        if config.resolves_gaps:
+        cells, is_discrete = (
+            config.cells_for(old.num_changes, is_last),
+            not target.changes.is_continuous,
+        )
+        need = need_for_subcells(ranks, edges, old.mass)
+        need = cap_need(ranks, need, cells) if is_discrete else need
+        ranks = spread_edges(ranks, need, cells * config.subcells)
+        if config.resolves_gaps or is_discrete:
             ranks = align_cells(ranks, config.subcells)
         edges = time_at_rank(ranks, target.knots, target.end)
     profiles = _profiles(target, old, edges, config)

@@ -16,8 +16,8 @@ _GOOD_ACCEPTANCE = 0.65  # above which local moves would not repay their compila
 _LOCAL_MOVES_PER_TURN = 8
 _RAREST_LOCAL_TURN = 2048
 _MAX_SWEEPS = 16
-# A local turn sums any `log_density` over the data about this many times, and a whole proposal once.
-_COST_OF_SUMS = 16
+# Each local move sums any `log_density` over the data, so such turns are made this much rarer.
+_COST_OF_SUMS = 4
 
 
 def _build(target: PartitionTarget, table: PartitionTable, tuning: Tuning) -> Kernel:

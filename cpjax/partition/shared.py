@@ -86,7 +86,7 @@ def _lattice_correlation(values: Array) -> Array:
     """That of two coordinates, shrunk by the width of a node, from the log density at each."""
     weights = jax.nn.softmax(values)
     deviations = _LATTICE - weights @ _LATTICE
-    scatter = (deviations.T * weights) @ deviations + _SPACING**2 / 12 * jnp.eye(2)
+    scatter = jnp.matmul(weights * deviations.T, deviations) + _SPACING**2 / 12 * jnp.eye(2)
     return scatter / jnp.sqrt(jnp.outer(jnp.diag(scatter), jnp.diag(scatter)))
 
 

@@ -53,7 +53,9 @@ def sum_log_density(target: PartitionTarget, position: Partition[Any], lasts: Ar
         rows = jnp.minimum(first + offsets, last)
         histories = jnp.zeros(TERMS_PER_TURN)
         if recursion is not None:
-            decays, inputs = jax.vmap(lambda row: recursion(values, series.observation(row)))(rows)
+            decays, inputs = jax.vmap(recursion, (None, 0))(
+                values, jax.vmap(series.observation)(rows)
+            )
             steps = jnp.where(is_inside, decays, 1.0), jnp.where(is_inside, inputs, 0.0)
             history, histories = run_recursion(history, *steps)
 

@@ -17,6 +17,8 @@ from cpjax.plots.style import BLUE, INK, ORANGE, finish, label_axes, new_figure
 from cpjax.report.base import Layer, Panel
 from cpjax.sampling.record import FitRecord
 
+_MARGIN = 300.0  # the factor by which a log axis reaches beyond the bulk of its curves
+
 
 def fit_title(fit: FitRecord) -> str:
     """The model and the data, and a caution if one is due."""
@@ -65,6 +67,8 @@ def _draw_panel(axes: Axes, panel: Panel, origin: np.datetime64 | None) -> None:
         and all(min(layer.y, default=0) >= 0 for layer in panel.layers)
     ):
         axes.set_ylim(bottom=0)
+    if panel.log_y:
+        _limit_decades(axes, panel.layers)
     if origin is not None:
         locator = dates.AutoDateLocator(minticks=3, maxticks=8)
         axes.xaxis.set_major_locator(locator)
@@ -77,6 +81,22 @@ def _draw_panel(axes: Axes, panel: Panel, origin: np.datetime64 | None) -> None:
     else:
         axes.margins(x=0.01)
     label_axes(axes, panel.title, panel.x_label, panel.y_label)
+
+
+def _limit_decades(axes: Axes, layers: list[Layer]) -> None:
+    """Let the far tails of a band or of a median run off a log axis, so that the rest shows."""
+    values = np.array([y for layer in layers if layer.style != "band" for y in layer.y])
+    if not len(values := values[np.isfinite(values) & (values > 0)]):
+        return
+    seen = [y for layer in layers if layer.style in ("points", "dots") for y in layer.y if y > 0]
+    low, high = np.quantile(values, [0.05, 0.95]) * np.array([1 / _MARGIN, _MARGIN])
+    low, high = min([low, *seen]), max([high, *seen])
+    bottom, top = axes.get_ylim()
+    if bottom < low / 2 or top > 2 * high:
+        drawn = np.array(
+            [y for layer in layers for y in (*layer.y, *layer.upper) if 0 < y < np.inf]
+        )
+        axes.set_ylim(max(low, drawn.min()) / 1.5, min(high, drawn.max()) * 1.5)
 
 
 def _draw_layer(axes: Axes, layer: Layer, x: Any) -> None:

@@ -22,7 +22,7 @@ def with_bunching(
     report: Report, data: FailureData, settings: Settings, refit: str = "Refit with"
 ) -> Report:
     """The report of a model that allows for no bunching, qualified if the data show some."""
-    found = _test(data, settings)
+    found = bunching_in(data, settings)
     warning = (
         f"The failures bunch: {_evidence(data, settings, found)}. This model can only mimic that "
         f"by changes, so it may find too many, and its intervals are too narrow. {refit} "
@@ -66,7 +66,8 @@ def _periods(data: FailureData, settings: Settings) -> grouping.Periods | None:
     return grouping.periods(data, settings)
 
 
-def _test(data: FailureData, settings: Settings) -> Bunching:
+def bunching_in(data: FailureData, settings: Settings) -> Bunching:
+    """The test that suits these data, and their `resolution`."""
     if (periods := _periods(data, settings)) is None:
         assert not isinstance(data, Counts)
         times = np.append(data.start, data.times)

@@ -67,7 +67,7 @@ def prior_sensitivity(p_change: float, prior_p_change: float, num_draws: int) ->
         f"{'' if text[0] in '<>' else bound}{text} if {name} ({_OTHER_PRIORS[name]})"
         for name, text in shown.items()
     )
-    text = f"{listed}. The Bayes factor is {bound}{show_number(factor)}."
+    text = f"{listed}. The Bayes factor is {bound}{show_number(float(f'{factor:.2g}'))}."
     results = chances | {"bayes_factor": factor, "is_bound": bool(bound)}
     return Report(show_answer("With other priors?", text), results={"prior_sensitivity": results})
 

@@ -83,6 +83,6 @@ def _worst_range(data: Lifetimes, hazards: Hazards, boundaries: Floats | None) -
     mean = np.maximum(mean, 0.0)
     too_many = np.where(seen > _MIN_RATIO * mean, gammainc(np.maximum(seen, 1), mean), 1.0)
     too_few = np.where(mean > _MIN_RATIO * seen, pdtr(seen, mean), 1.0)
-    i = np.argmin(p_values := np.minimum(too_many, too_few))
+    i = int(np.argmin(p_values := np.minimum(too_many, too_few)))
     p_value = float(2 * len(p_values) * p_values[i])
-    return _Range(p_value, cuts[first[i]], cuts[last[i]], seen[i], mean[i])
+    return _Range(p_value, float(cuts[first[i]]), float(cuts[last[i]]), seen[i], mean[i])

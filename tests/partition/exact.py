@@ -94,6 +94,14 @@ def integrate_two_changes(end, evidence, cells=300):
     return Exact(np.log(joint.sum()), joint / joint.sum(), {}, {})
 
 
+def mixture(posteriors, masses, shared):
+    """Sum over the shared parameters, from the posterior given each of their points."""
+    weights = masses * np.exp([each.log_evidence for each in posteriors])
+    p_changes = np.average([each.p_changes for each in posteriors], axis=0, weights=weights)
+    means = {name: np.average(values, weights=weights) for name, values in shared.items()}
+    return Exact(np.log(weights.sum()), p_changes, {}, means)
+
+
 def rate_integral(count, exposure, shape=2.0, rate=1.0):
     """The integral of ``M^count exp(-M exposure)`` under a Gamma prior."""
     return special.poch(shape, count) * rate**shape / (rate + exposure) ** (shape + count)

@@ -1,7 +1,9 @@
 """Each likelihood's sampler and quadrature against brute force, and its joint-distribution test."""
 
+import itertools
 from dataclasses import replace
 from functools import cache
+from operator import attrgetter
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +18,7 @@ from cpjax.likelihoods import CONSTANT, Piecewise, simulate
 from cpjax.partition.likelihoods import LIKELIHOODS
 from cpjax.priors import GammaPrior, LogNormalPrior
 from tests.partition import exact
-from tests.support import ROOT, assert_counts, assert_mean
+from tests.support import ROOT, assert_counts, assert_evidence, assert_mean
 
 pytestmark = pytest.mark.slow
 
@@ -177,14 +179,96 @@ def background():
 
         return exact.integrate_two_changes(6.0, evidence)
 
-    each = [given(level) for level in np.exp(logs)]
-    weights = masses * np.exp([posterior.log_evidence for posterior in each])
-    p_changes = np.average([posterior.p_changes for posterior in each], axis=0, weights=weights)
-    means = {"background": np.average(np.exp(logs), weights=weights)}
-    posterior = exact.Exact(np.log(weights.sum()), p_changes, {}, means)
+    posterior = exact.mixture(list(map(given, np.exp(logs))), masses, {"background": np.exp(logs)})
     return Events(FAILURES, 6), {"likelihood": BACKGROUND, "time_scale": 1}, posterior
 
 
+def negative_binomial(log_shapes=LOG_SHAPES[::2], shape_masses=2 * SHAPE_MASSES[::2], **settings):
+    """With an exposure, of which one period has none."""
+    edges, exposures = (EDGES - 0.5) / 4, TRIALS / 60
+    log_rates, rate_masses = exact.grid(-8, 4.5, 84, exact.log_of_gamma(2, 0.25))
+    logs, masses = exact.grid(-5, 1.5, 27, exact.log_of_gamma(3, 5))
+    mean_g = np.diff(edges ** np.exp(log_shapes)[:, None]) / np.diff(edges)
+    means = (np.exp(log_rates)[:, None, None] * mean_g * exposures).reshape(1, -1, 10)
+    sizes = np.exp(-2 * logs)[:, None, None]
+    posterior = exact.enumerate_partitions(
+        edges,
+        stats.nbinom.pmf(COUNTS, sizes, sizes / (sizes + means)),
+        np.outer(rate_masses, shape_masses).ravel(),
+        {"log_rate": np.repeat(log_rates, len(log_shapes))},
+        masses,
+        {"extra_cv": np.exp(logs)},
+    )
+    priors = {"rate_prior": (2, 0.25), "extra_cv_prior": (3, 5), "time_scale": 1}
+    data = Counts(COUNTS, edges[1:], exposure=exposures)
+    return data, {"likelihood": "negative_binomial"} | priors | settings, posterior
+
+
+def level_negative_binomial():
+    return negative_binomial(np.zeros(1), np.ones(1), intensity="constant")
+
+
+def renewal(log_shapes=LOG_SHAPES, shape_masses=SHAPE_MASSES, **settings):
+    """A gap belongs to the segment in which it begins, and the last one is censored."""
+    log_rates, rate_masses = exact.grid(-8, 3.5, 116, exact.log_of_gamma(2, 1))
+    logs, masses = exact.grid(-2.5, 2.5, 21, stats.norm(0, 0.5).logpdf)
+    rates, shapes = np.exp(log_rates)[:, None, None], np.exp(log_shapes)[:, None]
+    integrals = rates * np.diff(np.concatenate([[0], FAILURES, [6]]) ** shapes)
+    log_intensities = np.log(rates * shapes * FAILURES ** (shapes - 1))
+    own_masses, begins = np.outer(rate_masses, shape_masses), np.append(1e-9, FAILURES)
+
+    def given(kappa):
+        gap = stats.gamma(kappa, scale=1 / kappa)
+        complete = gap.logpdf(integrals[..., :-1]) + log_intensities
+        terms = np.dstack([complete, gap.logsf(integrals[..., -1])])
+        table = np.array(
+            [
+                [np.sum(own_masses * np.exp(terms[..., i:j].sum(-1))) for j in range(12)]
+                for i in range(12)
+            ]
+        )
+        return exact.integrate_two_changes(
+            6.0, lambda *ends: table[tuple(np.searchsorted(begins, x) for x in ends)]
+        )
+
+    posterior = exact.mixture(list(map(given, np.exp(logs))), masses, {"gap_shape": np.exp(logs)})
+    own = {"likelihood": "renewal", "gap_shape_prior": (0, 0.25)}
+    return Events(FAILURES, 6), POISSON | own | settings, posterior
+
+
+def level_renewal():
+    return renewal(np.zeros(1), np.ones(1), intensity="constant")
+
+
+def hawkes():
+    log_rates, rate_masses = exact.grid(-7, 3.5, 43, exact.log_of_gamma(2, 1))
+    nodes, weights = np.polynomial.legendre.leggauss(7)
+    shares, waits = (nodes + 1) / 2, FAILURES[:, None] - FAILURES
+    ratios, delays = (x.ravel() for x in np.meshgrid(shares, 0.1 * 10**shares, indexing="ij"))
+    masses = np.outer(weights * stats.beta.pdf(shares, 2, 4), weights).ravel() / 4
+
+    def given(ratio, delay):
+        excited = ratio * np.sum((waits > 0) * stats.expon.pdf(waits, scale=delay), axis=1)
+        backgrounds = (1 - ratio) * np.exp(log_rates)
+        logs = np.log(backgrounds + excited[:, None])
+
+        def evidence(start, stop):
+            exposed = np.outer(stop - start, backgrounds)
+            return np.exp(inside(FAILURES, start, stop) @ logs - exposed) @ rate_masses
+
+        return exact.integrate_two_changes(6.0, evidence)
+
+    masses *= np.exp(-ratios * stats.expon.cdf(6 - FAILURES, scale=delays[:, None]).sum(axis=1))
+    shared = {"branching_ratio": ratios, "delay": delays}
+    own = {"likelihood": "hawkes", "branching_prior": (2, 4), "delay_range": (0.1, 1)}
+    return (
+        Events(FAILURES, 6),
+        POISSON | own,
+        exact.mixture(list(map(given, ratios, delays)), masses, shared),
+    )
+
+
+BUNCHED = [negative_binomial, level_negative_binomial, renewal, level_renewal, hawkes]
 CASES = [
     events,
     fleet,
@@ -197,7 +281,6 @@ CASES = [
     weibull,
     background,
 ]
-each_case = pytest.mark.parametrize("case", CASES, ids=[case.__name__ for case in CASES])
 
 
 @cache
@@ -207,7 +290,7 @@ def problem(case):
     return data, settings | count, posterior
 
 
-@each_case
+@pytest.mark.parametrize("case", CASES + BUNCHED, ids=attrgetter("__name__"))
 def test_the_sampler_matches_brute_force(case):
     data, settings, posterior = problem(case)
     fit = cpjax.fit("segments", data, chains=56, draws=1500, **settings)
@@ -226,13 +309,20 @@ def test_the_sampler_matches_brute_force(case):
         assert_mean(first, mean, precision=0.01 * first.std())
 
 
-@each_case
+@pytest.mark.parametrize("case", CASES, ids=attrgetter("__name__"))
 def test_quadrature_matches_brute_force(case):
     data, settings, posterior = problem(case)
     found = cpjax.quadrature("segments", data, **settings)
     np.testing.assert_allclose(found.p_changes, posterior.p_changes, rtol=0, atol=1e-3)
     assert found.log_evidence == pytest.approx(posterior.log_evidence, abs=1e-3)
     assert found.error < 5e-3
+
+
+@pytest.mark.parametrize("case", BUNCHED, ids=attrgetter("__name__"))
+def test_the_evidence_of_bunched_failures_matches_brute_force(case):
+    data, settings, posterior = problem(case)
+    found = cpjax.evidence("segments", data, **settings)
+    assert_evidence(found, posterior.log_evidence, precision=0.02, own_error=3e-4)
 
 
 @pytest.mark.parametrize(
@@ -249,6 +339,18 @@ def test_quadrature_matches_brute_force(case):
 )
 def test_a_likelihood_passes_the_check(settings):
     result = check("segments", **settings)
+    assert result.passed, result
+
+
+@pytest.mark.parametrize(
+    ("likelihood", "intensity"),
+    [
+        *itertools.product(["negative_binomial", "renewal"], ["constant", "power_law"]),
+        ("hawkes", "constant"),
+    ],
+)
+def test_a_likelihood_for_bunched_failures_passes_the_check(likelihood, intensity):
+    result = check("segments", likelihood=likelihood, intensity=intensity, replicates=2000)
     assert result.passed, result
 
 

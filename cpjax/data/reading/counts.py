@@ -48,7 +48,7 @@ def read_counts(table: Table, options: Any) -> Counts:
     ends, start = None, options.start
     if clock is not None:
         ends, start = _period_ends(table, clock, options, has_units)
-    given = {role: table.values(name, is_missing) for role, name in sizes.items()}
+    given: dict[str, Any] = {role: table.values(name, is_missing) for role, name in sizes.items()}
     if "exposure" in sizes:
         table.notes.append(f"The exposure is {sizes['exposure']!r}, and rates are per unit of it.")
     with table.in_lines({"count": column} | sizes):
@@ -129,7 +129,7 @@ def _require_every_period(
         ordered = np.array(rows)[np.argsort(period[rows], kind="stable")]
         steps = np.diff(period[ordered])
         if (odd := np.flatnonzero(steps != 1)).size:
-            place = table.place(clock, ordered[odd[0] + 1])
+            place = table.place(clock, int(ordered[odd[0] + 1]))
             if steps[odd[0]] == 0:
                 raise InputError(f"{place} repeats a period of unit {name!r}. Add their counts up.")
             raise InputError(
@@ -143,7 +143,7 @@ def _pooled(
     counts: Floats,
     ends: NDArray[Any],
     start: Any,
-    sizes: dict[str, Floats],
+    sizes: dict[str, Any],
     is_seen: NDArray[np.bool_],
 ) -> Counts:
     """The rows added up by period. With no `sizes`, each observed one adds its period's length."""

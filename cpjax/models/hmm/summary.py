@@ -1,5 +1,6 @@
 """Which state the software was in at each gap, and how many states there are."""
 
+import math
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -26,6 +27,7 @@ from cpjax.settings import Settings
 _PER_BATCH = 50
 _MAX_SMOOTHED = 16_000
 _MAX_POINTS = 1500
+_MAX_UNAVERAGED, _NUM_RUNS = 200, 50  # gaps
 
 
 @partial(jax.jit, static_argnums=0)
@@ -110,29 +112,45 @@ def make_report(
 
 
 def panels(data: Events, rates: Floats, p_state: Floats) -> list[Panel]:
-    """The gaps under the mean gap of their likeliest state, and the state probabilities."""
+    """The gaps under the mean gap of their likeliest state, and the state probabilities.
+
+    A long series switches too often to draw, so its curves are averaged over runs of gaps.
+    """
     shown = spread_out(len(data), _MAX_POINTS)
-    numbers = (shown + 1.0).tolist()
     lengths = gap_lengths(data)[shown]
-    p_shown = p_state[shown]
     is_seen = lengths > 0
-    with np.errstate(divide="ignore"):
-        means = np.minimum(1 / rates, 100 * data.duration)[np.argmax(p_shown, axis=1)]
     zeros = f" ({np.sum(~is_seen)} zero gaps are not shown)" if np.any(~is_seen) else ""
+    with np.errstate(divide="ignore"):
+        log_means = np.log(np.minimum(1 / rates, 100 * data.duration))[np.argmax(p_state, axis=1)]
+    run = 1 if len(data) <= _MAX_UNAVERAGED else math.ceil(len(data) / _NUM_RUNS)
+
+    def averaged(values: Floats) -> Floats:
+        return np.array([values[i : i + run].mean() for i in range(0, len(values), run)])
+
+    numbers, over = (
+        averaged(np.arange(1.0, len(data) + 1)).tolist(),
+        f", over each {run}" * (run > 1),
+    )
     gaps = [
         Layer(
-            "points",
+            "points" if run == 1 else "dots",
             (shown + 1.0)[is_seen].tolist(),
             lengths[is_seen].tolist(),
             label=f"observed{zeros}",
         ),
-        Layer("line", numbers, means.tolist(), label="mean in the likeliest state"),
+        Layer(
+            "line",
+            numbers,
+            np.exp(averaged(log_means)).tolist(),
+            label=f"mean in the likeliest state{over}",
+        ),
     ]
     states = [
-        Layer("series", numbers, column.tolist(), label=f"state {i}")
-        for i, column in enumerate(p_shown.T)
+        Layer("series", numbers, averaged(column).tolist(), label=f"state {i}")
+        for i, column in enumerate(p_state.T)
     ]
+    title = "State of each gap" if run == 1 else f"Share of each {run} gaps in each state"
     return [
         Panel("Gaps between failures", "failure", "gap", gaps, "count", log_y=bool(is_seen.any())),
-        Panel("State of each gap", "failure", "probability", states, "count"),
+        Panel(title, "failure", "probability", states, "count"),
     ]

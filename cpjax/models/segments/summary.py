@@ -166,7 +166,8 @@ def _show_when(data: Data, time: Mapping[str, float]) -> str:
 
 def segment_table(rows: list[list[str]], changes: list[Results]) -> list[str]:
     """A header and a row for each segment, unless rival places would blur what each one is."""
-    if sum(change["probability"] > 0.5 for change in changes) != len(rows) - 2:
+    doubts = [1 - change["probability"] for change in changes if change["probability"] > 0.5]
+    if len(doubts) != len(rows) - 2 or sum(doubts) > 0.5:
         return []
     return ["", f"Segments, given {show_count(len(rows) - 2, 'change')}:", *show_table(rows)]
 
