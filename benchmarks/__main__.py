@@ -8,7 +8,7 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import default_fits, figures, peers, scaling, startup, sweep
+from benchmarks import bunched, default_fits, figures, peers, scaling, startup, sweep
 from benchmarks.harness import markdown
 from cpjax.files import write_text
 from cpjax.numerics.devices import available_cores
@@ -22,6 +22,8 @@ SECTIONS = (
     "chains",
     "cores",
     "events",
+    "bunched",
+    "bunched-growth",
     "steps",
     "lifetimes",
     "startup",
@@ -45,6 +47,8 @@ def main(argv: list[str] | None = None) -> None:
         "optimisers": default_fits.optimisers,
         "peers": partial(peers.run, arguments.cpu_seconds, arguments.only),
         "steps": partial(scaling.steps, arguments.only),
+        "bunched": bunched.against_poisson,
+        "bunched-growth": partial(bunched.growth, arguments.only),
         "startup": startup.run,
         "sweep": sweep.run,
     }

@@ -141,6 +141,9 @@ def test_the_detection_study(tmp_path):
     assert table["alarms"]["segments", "steady"] < table["alarms"]["segments", "4-fold drop"]
     assert "failed" not in set(pd.read_csv(tmp_path / "cells" / "results.csv")["status"])
     assert (tmp_path / "detection.png").exists()
+    (bunched,) = pd.read_csv(tmp_path / "bunched.csv").itertuples()
+    assert (bunched.series, bunched.converged, bunched.alarms < 0.3) == (8, 1, True)
+    assert pd.read_csv(tmp_path / "warnings.csv")[["times", "counts"]].mean().max() < 0.03
 
 
 @pytest.mark.slow

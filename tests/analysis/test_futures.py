@@ -12,6 +12,8 @@ from tests.support import MOST_ERRORS
 
 END, LATER, CAPACITY, REPLICATES, COPIES = 0.8, 1.5, 64, 400, 50
 SHAPES = {"rate_prior": (6, 1), "variance_prior": (3, 0.2)}
+ONE_SEGMENT = {"rate_prior": (6, 1), "num_changes": 0}
+FOLLOW_ON = {"branching_prior": (10, 10), "delay_range": (0.03, 0.3)}
 
 
 def ordinary_settings(model):
@@ -27,7 +29,12 @@ CASES = {
     for name, model in MODELS.items()
     if model.data_kinds == ("events",)
 } | {
-    "segments": ("segments", {"rate_prior": (6, 1), "num_changes": 0}),
+    "segments": ("segments", ONE_SEGMENT),
+    "renewal": (
+        "segments",
+        ONE_SEGMENT | {"likelihood": "renewal", "gap_shape_prior": (-0.5, 0.1)},
+    ),
+    "hawkes": ("segments", ONE_SEGMENT | {"likelihood": "hawkes"} | FOLLOW_ON),
     "linear": ("dynamic", SHAPES | {"evolution": "linear"}),
     "hierarchical": ("hierarchical", SHAPES | {"location_prior": (0, 0.1)}),
     "self-exciting": ("self-exciting", {"rate_prior": (4, 1), "shape_prior": (20, 20)}),
