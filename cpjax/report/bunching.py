@@ -1,10 +1,11 @@
 """The caution for failures that bunch, which a Poisson model can only mimic by changes."""
 
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
-from cpjax.data import Counts, Events, Fleet
+from cpjax.data import Counts, Data, Events, Fleet
 from cpjax.data.bunching import Bunching, bunching_of_counts, bunching_of_gaps
 from cpjax.partition.likelihoods.poisson import grouping
 from cpjax.report.base import Report
@@ -14,6 +15,7 @@ from cpjax.settings import Settings
 
 # A longer record shows bunching on several scales, of which `renewal` takes out only the shortest.
 _MANY_FAILURES = 2000
+_SLOW_IF_BUNCHED = 500  # failures
 
 FailureData = Events | Fleet | Counts
 
@@ -29,6 +31,18 @@ def with_bunching(
         f"{_remedy(data, settings)}"
     )
     return qualified(report, found, warning)
+
+
+def advice_on_bunching(data: Data, settings: Settings) -> str:
+    """The remedy in advance, for a record so long that a Poisson fit would waste minutes."""
+    if not isinstance(data, Events | Fleet) or len(data) < _SLOW_IF_BUNCHED:
+        return ""
+    if settings["prior_only"] or not bunching_in(data, settings).is_found:
+        return ""
+    return (
+        "These failures bunch, which makes a Poisson fit slow, and misleading however long it "
+        f"runs. It is better to use {_remedy(data, settings)}"
+    )
 
 
 def qualified(report: Report, found: Bunching, warning: str) -> Report:
@@ -68,6 +82,12 @@ def _periods(data: FailureData, settings: Settings) -> grouping.Periods | None:
 
 def bunching_in(data: FailureData, settings: Settings) -> Bunching:
     """The test that suits these data, and their `resolution`."""
+    return _test(data, settings.get("resolution") or 0.0)
+
+
+@lru_cache(maxsize=1)  # since a fit asks before it runs, and again in its report
+def _test(data: FailureData, resolution: float) -> Bunching:
+    settings = {"resolution": resolution}
     if (periods := _periods(data, settings)) is None:
         assert not isinstance(data, Counts)
         times = np.append(data.start, data.times)

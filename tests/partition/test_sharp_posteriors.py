@@ -59,6 +59,10 @@ def test_a_minimum_length_that_leaves_many_changes_little_room_traps_no_chain():
     assert_counts(fit.posterior["num_changes"], exact, precision=0.01)
 
 
+def bunched(size):
+    return cpjax.Events(np.cumsum(np.random.default_rng(0).gamma(0.5, size=size)))
+
+
 @pytest.mark.parametrize(
     ("name", "data", "settings", "remedy"),
     [
@@ -68,6 +72,9 @@ def test_a_minimum_length_that_leaves_many_changes_little_room_traps_no_chain():
         ("segments", with_a_tie(10), {"resolution": 1}, ""),
         ("segments", cpjax.Lifetimes([5, 10], [1, 0], count=[12, 90]), {}, "min_length=0.1"),
         ("segments", cpjax.Lifetimes([5, 10], [1, 0], count=[2, 90]), {}, ""),
+        ("segments", bunched(3000), {}, "likelihood=negative_binomial"),
+        ("segments", bunched(3000), {"likelihood": "renewal"}, ""),
+        ("segments", bunched(100), {}, ""),
         ("spike-slab", with_a_tie(0), {}, "model segments"),
         ("spike-slab", cpjax.load("coal"), {}, ""),
     ],

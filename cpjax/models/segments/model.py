@@ -37,7 +37,7 @@ from cpjax.predictive.failures import Hazards, PosteriorPredictive
 from cpjax.predictive.subsample import Draws, Subsample
 from cpjax.priors import GammaPrior
 from cpjax.report.base import Report
-from cpjax.report.bunching import by_period
+from cpjax.report.bunching import advice_on_bunching, by_period
 from cpjax.settings import Check, Schema, Settings, checks_of
 
 
@@ -175,7 +175,9 @@ class Segments(Model):
         return target.likelihood.decode(series, float(target.time_scale)), truth
 
     def advice(self, data: Data, settings: Settings) -> str:
-        return advice_on_ties(data, settings) if _has_intensity(settings) else ""
+        if settings["likelihood"] is not POISSON:
+            return ""
+        return advice_on_ties(data, settings) or advice_on_bunching(data, settings)
 
     def report(self, data: Any, settings: Settings, target: Any, draws: Draws) -> Report:
         summary = failure_summary if _has_intensity(settings) else parameter_summary
