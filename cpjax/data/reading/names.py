@@ -33,6 +33,7 @@ COUNTS = _set("count, counts, fc, failures, failure count, number of failures")
 TOTALS = _set("cfc, cumulative failures, cumulative count, cumulative failure count")
 QUANTITIES = _set("count, counts, quantity, qty, n, number in state")
 UNITS = _set("unit, system, unit id, system id")
+SUMS = _set("total, totals, subtotal, grand total, sum")
 LIKELY_UNITS = _set("asset, asset id, machine, engine, vehicle, equipment, serial, serial number")
 
 EVENTS = _set("event, failed, failure")

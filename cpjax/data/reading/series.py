@@ -125,6 +125,12 @@ def rows_by_unit(table: Table, unit: str) -> dict[str, list[int]]:
         if not name:
             raise InputError(f"{table.place(unit, row)} is empty. Fill it in, or remove the row.")
         members.setdefault(spelled.setdefault(name.casefold(), name), []).append(row)
+    for name, rows in members.items():
+        if names.key(name) in names.SUMS and len(members) > 1:
+            raise InputError(
+                f"{table.place(unit, rows[0])} is {name!r}, which would count the other units "
+                "twice. Remove such rows, or rename the unit if it is a real one."
+            )
     return members
 
 
