@@ -92,7 +92,7 @@ def test_what_is_for_failures_is_refused_plainly(wear_fit):
             "only with likelihood=student_t, and this fit's is normal",
         ),
         (WEAR, {"likelihood": "student_t", "own_variance": True}, "only with likelihood=normal"),
-        (WEAR, {"prior": "published"}, "published prior is for likelihood=poisson"),
+        (WEAR, {"prior": "published"}, "published prior is for an intensity"),
         (WEAR, {"kernel": "published"}, "published kernel is for likelihood=poisson"),
         (WEAR, {"likelihood": "poisson"}, "fits events or fleet or counts or lifetimes"),
         (WEAR, {"likelihood": "student"}, "Did you mean 'student_t'"),

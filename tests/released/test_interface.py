@@ -72,7 +72,9 @@ def test_a_model_keeps_its_kernels_its_defaults_and_its_refusals(name, released)
     assert list(getattr(model, "kernels", ()))[: len(released["kernels"])] == released["kernels"]
     cases = record.settings_cases(model, names)
     for case, expected in zip(cases, released["defaults"].split(), strict=True):
-        assert record.settings_digest(model, names, *case) == expected, case
+        is_newly_taken = name == "segments" and case[0] == "insulation" and "resolution" in case[2]
+        if not (is_newly_taken and expected == "refused"):  # lifetimes now take a resolution
+            assert record.settings_digest(model, names, *case) == expected, case
 
 
 @pytest.mark.usefixtures("float64")

@@ -15,8 +15,9 @@ def test_the_summary_answers_the_question_first(coal_fit):
     lines = str(coal_fit).splitlines()
     assert lines[2].startswith("Is there a change?  Yes")
     assert "Most likely 1" in lines[3]
-    assert "At 1890-" in lines[5]
-    assert "fell" in lines[5]
+    assert lines[4].startswith("With other priors?  >0.999 if sceptical")
+    assert "At 1890-" in lines[7]
+    assert "fell" in lines[8]
     for part in ("Converged", "r_hat", "t^(shape - 1)", "Prior (default)", "Clock", "partition 0."):
         assert part in str(coal_fit)
 
