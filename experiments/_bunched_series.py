@@ -131,8 +131,11 @@ def plot(results: Any, path: Any) -> None:
         [("False alarms", results[is_steady]), ("Changes found", results[~is_steady])], 1
     ):
         axes = figure.add_subplot(1, 2, number)
-        names = rows["design"].str.partition(",")[0] + ": " + rows["likelihood"]
-        names += np.where(rows["intensity"] == _CONSTANT, ", constant", "")
+        names = [
+            f"{row.design.partition(',')[0]}: {row.likelihood}"
+            + ", constant" * (row.intensity == _CONSTANT)
+            for row in rows.itertuples()
+        ]
         axes.barh(names, rows["alarms"], color="C1", label="with a warning" * (number == 1))
         axes.barh(names, rows["unwarned_alarms"], color="C0", label="with none" * (number == 1))
         axes.invert_yaxis()
