@@ -75,9 +75,15 @@ class Survey(NamedTuple):
     log_evidence: Array
     is_settled: Array
 
-    def spread(self, count: Any) -> Array:
-        """The ranks of the edges of `count` subcells that suit this survey."""
-        return spread_edges(self.ranks, need_for_subcells(self.ranks, self.edges, self.mass), count)
+    def spread(self, count: Any, exact_cells: Any = None) -> Array:
+        """The ranks of the edges of `count` subcells that suit this survey.
+
+        Given the number of `exact_cells`, none of them is narrower than a gap between knots.
+        """
+        need = need_for_subcells(self.ranks, self.edges, self.mass)
+        if exact_cells is not None:
+            need = cap_need(self.ranks, need, exact_cells)
+        return spread_edges(self.ranks, need, count)
 
 
 class Tabulation(NamedTuple):
@@ -146,13 +152,9 @@ def _round(
 ) -> tuple[Survey, Tabulation]:
     ranks, edges = old.ranks, old.edges
     if not config.is_exact:
-        cells, is_discrete = (
-            config.cells_for(old.num_changes, is_last),
-            not target.changes.is_continuous,
-        )
-        need = need_for_subcells(ranks, edges, old.mass)
-        need = cap_need(ranks, need, cells) if is_discrete else need
-        ranks = spread_edges(ranks, need, cells * config.subcells)
+        cells = config.cells_for(old.num_changes, is_last)
+        is_discrete = not target.changes.is_continuous
+        ranks = old.spread(cells * config.subcells, cells if is_discrete else None)
         if config.resolves_gaps or is_discrete:
             ranks = align_cells(ranks, config.subcells)
         edges = time_at_rank(ranks, target.knots, target.end)

@@ -72,23 +72,21 @@ def _withheld(line: str) -> list[str]:
     ]
 
 
-def _periods(data: FailureData, settings: Settings) -> grouping.Periods | None:
+def _tested_resolution(data: FailureData, settings: Settings) -> float:
     """Coarse times are tested as counts, since their ties would pass for bunching."""
-    if not isinstance(data, Counts) and not settings.get("resolution") and grouping.is_coarse(data):
-        steps = np.ceil(data.duration / data.precision / grouping.MAX_PERIODS + 1e-3)
-        settings = {"resolution": steps * data.precision}
-    return grouping.periods(data, settings)
+    if isinstance(data, Counts) or settings.get("resolution") or not grouping.is_coarse(data):
+        return settings.get("resolution") or 0.0
+    return data.precision * np.ceil(data.duration / data.precision / grouping.MAX_PERIODS + 1e-3)
 
 
 def bunching_in(data: FailureData, settings: Settings) -> Bunching:
     """The test that suits these data, and their `resolution`."""
-    return _test(data, settings.get("resolution") or 0.0)
+    return _test(data, _tested_resolution(data, settings))
 
 
 @lru_cache(maxsize=1)  # since a fit asks before it runs, and again in its report
 def _test(data: FailureData, resolution: float) -> Bunching:
-    settings = {"resolution": resolution}
-    if (periods := _periods(data, settings)) is None:
+    if (periods := grouping.periods(data, {"resolution": resolution})) is None:
         assert not isinstance(data, Counts)
         times = np.append(data.start, data.times)
         return bunching_of_gaps(
@@ -105,7 +103,7 @@ def _test(data: FailureData, resolution: float) -> Bunching:
 
 def _evidence(data: FailureData, settings: Settings, found: Bunching) -> str:
     chance = "p < 0.0001" if found.p_value < 1e-4 else f"p = {found.p_value:.4f}"
-    if _periods(data, settings) is None:
+    if not isinstance(data, Counts) and not _tested_resolution(data, settings):
         return f"short and long gaps lie side by side more often than chance allows ({chance})"
     return f"neighbouring periods differ more than chance allows ({chance})"
 
@@ -117,7 +115,7 @@ def _remedy(data: FailureData, settings: Settings) -> str:
             return f"{flag}, and give the column of trials as --exposure."
         varies = " If the time at risk varies, also name its column with --exposure."
         return f"{flag}.{'' if data.has_own_exposure else varies}"
-    has_gaps = isinstance(data, Events) and _periods(data, settings) is None
+    has_gaps = isinstance(data, Events) and not _tested_resolution(data, settings)
     if not has_gaps or len(data) > _MANY_FAILURES:
         return f"{by_period(data, settings)}."
     return "--set likelihood=renewal. If one failure can set off others, try likelihood=hawkes too."
