@@ -6,7 +6,7 @@ import numbers
 import os
 import tempfile
 import uuid
-from collections.abc import Generator, Mapping, Sequence
+from collections.abc import Generator, Iterable, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -66,9 +66,11 @@ def write_csv(path: PathLike, rows: Sequence[Mapping[str, Any]]) -> None:
         is_formula = isinstance(value, str) and value.startswith(tuple("=+-@\t\r"))
         return f"'{value}" if is_formula else value
 
+    def line(cells: Iterable[Any]) -> str:
+        # Before Python 3.13, a line break is quoted only if it is part of the line's terminator.
+        text = io.StringIO()
+        csv.writer(text, lineterminator="\r\n").writerow(map(cell, cells))
+        return text.getvalue().removesuffix("\r\n") + "\n"
+
     names = list(dict.fromkeys(name for row in rows for name in row))
-    table = io.StringIO()
-    writer = csv.writer(table, lineterminator="\n")
-    writer.writerow(map(cell, names))
-    writer.writerows([cell(row.get(name)) for name in names] for row in rows)
-    write_text(path, table.getvalue())
+    write_text(path, "".join(map(line, [names, *(map(row.get, names) for row in rows)])))

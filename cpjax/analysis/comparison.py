@@ -63,6 +63,7 @@ def compare(
                 f"The fits must be to the same data, unlike {data} and {strangers[0]}."
             )
         warnings = [f"{name}: {fit.verdict}" for name, fit in named.items() if not fit.converged]
+        warnings = [*data.warnings, *warnings]
         lacking = [n for n, (model, _) in models.items() if type(model).evidence is Model.evidence]
         is_mixed = _treat_times_differently(named, method)
         if method != "predictive" and last is None and not lacking and not is_mixed:

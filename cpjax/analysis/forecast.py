@@ -81,8 +81,9 @@ def _length(data: Data, horizon: Time | None) -> float:
         return float(f"{data.duration / 10:.2g}")
     if not isinstance(value := parse_time(horizon, "horizon"), np.datetime64):
         return positive("horizon", value)
-    if (length := data.to_number(horizon, "horizon") - data.end) <= 0:
-        raise InputError(f"The horizon, {horizon}, is not after the end, {data.show(data.end)}.")
+    if (length := data.time_until(horizon, "horizon")) <= 0:
+        end = " of observation" if data.origin is None else f", {data.show(data.end)}"
+        raise InputError(f"The horizon, {horizon}, is not after the end{end}.")
     return length
 
 

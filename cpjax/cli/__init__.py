@@ -4,13 +4,14 @@ import argparse
 import atexit
 import contextlib
 import gc
+import io
 import os
 import sys
 from collections.abc import Sequence
 
 from cpjax._version import __version__
 from cpjax.cache import use_compilation_cache
-from cpjax.cli import bench, check, compare, diagnose, extend, fit, forecast
+from cpjax.cli import bench, check, compare, diagnose, extend, fit, forecast, models, read
 from cpjax.errors import InputError
 from cpjax.prototypes import blame, is_reference
 
@@ -23,6 +24,15 @@ def _collect_garbage_seldom() -> None:
     atexit.register(gc.freeze)
 
 
+def _escape_what_cannot_be_shown() -> None:
+    """A console in a narrow code page must not lose a whole answer over one column's name."""
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors in (
+        "strict",
+        "surrogateescape",
+    ):
+        sys.stdout.reconfigure(errors="backslashreplace")
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status: 2 for bad input."""
     parser = argparse.ArgumentParser(
@@ -32,7 +42,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=f"cpjax {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for module in (fit, forecast, diagnose, compare, extend, check, bench):
+    for module in (read, models, fit, forecast, diagnose, compare, extend, check, bench):
         name = module.__name__.rpartition(".")[2]
         command = commands.add_parser(
             name, help=module.__doc__, description=module.__doc__, allow_abbrev=False
@@ -43,6 +53,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if argv is None:  # a caller in Python keeps its own settings
         use_compilation_cache()
         _collect_garbage_seldom()
+    _escape_what_cannot_be_shown()
     try:
         with contextlib.redirect_stdout(sys.stderr):  # a user's kernel may print
             status, text = arguments.run(arguments)

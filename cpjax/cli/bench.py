@@ -1,8 +1,9 @@
 """Time kernels side by side on one model and data set, or score them on known answers."""
 
 import argparse
+import sys
 
-from cpjax.cli import options
+from cpjax.cli import files, options
 from cpjax.errors import InputError
 from cpjax.files import write_text
 
@@ -43,6 +44,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def _run_suite(arguments: argparse.Namespace) -> tuple[int, str]:
     if arguments.data or arguments.set or arguments.draws or arguments.prior != "default":
         raise InputError("The suite has its own data, settings and priors, and chooses the draws.")
+    if given := files.given_flags(arguments) + ["--data-kind"] * bool(arguments.data_kind):
+        raise InputError(f"The suite has its own data, so it takes no {given[0]}.")
     options.make_out_folder(arguments)
 
     from cpjax.bench import SUITE, run_suite
@@ -78,6 +81,8 @@ def run(arguments: argparse.Namespace) -> tuple[int, str]:
     if arguments.data is None:
         raise InputError(f"The model {arguments.model!r} has no example data, so give DATA.")
     data = options.load_data(arguments)
+    for warning in data.warnings:
+        print(f"Warning: {warning}", file=sys.stderr)
     settings = options.parse_settings(arguments)
     options.make_out_folder(arguments)
 

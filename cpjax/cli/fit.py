@@ -3,15 +3,13 @@
 import argparse
 from typing import Any
 
-from cpjax.cli import options
+from cpjax.cli import files, options
 from cpjax.files import write_text
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_model_options(parser)
-    parser.add_argument(
-        "data", metavar="DATA", help="a CSV or xlsx file, or a bundled name such as coal"
-    )
+    parser.add_argument("data", metavar="DATA", help=files.DATA_HELP)
     parser.add_argument("--kernel", metavar="NAME", help=options.KERNEL_HELP)
     parser.add_argument(
         "--checkpoint", metavar="FILE", help="save the run here as it goes, and resume from it"

@@ -5,15 +5,12 @@ import json
 from pathlib import Path
 from typing import Any
 
+from cpjax.cli import files
 from cpjax.errors import InputError
 from cpjax.files import require_writable, write_text
 
 KERNEL_HELP = "tuned (the default), published, or file.py:name for a builder of your own"
 
-_FILE_OPTIONS = (
-    *("time", "gaps", "event", "failed", "count", "unit", "entry", "covariates"),
-    *("value", "trials", "exposure", "day_first", "decimal", "sheet", "encoding"),
-)
 _RUN_OPTIONS = {
     "chains": "number of chains",
     "draws": "draws stored per chain",
@@ -39,7 +36,7 @@ def add_model_options(parser: argparse.ArgumentParser, *, needs_model: bool = Tr
     )
     parser.add_argument(
         "--data-kind",
-        choices=("events", "fleet", "counts", "lifetimes", "measurements"),
+        choices=files.KINDS,
         help="for a model that takes several (default: its first)",
     )
     parser.add_argument("--seed", type=int, default=0, metavar="N", help="default: 0")
@@ -78,40 +75,7 @@ def add_fit_options(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("run (each kernel has its own defaults)")
     for name, meaning in _RUN_OPTIONS.items():
         group.add_argument(f"--{name}", type=int, metavar="N", help=meaning)
-    group = parser.add_argument_group("data")
-    group.add_argument("--time", metavar="COL", help="the column of failure times or dates")
-    group.add_argument("--gaps", metavar="COL", help="the column of gaps between failures")
-    group.add_argument("--event", metavar="COL", help="the column that tells failures from the end")
-    group.add_argument("--failed", metavar="VALUE", help="its value for a failure")
-    group.add_argument("--count", metavar="COL", help="failures in a period, or units in a row")
-    group.add_argument("--trials", metavar="COL", help="beside --count: the units tested in each")
-    group.add_argument("--exposure", metavar="COL", help="beside --count: the time at risk in each")
-    group.add_argument("--value", metavar="COL", help="the column of measurements")
-    group.add_argument("--unit", metavar="COL", help="the column that names the systems of a fleet")
-    group.add_argument("--entry", metavar="COL", help="when a unit came under observation")
-    group.add_argument(
-        "--covariate",
-        dest="covariates",
-        action="append",
-        metavar="COL",
-        help="lifetimes: repeat for several",
-    )
-    group.add_argument(
-        "--start", metavar="T", help="when observation began (default: 0, or the first date)"
-    )
-    group.add_argument("--end", metavar="T", help="when it ended (default: the last row)")
-    order = group.add_mutually_exclusive_group()
-    for flag, meaning in (("day", "1 February"), ("month", "2 January")):
-        order.add_argument(
-            f"--{flag}-first",
-            dest="day_first",
-            action="store_const",
-            const=flag == "day",
-            help=f"01/02/2024 is {meaning}",
-        )
-    group.add_argument("--decimal", metavar="MARK", help="point or comma, for numbers like 1,234")
-    group.add_argument("--sheet", metavar="NAME", help="in a workbook that has several")
-    group.add_argument("--encoding", metavar="NAME", help="a code page, such as cp1251")
+    files.add_file_options(parser)
 
 
 def run_options(arguments: argparse.Namespace) -> dict[str, Any]:
@@ -120,35 +84,14 @@ def run_options(arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def load_data(arguments: argparse.Namespace) -> Any:
-    """A bundled data set or a file."""
-    from cpjax.data import BUNDLED, load, read
-
-    source, window = arguments.data, {"start": arguments.start, "end": arguments.end}
-    columns = {name: getattr(arguments, name) for name in _FILE_OPTIONS}
-    if source in BUNDLED:
-        if Path(source).is_file():
-            raise InputError(
-                f"{source} is both a bundled data set and a file. For the file, write ./{source}."
-            )
-        data, wanted = load(source, **window), columns.pop("covariates")
-        if given := [name for name, value in columns.items() if value is not None]:
-            flag = given[0].replace("_", "-")
-            raise InputError(f"--{flag} is for files, and {source} is a bundled data set.")
-        own = list(getattr(data, "covariates", ()))
-        if wanted not in (None, own):
-            raise InputError(f"The covariates of {source} are: {', '.join(own) or 'none'}.")
-        if arguments.data_kind not in (None, data.kind):
-            raise InputError(f"{source} holds {data.kind}, not {arguments.data_kind}.")
-        return data
-    if not Path(source).exists():
-        raise InputError(
-            f"{source} is neither a file nor a bundled data set ({', '.join(BUNDLED)})."
-        )
+    """A bundled data set or a file, as the model's kind of data."""
+    if (bundled := files.load_bundled(arguments)) is not None:
+        return bundled
     from cpjax.models import get_analysis
 
     kinds = get_analysis(arguments.model).data_kinds_for(parse_settings(arguments))
     kind = arguments.data_kind or (None if "events" in kinds else kinds[0])
-    return read(source, kind=kind, **columns, **window)
+    return files.read_file(arguments, kind).data
 
 
 def parse_settings(arguments: argparse.Namespace) -> dict[str, Any]:

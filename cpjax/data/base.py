@@ -8,7 +8,16 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from cpjax.data.times import Floats, Time, dates_at, parse_time, show_count, show_rounded, show_time
+from cpjax.data.times import (
+    Floats,
+    Time,
+    dates_at,
+    is_bare_date,
+    parse_time,
+    show_count,
+    show_rounded,
+    show_time,
+)
 from cpjax.errors import InputError
 
 KINDS: dict[str, type["Data"]] = {}
@@ -37,6 +46,11 @@ class Data(ABC):
         The date at time 0, or None for numeric data.
     notes
         What was assumed or rearranged on the way in. Every fit repeats these.
+    warnings
+        Where the source has a second plausible reading. A fit puts these above its answer.
+    covers_days
+        Whether an end or a horizon that is a bare date reaches to the close of that day. Where all
+        times are bare dates, each stands for its whole day as it is, and this is false.
     is_blank
         Whether this is only a window, in which failures are to be simulated.
     """
@@ -47,6 +61,8 @@ class Data(ABC):
     end: float
     origin: np.datetime64 | None = None
     notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    covers_days = False
     is_blank = False
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -89,7 +105,7 @@ class Data(ABC):
     @classmethod
     @abstractmethod
     def from_arrays(cls, arrays: dict[str, NDArray[Any]], description: dict[str, Any]) -> Self:
-        """`restore`, but for the origin and the notes."""
+        """`restore`, but for the origin, the notes and the warnings."""
 
     def observations(self) -> tuple[Floats, dict[str, NDArray[Any]]]:
         """For a segment likelihood, the time of each observation and its columns by name.
@@ -128,6 +144,8 @@ class Data(ABC):
             "end": self.end,
             "origin": None if self.origin is None else show_time(self.origin),
             "notes": list(self.notes),
+            **({"warnings": list(self.warnings)} if self.warnings else {}),
+            **({"covers_days": True} if self.covers_days else {}),
         }
 
     @classmethod
@@ -137,6 +155,8 @@ class Data(ABC):
         if description["origin"] is not None:
             data.origin = np.datetime64(description["origin"], "us")
         data.notes = tuple(description["notes"])
+        data.warnings = tuple(description.get("warnings", ()))
+        data.covers_days = description.get("covers_days", False)
         return data
 
     def fingerprint(self, *, with_covariates: bool = True) -> str:
@@ -155,6 +175,10 @@ class Data(ABC):
         if self.origin is None:
             raise InputError(f"{what} is the date {time}, but the times are numbers.")
         return float((value - self.origin) / np.timedelta64(1, "D"))
+
+    def time_until(self, date: Time, what: str = "time") -> float:
+        """The days from the end of observation until a date."""
+        return self.to_number(date, what) + (self.covers_days and is_bare_date(date)) - self.end
 
     def show(self, time: float) -> str:
         """A time or date, rounded to about a thousandth of the window or finer."""

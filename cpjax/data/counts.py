@@ -82,14 +82,17 @@ class Counts(Data):
             ends, values = ends[order], values[order]
             trials, exposure = (None if x is None else x[order] for x in (trials, exposure))
         if (repeats := ends[1:][ends[1:] == ends[:-1]]).size:
-            raise InputError(f"Two periods end at {show_time(repeats[0])}. Add their counts up.")
+            raise InputError(
+                f"Two periods end at {show_time(repeats[0])}, and each needs its own end."
+            )
         first = self._first_start(ends) if start is None else parse_time(start, "start")
         if isinstance(first, np.datetime64) != (ends.dtype.kind == "M"):
             raise InputError("The start and the periods' ends must both be dates, or both numbers.")
         if ends[0] <= first:
             raise InputError(
                 f"The first period ends at {show_time(ends[0])}, which is not after its start, "
-                f"{show_time(first)}. Times are the ends of periods: set an earlier --start."
+                f"{show_time(first)}. Times are the ends of periods: set an earlier --start, or "
+                "if the labels in a file are their starts, give --label start."
             )
         if isinstance(first, np.datetime64):
             self.origin, first, ends = first, 0.0, (ends - first) / DAY

@@ -9,6 +9,8 @@ from cpjax.data.base import TimedData
 from cpjax.data.times import (
     DAY,
     Time,
+    has_time_of_day,
+    is_bare_date,
     parse_time,
     parse_times,
     read_only,
@@ -25,7 +27,7 @@ class Events(TimedData):
     times
         Numbers or dates. Ties are kept.
     end
-        When observation stopped. By default, at the last failure.
+        When observation stopped. By default, at the last failure. A date covers its day.
     start
         When observation began: 0 by default, or the first date. A failure exactly at `start`
         marks the origin and is not counted, because a power law is degenerate there.
@@ -45,7 +47,10 @@ class Events(TimedData):
 
     def __init__(self, times: Any, end: Time | None = None, *, start: Time | None = None) -> None:
         given = parse_times(times, "times")
-        first, last = _window(given, start, end)
+        self.covers_days = is_bare_date(end) and has_time_of_day(given)
+        first, last = _window(
+            given, start, parse_time(end, "end") + DAY if self.covers_days else end
+        )
         self.notes = _notes(given, first, start is None)
         counted = np.sort(given[given > first]) if given.size else np.empty(0)
         if isinstance(first, np.datetime64):
@@ -103,7 +108,7 @@ def _window(times: NDArray[Any], start: Time | None, end: Time | None) -> tuple[
     if times.size and times.max() > last:
         raise InputError(
             f"The failure time {show_time(times.max())} is past the end, {show_time(last)}. "
-            "Move the end (--end), or remove the later failures."
+            "Set a later end (--end)."
         )
     if last <= first:
         raise InputError(
@@ -126,9 +131,17 @@ def _notes(times: NDArray[Any], start: Any, start_is_assumed: bool) -> tuple[str
             f"{subject} at {show_time(start)} {verbs} not counted. "
             "If observation began earlier, set start (--start)."
         )
-    elif start_is_assumed and times.size >= 10 and times.min() > 0.75 * times.max():
-        notes.append(
-            f"Observation is taken to begin at 0, long before the first failure at "
-            f"{show_time(times.min())}. If these are calendar years, set start (--start)."
-        )
+    elif start_is_assumed:
+        notes += late_first_failure(times)
     return tuple(notes)
+
+
+def late_first_failure(times: NDArray[Any]) -> list[str]:
+    """A sentence, if numbers that are taken to count from 0 all lie far from it."""
+    if times.size < 10 or times.min() <= 0.75 * times.max():
+        return []
+    return [
+        f"Observation is taken to begin at 0, long before the first failure at "
+        f"{show_time(times.min())}. If these are calendar years or a meter's readings, set start "
+        "(--start). If it did begin at 0, --start 0 confirms that."
+    ]

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from cpjax.data.base import TimedData
 from cpjax.data.events import Events
-from cpjax.data.times import Floats, read_only, show_count, show_time
+from cpjax.data.times import Floats, Time, is_bare_date, read_only, show_count, show_time
 from cpjax.errors import InputError
 
 
@@ -49,6 +49,7 @@ class Fleet(TimedData):
         self.times = read_only(np.sort(np.concatenate([each.times for each in members])))
         self.starts, self.ends = map(read_only, np.array([(e.start, e.end) for e in members]).T)
         self.start, self.end = float(self.starts.min()), float(self.ends.max())
+        self.covers_days = any(each.covers_days for each in members)
         noted = [(name, note) for name, each in self.systems.items() for note in each.notes]
         self.notes = self.own_notes() + tuple(f"System {name}: {note}" for name, note in noted[:3])
         self.notes += (f"There are {len(noted) - 3} more such notes.",) * (len(noted) > 3)
@@ -76,6 +77,12 @@ class Fleet(TimedData):
     def is_daily(self) -> bool:
         """Whether every time is a date with no time of day."""
         return all(each.is_daily for each in self.systems.values())
+
+    def time_until(self, date: Time, what: str = "time") -> float:
+        """The days from the latest end of a system's observation until a date."""
+        is_whole_day = self.covers_days and is_bare_date(date)
+        ahead = (each.to_number(date, what) - each.end for each in self.systems.values())
+        return min(ahead) + is_whole_day
 
     def at_risk(self, ages: Floats) -> NDArray[np.intp]:
         """How many systems were observed at each age."""

@@ -70,6 +70,20 @@ def parse_times(values: Any, what: str) -> NDArray[Any]:
     return np.array(parsed)
 
 
+def is_bare_date(time: Any) -> bool:
+    """Whether a time was given as a date with no time of day."""
+    if isinstance(time, np.datetime64):
+        return time.dtype == np.dtype("datetime64[D]")
+    return type(time) is dt.date or bool(
+        isinstance(time, str) and _ISO_DATE.fullmatch(time.strip())
+    )
+
+
+def has_time_of_day(times: Any) -> bool:
+    """Whether any of these is a date that is not at midnight."""
+    return times.dtype.kind == "M" and bool(np.any(times > times.astype("datetime64[D]")))
+
+
 def dates_at(origin: np.datetime64, days: Any) -> Any:
     """The dates that lie `days` after `origin`."""
     return origin + np.round(np.asarray(days) * DAY.astype(np.int64)).astype("timedelta64[us]")

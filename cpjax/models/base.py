@@ -1,5 +1,6 @@
 """What a model provides on the host: settings, a `Target`, kernels, and a summary of the draws."""
 
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping
 from typing import Any, ClassVar
@@ -45,6 +46,15 @@ class Analysis(ABC):
         super().__init_subclass__(**options)
         if "schema" in vars(cls) and "checks" not in vars(cls):
             cls.checks = checks_of(cls.schema)
+
+    def synopsis(self) -> str:
+        """What the model is, in a sentence: by default, the first of its docstring."""
+        paragraph = " ".join((type(self).__doc__ or "").partition("\n\n")[0].split())
+        return re.split(r"(?<=\.) ", paragraph)[0]
+
+    def schemas(self) -> dict[str, Schema]:
+        """Every setting, by the choice that brings it in. The key of those always there is ""."""
+        return {"": self.schema}
 
     def schema_for(self, data: Any, given: Settings) -> Schema:
         """`schema`, for a model in which one setting brings in others."""
@@ -94,6 +104,8 @@ class Analysis(ABC):
         remedy = "The model segments fits every kind, with a likelihood that suits it."
         if kind == "fleet":
             remedy += " To pool a file's systems, give --data-kind events."
+        elif "events" in kinds:
+            remedy += " If each row of a file is one failure, give --data-kind events."
         return f"{fits}, but these data are of the kind {kind!r}. {remedy}"
 
 

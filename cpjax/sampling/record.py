@@ -56,7 +56,8 @@ class FitRecord:
             for move, counts in self.acceptance.items()
             if counts[kind]
         ]
-        return ([] if self.converged else [self.verdict]) + self.report.warnings + faults
+        verdict = [] if self.converged else [self.verdict]
+        return [*self.data.warnings, *verdict, *self.report.warnings, *faults]
 
     @property
     def change_times(self) -> NDArray[np.floating]:

@@ -28,11 +28,13 @@ def summary_text(fit: FitRecord) -> str:
 def sections(fit: FitRecord) -> list[list[str]]:
     """The title, the answer, whether to trust it, and then the detail."""
     verdict = [fit.verdict] if fit.converged else []
-    cautions = [f"Warning: {text}" for text in fit.warnings]
+    cautions = [f"Warning: {text}" for text in fit.warnings if text not in fit.data.warnings]
     cautions += [f"Note: {note}" for note in fit.data.notes]
+    # A doubt about what the rows mean is one about the question, so it comes before the answer.
+    doubts = [wrap(f"Warning: {text}") for text in fit.data.warnings]
     parts = [
         [f"{fit.model}: {fit.data}"],
-        fit.report.answer,
+        [*doubts, "", *fit.report.answer] if doubts else fit.report.answer,
         list(map(wrap, verdict + cautions)),
     ]
     details = list(fit.report.assumptions)

@@ -1,156 +1,299 @@
 """Counts, from a table with a row for each period, or for each unit and period."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cpjax.data.counts import Counts
-from cpjax.data.reading import names
-from cpjax.data.reading.series import add_up, choose_column, rows_by_unit
+from cpjax.data.reading import doubts, names, shapes
+from cpjax.data.reading.calendar import Grid, parse_periods
+from cpjax.data.reading.fleet import unit_names
+from cpjax.data.reading.options import Options
+from cpjax.data.reading.periods import Labels, Periods, lay_out, regular_grid
+from cpjax.data.reading.series import add_up, choose_column
 from cpjax.data.reading.table import Table
-from cpjax.data.reading.values import parse_months
+from cpjax.data.reading.window import is_number, read_times, read_window
 from cpjax.data.times import Floats, show_count
 from cpjax.errors import InputError
 
+_MAX_RISES_BY_CHANCE = 7
 
-def read_counts(table: Table, options: Any) -> Counts:
-    """A row with no count was not observed. The counts and exposures of several units add up."""
-    if options.time is not None and options.gaps is not None:
-        raise InputError("Give the periods' ends (--time) or their lengths (--gaps), not both.")
-    clock = table.take(options.time or options.gaps)
-    sizes = {role: table.take(getattr(options, role)) for role in ("trials", "exposure")}
+
+def read_counts(table: Table, options: Options) -> Counts:
+    """The counts and exposures of several units add up in each period."""
+    clock = table.take("gaps", options.gaps) or table.take("time", options.time)
+    sizes = {role: table.take(role, getattr(options, role)) for role in ("trials", "exposure")}
     sizes = {role: name for role, name in sizes.items() if name is not None}
-    unit = table.take(options.unit)
-    column = table.take(options.count) or choose_column(
-        table,
-        table.named(names.COUNTS) or table.named(names.TOTALS) or table.unused(),
-        "the counts",
-        "--count",
-    )
-    if clock is None and (
-        others := [n for n in table.unused() if names.key(n) not in names.TOTALS | names.UNITS]
-    ):
-        choices = table.named(names.TIMES) or table.named(names.PERIODS | names.AGES) or others
-        clock = choose_column(table, choices, "the ends of the periods", "--time")
-    if unit is None and options.gaps is None and _repeats(table, clock):
-        unit = table.take(None, names.UNITS)
-    units = {} if unit is None else rows_by_unit(table, unit)
-    has_units = len(units) > 1
+    unit = table.take("unit", options.unit)
+    column = table.take("count", options.count) or _find_counts(table)
+    is_vouched, clock = clock is not None, clock or _find_clock(table)
+    if unit is None and clock is not None and options.gaps is None:
+        unit = _find_units(table, clock)
+    units = [""] if unit is None else unit_names(table, unit)
+    groups, has_units = shapes.as_one(table) if unit is None else table.groups(unit), len(units) > 1
     if has_units and (clock is None or options.gaps is not None):
         raise InputError("Counts by unit need the period of each row. Name its column with --time.")
-    if names.key(column) in names.TOTALS and (has_units or "trials" in sizes):
-        flag, rest = ("--unit", "") if has_units else ("--trials", " and trials")
+    times, grid, holds_lengths = _row_labels(table, clock, options, is_vouched or has_units)
+    distinct, label_of_row = np.unique(times, return_inverse=True)
+    _refuse_repeats(table, clock or "", label_of_row, groups, units)
+    is_running = _is_running_total(table, column, times, options, has_units)
+    if is_running and (has_units or "trials" in sizes):
+        name, rest = ("--unit", "") if has_units else ("--trials", " and trials")
         raise InputError(
-            f"{column!r} is a running total. With {flag}, give each period's own failures{rest}."
+            f"{column!r} is a running total. With {name}, give each period's own failures{rest}. "
+            "If it already does, give --no-cumulative."
         )
-    counts, is_missing = _own_counts(table, column, options)
-    ends, start = None, options.start
-    if clock is not None:
-        ends, start = _period_ends(table, clock, options, has_units)
-    given: dict[str, Any] = {role: table.values(name, is_missing) for role, name in sizes.items()}
+    counts, is_seen = _own_counts(table, column, times, options, is_running)
+    given: dict[str, Any] = {
+        role: np.where(is_seen, table.values(name, except_at=~is_seen), 0.0)
+        for role, name in sizes.items()
+    }
+    with table.in_lines({"count": column} | sizes):
+        Counts(counts, **given)  # so that a bad value is traced to its row before any are added up
     if "exposure" in sizes:
         table.notes.append(f"The exposure is {sizes['exposure']!r}, and rates are per unit of it.")
-    with table.in_lines({"count": column} | sizes):
-        if not has_units and (given or not is_missing.any()):
-            return Counts(counts, ends, start=start, **given)
-        Counts(counts, **given)  # so that a bad value is traced to its row before any are added up
-    ends = np.arange(1.0, len(counts) + 1) if ends is None else ends
+    if not has_units and np.any(times[1:] < times[:-1]):
+        table.notes.append("The periods were not in order and have been sorted.")
+
+    # A running total takes in the periods that it skips. An exposure says what was observed.
+    implied = "merged" if is_running and options.end is None else "unobserved" if sizes else None
+    settled = replace(options, cumulative=is_running, skipped=options.skipped or implied)
+    totals = np.bincount(label_of_row, counts)
+    labels = Labels(clock or "The list", distinct, totals, grid, name_periods=grid is not None)
+    if grid is None and clock is not None and not holds_lengths:
+        labels = labels._replace(grid=regular_grid(distinct, totals, options))
+    periods = lay_out(table, labels, read_window(table, options), settled, must_ask=has_units)
     if has_units:
-        assert clock is not None
-        _require_every_period(table, clock, units, ends)
-        table.notes.append(
-            f"The counts of {len(units):,} units are added up in each period."
-            + (" Its exposure is its length, times the units observed in it." if not given else "")
-        )
-    else:
-        Counts(counts, ends, start=start)  # which refuses a period that is listed twice
-    return _pooled(counts, ends, start, given, ~is_missing)
+        _note_units(table, clock or "", label_of_row, groups, units, counts, options, bool(sizes))
+    if not sizes:
+        table.warnings += doubts.about_counts(table, counts, groups)
+    return _pooled(periods, label_of_row, counts, is_seen, given, len(units), options)
 
 
-def _repeats(table: Table, clock: str | None) -> bool:
-    return clock is not None and len(set(table.cells(clock))) < len(table.rows)
+def _find_counts(table: Table) -> str:
+    choices = table.named(names.COUNTS) or table.named(names.TOTALS) or table.unused()
+    if len(choices) > 1 and not table.named(names.COUNTS | names.TOTALS):
+        clocks = table.named(names.TIMES | names.PERIODS | names.AGES | names.UNITS)
+        whole = [x for x, values in shapes.varying_numbers(table) if shapes.is_whole(values)]
+        whole = [name for name in whole if name not in clocks]
+        choices = [name for name in whole if names.suggests(name, "count")] or whole
+    return choose_column(table, choices, "count", "the counts")
 
 
-def _own_counts(table: Table, column: str, options: Any) -> tuple[Floats, NDArray[np.bool_]]:
-    """The failures in each row, and the rows that give none because they were not observed."""
-    if names.key(column) in names.TOTALS:
-        return np.diff(table.values(column), prepend=0), np.zeros(len(table.rows), bool)
-    is_missing = table.is_missing(column)
-    if is_missing.size and is_missing.all():
-        raise InputError(f"{column!r} of {table.source} holds no count.")
-    counts = table.values(column, is_missing)
-    seen = counts[~is_missing]
-    if options.count is None and len(set(seen)) > 7 and np.all(np.diff(seen) >= 0):
+def _find_clock(table: Table) -> str | None:
+    others = [x for x in table.unused() if names.key(x) not in names.TOTALS | names.UNITS]
+    if not others:
+        return None
+    if len(others) > 1:  # such as a year that is the same in every row
+        others = [name for name in others if table.groups(name).any()] or others
+    for usual in (names.TIMES, names.PERIODS | names.AGES):
+        if choices := [name for name in table.named(usual) if name in others]:
+            return choose_column(table, choices, "time", "the periods")
+    if len(others) > 1:
+        parsed = {x: values for x in others if (values := shapes.labels(table, x)) is not None}
+        dated = [name for name, values in parsed.items() if values.dtype.kind == "M"]
+        # A column with no name is most often the index of the data frame that was saved.
+        even = [
+            x for x in parsed if _are_even(np.unique(parsed[x])) and not x.startswith("column ")
+        ]
+        others = dated or even or others
+    return choose_column(table, others, "time", "the periods")
+
+
+def _are_even(labels: NDArray[Any]) -> bool:
+    evenness = shapes.evenness(labels, np.zeros(len(labels), np.intp))
+    return len(labels) >= shapes.MIN_ROWS and evenness >= shapes.MOSTLY
+
+
+def _find_units(table: Table, clock: str) -> str | None:
+    """The column that tells apart the rows of a period, if periods repeat and only one does."""
+    if len(set(table.cells(clock))) == len(table):
+        return None
+    if unit := table.take("unit", None, names.UNITS):
+        return unit
+    found = [
+        name
+        for name, groups in shapes.repeated_labels(table)
+        if 2 * (groups.max() + 1) <= len(table) and shapes.steps(table.groups(clock), groups).all()
+    ]
+    if len(found) != 1:
+        return None
+    return table.assign(found[0], "unit", "its labels tell apart the rows of a period")
+
+
+def _row_labels(
+    table: Table, clock: str | None, options: Options, is_vouched: bool
+) -> tuple[NDArray[Any], Grid | None, bool]:
+    """Each row's label; their grid, if they name whole periods; and whether they were lengths."""
+    if clock is None:
+        return np.arange(1.0, len(table) + 1), None, False
+    cells, prefers_weeks = table.cells(clock), names.suggests(clock, "week")
+    # A start such as 202400 is no month, and says that the labels are plain numbers too.
+    is_plain = is_number(options.start) and not parse_periods([str(options.start)])
+    is_plain = options.gaps is not None or (is_plain and all(map(str.isdecimal, cells)))
+    prefers_weeks = prefers_weeks and not names.suggests(clock, "month")
+    if not is_plain and (whole := parse_periods(cells, prefers_weeks=prefers_weeks)):
+        table.period_noun = whole.grid.noun
+        return *whole, False
+    values, key = table.values(clock), names.key(clock)
+    is_vouched = is_vouched or values.dtype.kind == "M"
+    is_index = np.array_equal(values, np.arange(len(values)) + 1) if not is_vouched else False
+    if options.gaps is not None or (key in names.GAPS and not is_vouched and not is_index):
+        if values.dtype.kind == "M" or np.any(values <= 0):
+            raise InputError(f"The lengths of periods in {clock!r} must be positive numbers.")
+        if options.label == "start":
+            raise InputError(f"{clock!r} holds the lengths of periods, so --label cannot apply.")
+        table.roles[clock] = table.roles[clock]._replace(flag="gaps")
+        return add_up(values, read_window(table, options).start), None, True
+    is_vague = not is_vouched and key not in names.TIMES | names.PERIODS
+    if is_vague and np.any(np.diff(values) <= 0) and not _are_even(values):
         raise InputError(
-            f"{column!r} never falls, so it may be a running total. If so, call it 'cumulative "
-            f"failures'. If it counts each period's own, confirm that with --count {column}."
-        )
-    if is_missing.any():
-        table.notes.append(
-            f"{column!r} is blank in {show_count(int(is_missing.sum()), 'row')}, from line "
-            f"{table.lines[np.argmax(is_missing)]}. A blank is taken as not observed; for no "
-            "failure, write 0."
-        )
-    return counts, is_missing
-
-
-def _period_ends(table: Table, column: str, options: Any, has_units: bool) -> tuple[Any, Any]:
-    """When each row's period ends, and when the first begins."""
-    if (months := parse_months(table.cells(column))) is not None and len(months):
-        if len(np.unique(months) if has_units else months) != np.ptp(months).astype(int) + 1:
-            raise InputError(f"{column!r} must list each month once, with 0 if it had no failure.")
-        table.notes.append(f"Each row is a whole month, from {months.min()} to {months.max()}.")
-        start = months.min() if options.start is None else table.time(options.start, "start")
-        return months + np.timedelta64(1, "M"), start
-    ends = table.values(column)
-    start = table.time(options.start, "start")
-    key = names.key(column)
-    is_named = options.time is not None or ends.dtype.kind == "M" or has_units
-    is_index = not is_named and np.array_equal(ends, np.arange(len(ends)) + 1)
-    if options.gaps is not None or (key in names.GAPS and not is_named and not is_index):
-        if ends.dtype.kind == "M" or np.any(ends <= 0):
-            raise InputError(f"The lengths of periods in {column!r} must be positive numbers.")
-        return add_up(ends, start), start
-    if not is_named and key not in names.TIMES | names.PERIODS and np.any(np.diff(ends) <= 0):
-        raise InputError(
-            f"The numbers in {column!r} of {table.source} are not in order. Name the column with "
+            f"The numbers in {clock!r} of {table.source} are not in order. Name the column with "
             "--gaps if they are the lengths of the periods, or with --time if they are their ends."
         )
-    return ends, start
+    return read_times(table, clock, options), None, False
 
 
-def _require_every_period(
-    table: Table, clock: str, units: dict[str, list[int]], ends: NDArray[Any]
+def _refuse_repeats(
+    table: Table, clock: str, label: NDArray[np.intp], groups: shapes.Groups, units: list[str]
+) -> None:
+    order = np.lexsort((label, groups))
+    repeats = order[1:][(np.diff(label[order]) == 0) & (np.diff(groups[order]) == 0)]
+    if not repeats.size:
+        return
+    row = int(repeats.min())
+    opening = f"Two periods end at {table.cells(clock)[row]} ({table.place(clock, row)})."
+    if len(units) > 1:
+        opening = f"{table.place(clock, row)} repeats a period of unit {units[groups[row]]!r}."
+    raise InputError(
+        f"{opening} If the rows are of different units, name the column that tells them apart with "
+        "--unit. If the labels start again, as weeks do each year, give a column of years too."
+    )
+
+
+def _is_running_total(
+    table: Table, column: str, times: NDArray[Any], options: Options, has_units: bool
+) -> bool:
+    """A name such as "total failures" is used both ways, so the numbers have a say."""
+    if options.cumulative is not None:
+        return options.cumulative
+    is_named = names.key(column) in names.TOTALS
+    if is_named and names.suggests(column, "running total"):
+        table.notes.append(f"{column!r} is read as a running total.")
+        return True
+    values = table.column(column).values[np.argsort(times, kind="stable")]
+    if has_units or values.dtype.kind == "M" or np.any(np.diff(values[~np.isnan(values)]) < 0):
+        return False
+    rises = len(np.unique(values[~np.isnan(values)])) - 1
+    remedies = (
+        "If it is a running total, give --cumulative. If it counts each period's own failures, "
+        "give --no-cumulative."
+    )
+    if is_named:
+        (table.notes if rises >= _MAX_RISES_BY_CHANCE else table.warnings).append(
+            f"{column!r} never falls, and is read as a running total. {remedies}"
+        )
+    elif rises >= _MAX_RISES_BY_CHANCE and options.count is None:
+        raise InputError(f"{column!r} of {table.source} never falls. {remedies}")
+    elif rises >= 2 and len(values) >= shapes.MIN_ROWS:
+        table.warnings.append(
+            f"{column!r} never falls, but is read as each period's own. {remedies}"
+        )
+    return is_named
+
+
+def _own_counts(
+    table: Table, column: str, times: NDArray[Any], options: Options, is_running: bool
+) -> tuple[Floats, NDArray[np.bool_]]:
+    """The failures in each row, and whether it was observed."""
+    is_blank = table.column(column).is_missing
+    if is_blank.size and is_blank.all():
+        raise InputError(f"{column!r} of {table.source} holds no count.")
+    values = table.values(column, except_at=None if is_running else is_blank)
+    if values.dtype.kind == "M":
+        raise InputError(f"{column!r} holds dates, but counts are numbers.")
+    counts = np.where(is_blank, 0.0, values)
+    if is_running:
+        order = np.argsort(times, kind="stable")
+        counts[order] = np.diff(values[order], prepend=0)
+        if (falls := order[counts[order] < 0]).size:
+            raise InputError(
+                f"{table.place(column, falls[0])} is below the total before it. If the column "
+                "counts each period's own failures, give --no-cumulative."
+            )
+    if options.skipped == "zero":
+        return counts, np.ones(len(table), bool)
+    if is_blank.any():
+        is_doubtful = options.skipped is None and shapes.seem_to_omit_zeros(counts[~is_blank])
+        (table.warnings if is_doubtful else table.notes).append(
+            f"{column!r} is blank in {show_count(int(is_blank.sum()), 'row')}, from line "
+            f"{table.lines[np.argmax(is_blank)]}. A blank is taken as not observed, as with "
+            "--skipped unobserved. If it means no failure, give --skipped zero."
+        )
+    return counts, ~is_blank
+
+
+def _note_units(
+    table: Table,
+    clock: str,
+    label: NDArray[np.intp],
+    groups: shapes.Groups,
+    units: list[str],
+    counts: Floats,
+    options: Options,
+    is_sized: bool,
 ) -> None:
     """A unit may join late or leave early, but a period that it skips could mean two things."""
-    period = np.unique(ends, return_inverse=True)[1]
-    for name, rows in units.items():
-        ordered = np.array(rows)[np.argsort(period[rows], kind="stable")]
-        steps = np.diff(period[ordered])
-        if (odd := np.flatnonzero(steps != 1)).size:
-            place = table.place(clock, int(ordered[odd[0] + 1]))
-            if steps[odd[0]] == 0:
-                raise InputError(f"{place} repeats a period of unit {name!r}. Add their counts up.")
-            raise InputError(
-                f"{place} follows a period for which unit {name!r} has no row. Give it one, with 0 "
-                "if it had no failure, or a blank count if it was not observed. If each row is one "
-                "failure, give --data-kind fleet."
-            )
+    order = np.lexsort((label, groups))
+    skips = order[1:][(np.diff(label[order]) > 1) & (np.diff(groups[order]) == 0)]
+    if skips.size and options.skipped not in ("unobserved", "zero") and not is_sized:
+        raise InputError(
+            f"{table.place(clock, skips[0])} follows a period for which unit "
+            f"{units[groups[skips[0]]]!r} has no row. If it had no failure then, give --skipped "
+            "zero. If it was not observed, give --skipped unobserved. If each row is one failure, "
+            "give --data-kind fleet."
+        )
+    is_ragged = len(table) < len(units) * (label.max() + 1)
+    if is_ragged and options.skipped is None and not is_sized:
+        (table.warnings if shapes.seem_to_omit_zeros(counts) else table.notes).append(
+            "A unit is taken to be observed from its first row to its last, as with --skipped "
+            "unobserved. If all were observed throughout, give --skipped zero."
+        )
+    table.notes.append(
+        f"The counts of {len(units):,} units are added up in each period."
+        + ("" if is_sized else " Its exposure is its length, times the units observed in it.")
+    )
 
 
 def _pooled(
+    periods: Periods,
+    label_of_row: NDArray[np.intp],
     counts: Floats,
-    ends: NDArray[Any],
-    start: Any,
-    sizes: dict[str, Any],
     is_seen: NDArray[np.bool_],
+    sizes: dict[str, Any],
+    num_units: int,
+    options: Options,
 ) -> Counts:
     """The rows added up by period. With no `sizes`, each observed one adds its period's length."""
-    distinct, period = np.unique(ends, return_inverse=True)
-    totals = np.bincount(period, counts)
-    sizes = {role: np.bincount(period, values) for role, values in sizes.items()}
+    period = periods.of_label[label_of_row]
+    is_inside, start, ends = period >= 0, periods.edges[0], periods.edges[1:]
+
+    def total(values: NDArray[Any]) -> Floats:
+        return np.bincount(period[is_inside], values[is_inside], minlength=len(ends))
+
+    is_listed = total(np.ones(len(period))) > 0
+    if sizes and periods.skipped == "zero" and not is_listed.all():
+        raise InputError(
+            f"--skipped zero needs the {next(iter(sizes))} of the periods that have no row. Give "
+            "each a row, or give --skipped unobserved."
+        )
+    sizes = {role: total(values) for role, values in sizes.items()}
     if not sizes:
-        lengths = Counts(totals, distinct, start=start).lengths
-        sizes = {"exposure": np.bincount(period, is_seen) * lengths}
-    return Counts(totals, distinct, start=start, **sizes)
+        observed = np.where(is_listed, total(is_seen), periods.skipped == "zero")
+        observed = num_units if options.skipped == "zero" else observed
+        sizes = {"exposure": observed * Counts(total(counts), ends, start=start).lengths}
+    data = Counts(total(counts), ends, start=start, **sizes)
+    data.covers_days = periods.covers_days
+    return data

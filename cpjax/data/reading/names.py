@@ -8,7 +8,7 @@ def key(name: str) -> str:
     if re.search(r"since (the )?(last|previous)|between fail", name, re.I):
         return "gap"
     if re.search(r"\bcum|\btotal", name, re.I) and re.search(r"failures|count\b", name, re.I):
-        return "cumulative failures"
+        return "cumulative failures" if re.search(r"\bcum", name, re.I) else "total failures"
     bare = re.sub(r"[(\[].*?[)\]]", " ", name.casefold())
     return " ".join(re.findall(r"[^\W_]+", bare))
 
@@ -24,17 +24,21 @@ AGES = _set(
     "years, cycles, miles, km"
 )
 PERIODS = _set("period, day, week, month, test, end")
+STEPS = _set("period, day, days, week, weeks, month, months, test")
 ROW_NUMBERS = _set("index, row, number, no, sample")
 GAPS = _set(
     "gap, gaps, interval, intervals, if, tbf, time between failures, interfailure time, "
     "inter failure time, interarrival time"
 )
 COUNTS = _set("count, counts, fc, failures, failure count, number of failures")
-TOTALS = _set("cfc, cumulative failures, cumulative count, cumulative failure count")
+TOTALS = _set(
+    "cfc, cumulative failures, cumulative count, cumulative failure count, total failures"
+)
 QUANTITIES = _set("count, counts, quantity, qty, n, number in state")
 UNITS = _set("unit, system, unit id, system id")
 SUMS = _set("total, totals, subtotal, grand total, sum")
 LIKELY_UNITS = _set("asset, asset id, machine, engine, vehicle, equipment, serial, serial number")
+ENTRIES = _set("start, start age, start time, begin, entry age, entry time, tstart, truncation")
 
 EVENTS = _set("event, failed, failure")
 """In these, 1 means a failure."""
@@ -49,6 +53,26 @@ CENSORED_WORDS = _set(
     "s, c, susp, suspended, suspension, cens, censored, right censored, running, survived, "
     "survivor, alive, working, ok, end, pass, passed, in service"
 )
+
+_HINTS = {
+    "count": r"^(n|num|number of|no of)\b|^(size|len)$|\b(counts?|failures|faults|defects|bugs|"
+    r"errors|incidents|breakdowns|outages|events)\b",
+    "cost": r"cost|price|down ?time|duration|repair|labou?r|minutes|amount|loss",
+    "attribute": r"code|mode|type|kind|cause|fault|fail|error|comp|part|level|sever|prior|class|"
+    r"categ|version|batch|lot\b|shift|order|ticket",
+    "unit": r"\b(id|no|nr|sn|unit|system|asset|machine|engine|vehicle|equipment|serial|device)\b",
+    "running total": r"\bcum|\bcfc\b|running|to date|so far",
+    "week": r"week|\b(wk|[ck]w)\b",
+    "month": r"month",
+    "quarter": r"quarter|qtr",
+}
+
+
+def suggests(name: str, meaning: str) -> bool:
+    """Whether a name hints at a meaning. A hint only tips a balance that the values leave open."""
+    words = re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold())
+    return bool(re.search(_HINTS[meaning], " ".join(words)))
+
 
 ALL = TIMES | AGES | PERIODS | GAPS | COUNTS | TOTALS | UNITS | EVENTS | STATUSES
 

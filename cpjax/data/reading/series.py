@@ -1,4 +1,4 @@
-"""One system or a fleet, from a table with a row for each failure."""
+"""The failures of one system, from a table with a row for each."""
 
 import itertools
 from decimal import Decimal
@@ -7,18 +7,22 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cpjax.data.events import Events
-from cpjax.data.fleet import Fleet
-from cpjax.data.reading import names, status
+from cpjax.data.events import Events, late_first_failure
+from cpjax.data.reading import doubts, names, shapes, status
+from cpjax.data.reading.options import Options, flag
 from cpjax.data.reading.table import Table
-from cpjax.data.times import dates_at, parse_time, show_time
+from cpjax.data.reading.window import read_times, read_window
+from cpjax.data.times import DAY, dates_at, has_time_of_day, parse_time
 from cpjax.errors import InputError
 
 _FIRST_CALENDAR_YEAR = 1000
 
 
-class _Log(NamedTuple):
-    """The column of times or gaps, and which rows are failures or end the observation."""
+class Log(NamedTuple):
+    """The column of times or gaps, and which rows are failures or end the observation.
+
+    A row with no time is neither.
+    """
 
     column: str
     values: NDArray[Any]
@@ -27,56 +31,68 @@ class _Log(NamedTuple):
     is_end: NDArray[np.bool_]
 
 
-def choose_column(table: Table, choices: list[str], meaning: str, flags: str) -> str:
-    """The only one of `choices`, which then counts as used."""
+def choose_column(
+    table: Table, choices: list[str], role: str, meaning: str, flags: str = ""
+) -> str:
+    """The only one of `choices`, now in its role."""
     if len(choices) != 1:
         hint = (
             " It has no header." if all(name.startswith("column ") for name in table.names) else ""
         )
         raise InputError(
-            f"Which column of {table.source} holds {meaning}?{hint} Name it with {flags}. The "
-            f"columns are: {', '.join(table.names)}."
+            f"Which column of {table.source} holds {meaning}?{hint} Name it with --{role}{flags}. "
+            f"The columns are: {', '.join(table.names)}."
         )
-    table.take(choices[0])
-    return choices[0]
+    is_named = names.key(choices[0]) in names.ALL
+    return table.assign(choices[0], role, "its name" if is_named else "no other column can be")
 
 
-def _read_log(table: Table, options: Any, groups: list[NDArray[np.intp]]) -> _Log:
-    if options.time is not None and options.gaps is not None:
-        raise InputError("Give the column of times (--time) or of gaps (--gaps), not both.")
-    named = table.take(options.time or options.gaps)
-    event = status.find_column(table, options.event, is_expected=False)
+def likely_times(table: Table) -> list[str]:
+    """The columns whose names or dates make them a log's times or gaps."""
     usual = table.named(names.TIMES) or table.named(names.GAPS)
     if not any(map(table.holds_dates, usual)):  # numbers beside dates may be repair times
         usual += filter(table.holds_dates, table.unused())
-    column = named or choose_column(
-        table,
-        usual or table.named(names.AGES) or table.unused(),
-        "the failures",
-        "--time or --gaps",
-    )
-    values, is_marked = table.marked_values(column)
+    return usual or table.named(names.AGES)
+
+
+def read_log(table: Table, options: Options, groups: shapes.Groups) -> Log:
+    """The failures of one system, or those of all the `groups`."""
+    named = table.take("gaps", options.gaps) or table.take("time", options.time)
+    event = status.find_column(table, options, is_expected=False)
+    flags = " or --gaps. If a row is not one failure, say what it is with --data-kind"
+    choices = likely_times(table) or table.unused()
+    column = named or choose_column(table, choices, "time", "the failures", flags)
     key = names.key(column)
-    is_failure = status.read_failures(table, event, options.failed, is_marked)
-    is_end = status.read_ends(table, event, is_failure) | is_marked
     holds_gaps = options.gaps is not None or (named is None and key in names.GAPS)
+    if holds_gaps:
+        table.roles[column] = table.roles[column]._replace(flag="gaps")
+    values, is_missing, is_marked, *_ = table.column(column)
+    values = values if holds_gaps else read_times(table, column, options)
+    # In a fleet, a system's only row may lack a time, since it may have had no failure.
+    is_lone = (np.bincount(groups)[groups] == 1) & groups.any()
+    table.refuse(column, is_missing & ~is_lone)
+    is_failure = status.read_failures(table, event, options.failed, is_marked | is_missing)
+    is_end = (status.read_ends(table, event, is_failure) | is_marked) & ~is_missing
+    log = Log(column, values, holds_gaps, is_failure, is_end)
     if values.dtype.kind == "M":
         if holds_gaps:
             raise InputError(f"{table.place(column, 0)} is a date, but a gap must be a number.")
-        return _Log(column, values, False, is_failure, is_end)
+        return log
     if (below := np.flatnonzero(values < 0)).size and (holds_gaps or options.start is None):
         raise InputError(
             f"{table.place(column, below[0])} is {values[below[0]]:g}: a "
             f"{'gap' if holds_gaps else 'failure time'} cannot be negative."
         )
-    is_vague = named is None and key not in names.TIMES | names.GAPS
-    if is_vague and any(np.any(np.diff(values[rows][is_failure[rows]]) < 0) for rows in groups):
-        raise InputError(
-            f"The numbers in {column!r} of {table.source} are not in order. Name the column "
-            "with --gaps if they are gaps between failures, or with --time if they are times. "
-            "If each is the life of a unit, give --data-kind lifetimes."
-        )
-    return _Log(column, values, holds_gaps, is_failure, is_end)
+    if named is None and key not in names.TIMES | names.GAPS:
+        order = np.flatnonzero(is_failure)[np.argsort(groups[is_failure], kind="stable")]
+        if np.any((np.diff(values[order]) < 0) & (np.diff(groups[order]) == 0)):
+            raise InputError(
+                f"The numbers in {column!r} of {table.source} are not in order. Name the column "
+                "with --gaps if they are gaps between failures, with --time if they are times, or "
+                "with --value if they are measurements. If each is the life of a unit, give "
+                "--data-kind lifetimes."
+            )
+    return log
 
 
 def add_up(gaps: NDArray[Any], start: Any) -> NDArray[Any]:
@@ -88,15 +104,28 @@ def add_up(gaps: NDArray[Any], start: Any) -> NDArray[Any]:
     return np.array([float(Decimal(repr(origin)) + total) for total in totals])
 
 
-def _system(table: Table, log: _Log, rows: Any, start: Any, end: Any) -> Events:
-    times = add_up(log.values[rows], start) if log.holds_gaps else log.values[rows]
+def log_window(table: Table, log: Log, options: Options) -> tuple[Any, Any, bool]:
+    """The start, the end, and whether that was moved to the close of its day."""
+    start, end, end_is_day = read_window(table, options)
+    is_timed = bool(np.any(log.values % 1 > 0)) if log.holds_gaps else has_time_of_day(log.values)
+    return (start, end + DAY, True) if end_is_day and is_timed else (start, end, False)
+
+
+def system(table: Table, log: Log, rows: Any, start: Any, end: Any) -> Events:
+    """The failures in some rows. With no `end`, one of the rows may mark it."""
+    times = log.values[rows]
+    if np.isnan(times).any():
+        return Events([], end, start=start)
+    times = add_up(times, start) if log.holds_gaps else times
     stops = times[log.is_end[rows]]
     is_calendar = names.key(log.column) in names.CALENDAR
     if len(stops) > 1:
+        event = table.holder("event")
         raise InputError(
             f"{table.source} has {len(stops)} rows that are no failure, but one system has one end "
             "of observation. For units that are not repaired, give --data-kind lifetimes. For "
             "several systems, name their column with --unit."
+            + (f" If each row is a period, give {flag('count', event)}." if event else "")
         )
     if start is None and is_calendar and times.dtype.kind == "f" and times.size:
         start = times.min() if times.min() > _FIRST_CALENDAR_YEAR else None  # 1851 is not an age
@@ -105,65 +134,20 @@ def _system(table: Table, log: _Log, rows: Any, start: Any, end: Any) -> Events:
     )
 
 
-def read_events(table: Table, options: Any) -> Events:
+def read_events(table: Table, options: Options) -> Events:
     """One system."""
-    log = _read_log(table, options, [np.arange(len(table.rows))])
-    start, end = table.time(options.start, "start"), table.time(options.end, "end")
-    events = _system(table, log, slice(None), start, end)
+    log = read_log(table, options, shapes.as_one(table))
+    start, end, covers_days = log_window(table, log, options)
+    events = system(table, log, slice(None), start, end)
+    events.covers_days = covers_days
     if end is not None and log.is_end.any():
-        own = _system(table, log, slice(None), start, None)
+        own = system(table, log, slice(None), start, None)
         if own.end != events.end:
             table.notes.append(f"The given end replaces the file's, {own.show(own.end)}.")
+    if start is None and events.origin is None and events.start == 0:
+        table.warnings += late_first_failure(events.times)
+    if options.kind is None:
+        times = np.cumsum(log.values) if log.holds_gaps else log.values
+        table.warnings += doubts.about_log(table, times, shapes.as_one(table))
+        table.warnings += doubts.about_pooling(table, times, is_vouched=options.time is not None)
     return events
-
-
-def rows_by_unit(table: Table, unit: str) -> dict[str, list[int]]:
-    """The rows of each name in a column, whatever its letter case."""
-    members: dict[str, list[int]] = {}
-    spelled: dict[str, str] = {}
-    for row, name in enumerate(table.cells(unit)):
-        if not name:
-            raise InputError(f"{table.place(unit, row)} is empty. Fill it in, or remove the row.")
-        members.setdefault(spelled.setdefault(name.casefold(), name), []).append(row)
-    for name, rows in members.items():
-        if names.key(name) in names.SUMS and len(members) > 1:
-            raise InputError(
-                f"{table.place(unit, rows[0])} is {name!r}, which would count the other units "
-                "twice. Remove such rows, or rename the unit if it is a real one."
-            )
-    return members
-
-
-def read_fleet(table: Table, options: Any) -> Fleet:
-    """Several systems. A system's own start or end takes precedence over the one for all."""
-    unit, entry = table.take(options.unit, names.UNITS), table.take(options.entry, {"entry"})
-    if unit is None:
-        raise InputError(f"Which column of {table.source} names the systems? Give it with --unit.")
-    members = rows_by_unit(table, unit)
-    log = _read_log(table, options, [np.array(rows) for rows in members.values()])
-    entries = None if entry is None else table.values(entry)
-    start, end = table.time(options.start, "start"), table.time(options.end, "end")
-    systems, open_ended = {}, 0
-    for name, rows in members.items():
-        has_end = log.is_end[rows].any()
-        open_ended += not has_end and end is None
-        try:
-            if entries is not None and len(own := np.unique(entries[rows])) > 1:
-                raise InputError(f"It has two starts, {show_time(own[0])} and {show_time(own[1])}.")
-            own_start = start if entries is None else entries[rows[0]]
-            systems[name] = _system(table, log, rows, own_start, None if has_end else end)
-        except InputError as error:
-            raise InputError(f"{table.source}, system {name!r}: {error}") from None
-    fleet = Fleet(systems)
-    fleet.notes = fleet.own_notes()
-    if uncounted := int(log.is_failure.sum()) - len(fleet):
-        table.notes.append(
-            f"{uncounted} failures fall at the start of their system, so they mark its origin and "
-            "are not counted. If observation began earlier, set --start or --entry."
-        )
-    if open_ended:
-        table.notes.append(
-            f"{open_ended} systems are taken to end at their last failure. If observation went on, "
-            "set --end, or give each a row that marks its end."
-        )
-    return fleet

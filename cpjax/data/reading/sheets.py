@@ -1,4 +1,4 @@
-"""Text files, workbooks and pandas objects as rows of text."""
+"""Text files and workbooks as rows of text."""
 
 import codecs
 import csv
@@ -8,13 +8,10 @@ import re
 import warnings
 import zipfile
 from collections.abc import Iterable
-from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from cpjax.data.reading import names
-from cpjax.data.reading.values import is_date, is_value
+from cpjax.data.reading.values import is_date, is_duration, is_value
 from cpjax.errors import InputError, unknown
 
 MAX_BYTES = 200 * 2**20
@@ -38,6 +35,7 @@ class Sheet(NamedTuple):
 
     `names` are the columns' own, if the source has any apart from its rows. `unsaved` has the line
     and the column index of each formula that was never worked out, and so reads as empty.
+    `is_tally` is as for a `Table`.
     """
 
     source: str
@@ -47,13 +45,15 @@ class Sheet(NamedTuple):
     names: list[str] | None = None
     notes: tuple[str, ...] = ()
     unsaved: tuple[tuple[int, int], ...] = ()
+    is_tally: bool = False
 
 
 def _sheet(source: str, numbered: Iterable[tuple[int, list[str]]], **fields: Any) -> Sheet:
+    """A sheet, from each row with its line."""
     rows, lines, cells = [], [], 0
     for line, row in numbered:
         cells += len(row)
-        _require_room(source, line, cells)
+        require_room(source, line, cells)
         while row and not row[-1]:
             row.pop()
         if row:
@@ -62,7 +62,8 @@ def _sheet(source: str, numbered: Iterable[tuple[int, list[str]]], **fields: Any
     return Sheet(source, rows, lines, **fields)
 
 
-def _require_room(source: str, rows: int, cells: int) -> None:
+def require_room(source: str, rows: int, cells: int) -> None:
+    """Refuse a table that is too large to hold as text."""
     if rows > MAX_ROWS or cells > MAX_CELLS:
         raise InputError(
             f"{source} is past the limit of {MAX_ROWS:,} rows and {MAX_CELLS:,} cells. Count the "
@@ -70,30 +71,24 @@ def _require_room(source: str, rows: int, cells: int) -> None:
         )
 
 
-def _require_size(source: str, size: int) -> None:
+def require_size(source: str, size: int) -> None:
+    """Refuse a file of too many bytes."""
     if size > MAX_BYTES:
         raise InputError(f"{source} holds {size >> 20:,} MiB, and the limit is {MAX_BYTES >> 20}.")
 
 
-def from_file(path: Path, sheet: str | None, encoding: str | None) -> Sheet:
-    """The kind of file follows from its content."""
-    try:
-        _require_size(path.name, path.stat().st_size)
-        with path.open("rb") as file:
-            raw = file.read(MAX_BYTES + 1)  # a pipe has no size
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
-    _require_size(path.name, len(raw))
-    if raw.startswith(b"PK\x03\x04"):
-        return _from_workbook(path.name, raw, sheet)
-    if raw.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{path.name} is an old or a locked workbook. Save it as xlsx or CSV.")
-    if sheet is not None:
-        raise InputError(f"--sheet is for workbooks, and {path.name} is not one.")
-    return _from_text(path.name, *_decode(path.name, raw, encoding))
+def as_text(value: Any) -> str:
+    """A cell of a workbook or a data frame, spelled so that it can be read in only one way."""
+    if value is None:
+        return ""
+    if isinstance(value, float) and re.search(r"\.\d{3}$", text := str(value)):
+        return f"{text}0"  # which can never pass for thousands
+    if isinstance(value, dt.timedelta):
+        return f"{value.days} days {dt.timedelta(0, value.seconds, value.microseconds)}"
+    return value.isoformat() if isinstance(value, dt.date) else str(value).strip()
 
 
-def _decode(source: str, raw: bytes, encoding: str | None) -> tuple[str, tuple[str, ...]]:
+def decode(source: str, raw: bytes, encoding: str | None) -> tuple[str, tuple[str, ...]]:
     """Digits are the same in every code page, so a wrong one can only garble names."""
     marked = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
     zeros = [raw[parity:400:2].count(0) > len(raw[:400]) / 4 for parity in (0, 1)]
@@ -112,9 +107,10 @@ def _decode(source: str, raw: bytes, encoding: str | None) -> tuple[str, tuple[s
     raise InputError(f"{source} is not text that can be read. Save it as 'CSV UTF-8' or xlsx.")
 
 
-def _from_text(source: str, text: str, notes: tuple[str, ...]) -> Sheet:
+def from_text(source: str, text: str, notes: tuple[str, ...]) -> Sheet:
+    """Lines of fields, whatever mark parts them."""
     lines = max(text.count("\n"), text.count("\r"))
-    _require_room(source, lines, lines + max(map(text.count, ",;\t|")))
+    require_room(source, lines, lines + max(map(text.count, ",;\t|")))
     if hint := re.match(r'"?sep=(.)"?[\r\n]', text):  # as Excel has it
         text, delimiter = text[hint.end() - 1 :], hint[1]
     else:
@@ -181,25 +177,19 @@ def _delimiter(text: str) -> str:
 def _has_spaced_columns(line: str) -> bool:
     """Whether spaces part its values, and are not a date's own, nor group a number's digits."""
     first, *rest = line.split()
-    if not rest or is_date(line) or re.fullmatch(r"\d{1,3}( \d{3})+([.,]\d+)?[+*]?", line):
+    if not rest or is_date(line) or is_duration(line):
+        return False
+    if re.fullmatch(r"\d{1,3}( \d{3})+([.,]\d+)?[+*]?", line):
         return False
     if "," in line:  # which must then be decimal marks
         return all(re.fullmatch(r"\d+(,\d+)?[+*]?", word) for word in line.split())
     return any(map(is_value, (first, *rest)))
 
 
-def _text(value: Any) -> str:
-    if value is None:
-        return ""
-    if isinstance(value, float) and re.search(r"\.\d{3}$", text := str(value)):
-        return f"{text}0"  # which can never pass for thousands
-    return value.isoformat() if isinstance(value, dt.date) else str(value).strip()
-
-
 def _from_page(source: str, page: Any, formulas: Any) -> Sheet:
     """`formulas` is the same workbook as it was written, if some formula in it has no value."""
     page.reset_dimensions()  # a file may misstate them
-    rows = (list(map(_text, row)) for row in page.iter_rows(values_only=True))
+    rows = (list(map(as_text, row)) for row in page.iter_rows(values_only=True))
     sheet = _sheet(source, enumerate(rows, 1))
     if formulas is None:
         return sheet
@@ -213,12 +203,13 @@ def _from_page(source: str, page: Any, formulas: Any) -> Sheet:
     return sheet._replace(unsaved=tuple(unsaved))
 
 
-def _from_workbook(source: str, raw: bytes, wanted: str | None) -> Sheet:
+def from_workbook(source: str, raw: bytes, wanted: str | None) -> Sheet:
+    """The wanted sheet of an xlsx file, or the only one that holds anything."""
     import openpyxl  # slow to import
 
     try:
         archive = zipfile.ZipFile(io.BytesIO(raw))
-        _require_size(source, sum(part.file_size for part in archive.infolist()))
+        require_size(source, sum(part.file_size for part in archive.infolist()))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about styles and extensions, which hold no data
             book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
@@ -241,26 +232,3 @@ def _from_workbook(source: str, raw: bytes, wanted: str | None) -> Sheet:
     if len(filled) > 1:
         raise InputError(f"{source} has several sheets. Choose with --sheet: {', '.join(filled)}.")
     return sheets[filled[0]]
-
-
-def from_object(values: Any) -> Sheet:
-    """A pandas object, an array, a list, or a dict of columns. A named index is a column."""
-    import pandas as pd  # slow to import
-
-    try:
-        frame = pd.DataFrame(values)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"Cannot read a {type(values).__name__} as a table: {error}") from None
-    _require_room("the table", len(frame), frame.size)
-    is_tally = frame.shape[1] == 1 and names.key(str(frame.columns[0])) in names.COUNTS
-    has_periods = is_tally and not isinstance(frame.index, pd.RangeIndex)
-    if has_periods or any(frame.index.names) or isinstance(frame.index, pd.DatetimeIndex):
-        frame = frame.reset_index(allow_duplicates=True)
-    header = [n.strip() if isinstance(n, str) else f"column {i + 1}" for i, n in enumerate(frame)]
-    columns = [
-        list(map(_text, np.where(column.isna(), None, column.astype(object))))  # pyright: ignore
-        for _, column in frame.items()
-    ]
-    # A row of missing values is not blank: it must be refused, and not passed over.
-    rows = [list(row) for row in zip(*columns, strict=True)]
-    return Sheet("the table", rows, list(range(1, len(rows) + 1)), names=header)

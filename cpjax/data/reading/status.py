@@ -4,11 +4,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cpjax.data.reading import names
+from cpjax.data.reading.options import Options, flag
 from cpjax.data.reading.table import Table
 from cpjax.errors import InputError
 
 _WORDS = names.FAILURE_WORDS | names.CENSORED_WORDS
 _CODES = frozenset({"0", "1", "2", "-1"})
+_PLAIN_WORDS = frozenset(word for word in _WORDS - names.STATUSES if len(word) > 1) - {"end"}
+_MAX_LABELS = 8
 _YES_OR_NO = {"true": "1", "yes": "1", "y": "1", "false": "0", "no": "0", "n": "0"}
 
 
@@ -24,26 +27,60 @@ def _labels(table: Table, column: str) -> set[str]:
     return set(map(_label, set(table.cells(column))))
 
 
-def find_column(table: Table, given: str | None, *, is_expected: bool) -> str | None:
+def is_yes_or_no(table: Table, column: str) -> bool:
+    """Whether a column holds only 0 and 1, in any spelling."""
+    return len(set(table.sample(column))) <= _MAX_LABELS and _labels(table, column) <= {"0", "1"}
+
+
+def holds(table: Table, column: str, value: str | int) -> bool:
+    """Whether a column of a few labels has this one."""
+    return len(set(table.sample(column))) <= _MAX_LABELS and _label(str(value)) in _labels(
+        table, column
+    )
+
+
+def answers_its_name(table: Table, column: str) -> bool:
+    """Whether a column says yes or no to a name such as dead or running."""
+    key = names.key(column).removeprefix("is ").removeprefix("has ")
+    return key in _PLAIN_WORDS and is_yes_or_no(table, column)
+
+
+def likely_column(table: Table, *, is_expected: bool) -> str | None:
     """In a log of events, a column called status may be about something else, like a work order."""
-    if given is not None or table.named({"event"}):
-        return table.take(given, {"event"})
+    for name in table.named({"event"}):
+        return name
     for name in table.unused():
-        key, sample = names.key(name), set(table.cells(name)[:1000])
+        key = names.key(name)
         is_named = key in names.EVENTS | names.STATUSES
-        if is_named or len(sample) <= 8:
+        if is_named or len(set(table.sample(name))) <= _MAX_LABELS:
             labels = _labels(table, name) - {""}
             in_words = labels & names.FAILURE_WORDS and (is_expected or labels <= _WORDS)
             is_telling = labels & _WORDS or (len(labels) > 1 and labels <= _CODES)
             if in_words or (is_named and (is_telling or (is_expected and key != "type"))):
-                return table.take(name)
+                return name
+    return next((x for x in table.unused() if is_expected and answers_its_name(table, x)), None)
+
+
+def find_column(table: Table, options: Options, *, is_expected: bool) -> str | None:
+    """The column that tells failures from the rest, now in that role."""
+    if found := table.take("event", options.event, {"event"}):
+        return found
+    if found := likely_column(table, is_expected=is_expected):
+        return table.assign(found, "event", "its name and its labels")
+    if options.failed is not None:
+        holders = [name for name in table.unused() if holds(table, name, options.failed)]
+        if len(holders) == 1 and len(_labels(table, holders[0])) == 2:
+            return table.assign(holders[0], "event", "it alone holds the value of --failed")
     return None
 
 
 def read_failures(
     table: Table, column: str | None, failed: str | int | None, is_marked: NDArray[np.bool_]
 ) -> NDArray[np.bool_]:
-    """Whether each row is a failure. `is_marked` are those whose time says that it is censored."""
+    """Whether each row is a failure.
+
+    `is_marked` are the rows whose time says that they are censored, and so need no label.
+    """
     if column is None:
         if failed is not None:
             raise InputError("--failed needs a column to look in: name it with --event.")
@@ -64,15 +101,19 @@ def read_failures(
         failing, working = names.FAILURE_WORDS, names.CENSORED_WORDS  # C can also be "complete"
     elif names.key(column) in names.EVENTS:
         failing, working = {"1"}, {"0"}
+    elif answers_its_name(table, column):
+        says_failed = names.key(column).split()[-1] in names.FAILURE_WORDS
+        failing, working = ({"1"}, {"0"}) if says_failed else ({"0"}, {"1"})
     else:
         raise InputError(
             f"In {table.source}, which value of the column {column!r} means a failure? Tools "
             "differ: it is 1 in R, and 0 in SurPyval. Say so with --failed, as in "
-            f"--event {column} --failed 1."
+            f"{flag('event', column)} --failed 1."
         )
     meaning = {text: _label(text) in failing for text in set(cells)}
-    if strange := {text for text in meaning if _label(text) not in failing | working}:
-        row = next(i for i, text in enumerate(cells) if text in strange)
+    strange = {text for text in meaning if _label(text) not in failing | working}
+    rows = (i for i, text in enumerate(cells) if text in strange and (text or not is_marked[i]))
+    if strange and (row := next(rows, None)) is not None:
         raise InputError(
             f"{table.place(column, row)} is {cells[row]!r}, which is not known to mean a failure "
             "or the lack of one. Correct it, or give the value that means a failure with --failed."

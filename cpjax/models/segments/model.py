@@ -86,6 +86,10 @@ class Segments(Model):
         "log_shape": ("segment",),
     }
 
+    def schemas(self) -> dict[str, Schema]:
+        own = {f"likelihood={name}": each.settings for name, each in BUILT_IN.items()}
+        return {"": CHANGE_SETTINGS, **own}
+
     def schema_for(self, data: Data, given: Settings) -> Schema:
         likelihood = _likelihood(given, data)
         assert likelihood is not None

@@ -1,0 +1,121 @@
+"""A column of text as dates, however they are spelled, and numbers that are Unix times."""
+
+import datetime as dt
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cpjax.data.reading.values import NUMERIC_DATE, Place, is_date, refusal
+from cpjax.data.times import Floats
+from cpjax.errors import InputError
+
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?)?")
+_UNIX_SECONDS = (6.3e8, 2.5e9)  # from 1990 to 2049
+_UNIX_TICKS = {"seconds": 1.0, "milliseconds": 1e3, "microseconds": 1e6, "nanoseconds": 1e9}
+
+
+def spell_out(text: str) -> str:
+    """20240131 as 2024-01-31. Anything else stays as it is."""
+    return re.sub(r"^((?:19|20)\d\d)(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])$", r"\1-\2-\3", text)
+
+
+def orders_shown(cells: Sequence[str]) -> dict[bool, int]:
+    """The first row in which the day must come first (True), and in which the month must."""
+    shown: dict[bool, int] = {}
+    for row, match in enumerate(map(NUMERIC_DATE.fullmatch, cells)):
+        if match and len(match[1]) <= 2 and len(match[4]) == 4:
+            first, second = int(match[1]), int(match[3])
+            if max(first, second) > 12:
+                shown.setdefault(first > 12, row)
+    return shown
+
+
+def _depends_on_order(text: str) -> bool:
+    match = NUMERIC_DATE.fullmatch(text)
+    if not match or len(match[1]) > 2:
+        return False
+    return int(match[1]) != int(match[3]) or len(match[4]) < 4
+
+
+def find_day_first(cells: Sequence[str], place: Place) -> bool | None:
+    """Whether days come before months, or None if no date depends on that."""
+    shown = orders_shown(cells)
+    doubtful = next((row for row, text in enumerate(cells) if _depends_on_order(text)), None)
+    if len(shown) == 2:
+        raise InputError(
+            f"{place(shown[True])} is {cells[shown[True]]}, with the day first, but "
+            f"{cells[shown[False]]} has the month first. Write all dates like 2024-01-31."
+        )
+    if doubtful is not None and not shown:
+        raise InputError(
+            f"{place(doubtful)} is {cells[doubtful]}, and nothing shows whether the day or the "
+            "month comes first. Say which: --day-first or --month-first."
+        )
+    return next(iter(shown), None)
+
+
+def parse_plain_iso(cells: Sequence[str]) -> NDArray[Any] | None:
+    """The quick way, for dates like 2024-01-31 12:00 with no zone. None if any is otherwise."""
+    if all(map(_ISO_DATE.fullmatch, cells)):
+        with suppress(ValueError):  # the slow way says where
+            return np.array(cells, "datetime64[us]")
+    return None
+
+
+def parse_dates(cells: Sequence[str], place: Place, day_first: bool | None) -> NDArray[Any]:
+    """Dates with no time zone. A year of two digits is the latest that is not beyond next year."""
+    if (dates := parse_plain_iso(cells)) is not None:
+        return dates
+    day_first = find_day_first(cells, place) if day_first is None else day_first
+    known: dict[str, Any] = {}
+    for row, text in enumerate(cells):
+        if text not in known:
+            try:
+                known[text] = np.datetime64(_parse_date(text, bool(day_first)), "us")
+            except (ValueError, OverflowError):
+                raise refusal(text, place(row), among_dates=True) from None
+    return np.array([known[text] for text in cells], "datetime64[us]")
+
+
+def _refuse_zone(name: str | None, offset: int | None) -> None:
+    """dateutil would look a zone's name up on this machine, and reverse the sign of UTC+1."""
+    if name is not None or offset is not None:
+        raise ValueError(name)
+
+
+def _parse_date(text: str, day_first: bool) -> dt.datetime:
+    from dateutil import parser
+
+    if not is_date(text):
+        raise ValueError(text)
+    has_century = re.search(r"\d{4}", re.split(r"\d+:", text)[0])
+    if match := NUMERIC_DATE.fullmatch(text):  # dateutil would swap a day and month that misfit
+        first, second, third = int(match[1]), int(match[3]), int(match[4])
+        year, month, day = (third, second, first) if day_first else (third, first, second)
+        year, month, day = (first, second, third) if len(match[1]) == 4 else (year, month, day)
+        date = dt.date(year if has_century else 2000 + year, month, day)
+        text = f"{date} {match[5] or ''}"
+    zones: Any = _refuse_zone
+    value = parser.parse(text, default=dt.datetime(2000, 1, 1), dayfirst=not match, tzinfos=zones)
+    if not has_century:
+        latest = dt.date.today().year + 1
+        value = value.replace(year=latest - (latest - value.year) % 100)
+    return value
+
+
+def unix_tick(numbers: Floats) -> str | None:
+    """The unit in which all these numbers would be Unix times of recent decades, if any."""
+    low, high = _UNIX_SECONDS
+    for tick, per_second in _UNIX_TICKS.items():
+        if numbers.size and low <= numbers.min() / per_second <= numbers.max() / per_second <= high:
+            return tick if per_second == 1 or not np.any(numbers % 1) else None
+    return None
+
+
+def from_unix(numbers: Any, tick: str) -> Any:
+    """Unix times as dates in UTC. NaN becomes NaT."""
+    return np.round(np.multiply(numbers, 1e6 / _UNIX_TICKS[tick])).astype("datetime64[us]")

@@ -1,0 +1,187 @@
+"""Warnings of a second plausible reading, from the columns that the first one left unused.
+
+Each names the column, the flag that gives the other reading, and the flag that confirms this one.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cpjax.data.reading import names, shapes, status
+from cpjax.data.reading.options import flag
+from cpjax.data.reading.table import Table
+from cpjax.data.times import Floats
+
+_MANY_ONES = 0.3  # the least fraction of 1s among small counts from which zeros are left out
+_LATE_ENTRY = 0.2  # the least typical fraction of a life at which an unnamed column may be entry
+
+
+def _doubt(name: str, sign: str, meaning: str, flags: str) -> str:
+    return (
+        f"{name!r} is not used, but {sign}. If it {meaning}, give {flags}. If not, give "
+        f"{flag('ignore', name)}."
+    )
+
+
+def _has_many_ones(values: Floats) -> bool:
+    return bool(np.nanmin(values) == 1 and np.mean(values == 1) >= _MANY_ONES)
+
+
+def _status_doubt(table: Table, name: str, failing_row: int | None, sign: str, more: str) -> str:
+    value = (
+        "--failed VALUE" if failing_row is None else flag("failed", table.cells(name)[failing_row])
+    )
+    meaning = "tells failures from rows that are none"
+    return _doubt(name, sign, meaning, f"{flag('event', name)} {value}{more}")
+
+
+def about_log(table: Table, times: NDArray[Any], groups: shapes.Groups) -> Iterator[str]:
+    """For events or a fleet: whether a row may be a period's count, or no failure at all."""
+    if len(table) < 3 or not table.unused():
+        return
+    is_even = shapes.evenness(times, groups) >= (shapes.MOSTLY if len(table) > 9 else 1)
+    is_distinct = is_even or bool(np.all(shapes.steps(times, groups).astype(float) > 0))
+    for name, values in shapes.varying_numbers(table, groups):
+        if not shapes.is_whole(values):
+            continue
+        is_small = len(table) >= shapes.MIN_ROWS and is_distinct and _has_many_ones(values)
+        is_other = any(names.suggests(name, x) for x in ("cost", "attribute", "unit"))
+        is_named = names.suggests(name, "count") and not names.suggests(name, "cost")
+        if is_even or is_named or (is_small and not is_other):
+            sign = "it holds whole numbers" + " beside evenly spaced times" * is_even
+            yield _doubt(name, sign, "counts the failures of each period", flag("count", name))
+    if table.holder("event") is None:
+        for name, differs in shapes.two_valued(table):
+            is_last = shapes.is_last(times, groups)
+            if len(table) >= shapes.MIN_ROWS and len(set(differs == is_last)) == 1:
+                sign = "it sets the last row apart" + " for each system" * bool(groups.any())
+                yield _status_doubt(table, name, int(np.argmin(is_last)), sign, "")
+            elif times.dtype.kind == "f" and status.is_yes_or_no(table, name):
+                more = ", and for units that are not repaired, --data-kind lifetimes"
+                yield _status_doubt(table, name, None, "it says yes or no for each row", more)
+
+
+def about_pooling(table: Table, times: NDArray[Any], *, is_vouched: bool) -> Iterator[str]:
+    """For one system: whether it may be several, or its numbers no times at all."""
+    if len(table) < shapes.MIN_ROWS:
+        return
+    is_explained, falls = False, times[1:] < times[:-1]
+    for name in table.unused() if falls.any() else ():
+        if _restarts_time(table, name, falls):
+            is_explained = True
+            sign = "time starts afresh with each of its labels"
+            yield _doubt(name, sign, "names the systems of a fleet", flag("unit", name))
+    for name in () if is_explained else table.unused():
+        if shapes.is_identifier(table, name) and 1 < len(set(table.cells(name))) <= len(table) / 2:
+            is_explained = True
+            yield _doubt(
+                name, "its labels repeat", "names the systems of a fleet", flag("unit", name)
+            )
+    clock = table.holder("time") or ""
+    is_calendar = times.dtype.kind == "M" or names.key(clock) in names.CALENDAR
+    if not (is_vouched or is_explained or is_calendar) and shapes.is_shuffled(times):
+        yield (
+            f"The numbers in {clock!r} are in no order, and are read as times. If they are gaps "
+            f"between failures, give {flag('gaps', clock)}. If each is the life of a unit, give "
+            f"--data-kind lifetimes. If they are times, {flag('time', clock)} confirms that."
+        )
+
+
+def _restarts_time(table: Table, name: str, falls: NDArray[np.bool_]) -> bool:
+    """Whether each label has one run of rows, and time falls only from one run to the next."""
+    cells, rows = table.cells(name), np.flatnonzero(falls)
+    if 2 * len(rows) >= len(cells) or names.suggests(name, "attribute"):
+        return False
+    if any(cells[row] == cells[row + 1] for row in rows.tolist()):
+        return False
+    runs = 1 + np.count_nonzero(np.diff(table.groups(name)))
+    return bool(runs == table.groups(name).max() + 1 and 2 * runs <= len(cells))
+
+
+def about_fleet(table: Table, times: NDArray[Any], groups: shapes.Groups) -> Iterator[str]:
+    """For a fleet with no column of entries: whether it has one after all."""
+    firsts = np.unique(groups, return_index=True)[1]
+    spare = shapes.date_columns(table)
+    if times.dtype.kind == "f":
+        spare = {x: shapes.numbers(table, x) for x in table.named(names.ENTRIES)}
+    for name, values in spare.items():
+        if values is None or np.any(values != values[firsts][groups]):
+            continue
+        if np.all(values <= times) and np.any(values < times):
+            sign = "it has one time for each system, before its failures"
+            yield _doubt(name, sign, "says when that system began", flag("entry", name))
+
+
+def about_counts(table: Table, counts: Floats, groups: shapes.Groups) -> Iterator[str]:
+    """For counts with no exposure: whether the amount at risk varied."""
+    for name, values in shapes.varying_numbers(table, groups):
+        # An exposure is there in every period with a failure. A cost is there in those alone.
+        is_cost = names.suggests(name, "cost") or (
+            not counts.all() and np.array_equal(values > 0, counts > 0)
+        )
+        is_total = np.array_equal(np.cumsum(counts), values) or np.array_equal(counts, values)
+        is_label = (
+            len(values) > 3
+            and shapes.evenness(values, groups) == 1
+            and np.ptp(values) < len(values)
+        )
+        if np.all(values[counts > 0] > 0) and not (is_cost or is_total or is_label):
+            flags = flag("exposure", name)
+            if shapes.is_whole(values) and not np.any(values < counts):
+                flags += f", or for units that each pass or fail, {flag('trials', name)}"
+            sign = "it varies, and a change in the amount at risk would pass for one in the rate"
+            yield _doubt(name, sign, "is the time at risk in each period", flags)
+
+
+def about_lifetimes(table: Table, ages: Floats, is_failure: NDArray[np.bool_]) -> Iterator[str]:
+    """For lifetimes: whether some are censored, entered late, grouped or repeated after all."""
+    if len(table) < 3:
+        return
+    if table.holder("event") is None and is_failure.all():
+        for name, _ in shapes.two_valued(table):
+            sign = "it has two values, and every unit is taken to have failed"
+            yield _status_doubt(table, name, None, sign, "")
+    for name, values in shapes.varying_numbers(table):
+        if table.holder("entry") is None and _may_be_entry(name, values, ages):
+            sign = "it is never above the lifetime"
+            yield _doubt(name, sign, "is the age when observation began", flag("entry", name))
+        elif table.holder("count") is None and _may_be_quantity(name, values, ages, is_failure):
+            sign, meaning = "it holds whole numbers", "counts the units in each row"
+            yield _doubt(name, sign, meaning, flag("count", name))
+    if table.holder("unit") is None and table.holder("entry") is None:
+        yield from _about_repeats(table)
+
+
+def _may_be_quantity(
+    name: str, values: Floats, ages: Floats, is_failure: NDArray[np.bool_]
+) -> bool:
+    """Where like units share a row, no two rows are alike."""
+    if not shapes.is_whole(values) or names.suggests(name, "count"):
+        return shapes.is_whole(values)
+    is_small = _has_many_ones(values) and np.nanmax(values) > 2
+    return is_small and bool(np.all(shapes.steps(ages, is_failure.astype(np.intp)) > 0))
+
+
+def _may_be_entry(name: str, values: Floats, ages: Floats) -> bool:
+    if not np.all((values >= 0) & (values <= ages)) or names.suggests(name, "cost"):
+        return False
+    if len(ages) < shapes.MIN_ROWS:
+        return False
+    # Where the ranges overlap, the order in every row can hardly be chance.
+    if np.mean(ages < values.max()) > 1 - shapes.MOSTLY:
+        return True
+    late = values[values > 0] / ages[values > 0]
+    return bool(np.median(late) > _LATE_ENTRY and 2 * len(np.unique(values)) > len(late))
+
+
+def _about_repeats(table: Table) -> Iterator[str]:
+    for name in table.unused():
+        # A few labels are more likely batches or treatments, unless their name says otherwise.
+        fewest = 1 if names.suggests(name, "unit") else max(shapes.MIN_ROWS, len(table) // 100)
+        distinct = set(table.cells(name)) if shapes.is_identifier(table, name) else set()
+        if fewest < len(distinct) < len(table) and "" not in distinct:
+            flags = f"{flag('unit', name)}, and if they are repaired, --data-kind fleet"
+            sign = "its labels repeat, and each row is taken as a unit of its own"
+            yield _doubt(name, sign, "names units that have several rows", flags)

@@ -1,0 +1,254 @@
+"""The one step that decides what a row of a table is.
+
+Flags decide first, then the names of columns, and then the shape of their values. A reading that is
+plainly wrong is corrected or refused here. One that could still be right is kept, and
+`cpjax.data.reading.doubts` warns of its rival.
+"""
+
+import shlex
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cpjax.data.reading import names, shapes, status
+from cpjax.data.reading.options import Options, flag
+from cpjax.data.reading.series import likely_times
+from cpjax.data.reading.table import Table
+from cpjax.data.times import Floats
+from cpjax.errors import InputError
+
+# The limits of `shapes.dispersion` within which whole numbers pass for counts. The second is for
+# those beside a bare 1, 2, 3, where they could as well be the gaps of a numbered list of failures.
+_DISPERSION = (0.25, 10.0)
+_DISPERSION_BESIDE_AN_INDEX = (0.25, 3.0)
+_FLAGS_OF_COUNTS = ("trials", "exposure", "label", "skipped", "cumulative")
+
+
+class Layout(NamedTuple):
+    """The kind of data, and a clause that says why."""
+
+    kind: str
+    reason: str
+
+
+def settle_layout(table: Table, options: Options) -> Layout:
+    """What the table holds. The columns that decide it are given their roles."""
+    if (kind := options.kind) not in (None, "events"):
+        return Layout(kind, "that kind was asked for")
+    if kind is None and (layout := _by_flags(table, options)):
+        return layout
+    if layout := _by_names(table, options):
+        return layout
+    if kind is None and (layout := _by_values(table, options) or _by_units(table, options)):
+        return layout
+    if options.unit is not None:
+        return Layout("fleet", "--unit names the systems, and each row is a failure of one")
+    return Layout("events", "that kind was asked for" if kind else "each row is one failure")
+
+
+def has_counts(table: Table, options: Options) -> bool:
+    """Whether the flags or the names already say that the rows are counts."""
+    is_said = options.kind == "counts" or options.count is not None or table.is_tally
+    return is_said or any(names.suggests(name, "count") for name in table.unused())
+
+
+def _by_flags(table: Table, options: Options) -> Layout | None:
+    if options.value is not None:
+        return Layout("measurements", "--value was given")
+    if options.covariate is not None:
+        return Layout("lifetimes", "--covariate was given")
+    if options.unit and options.count:
+        return Layout("counts", "--unit and --count were given")
+    if options.entry and not options.unit and not table.named(names.UNITS):
+        repeated = (name for name, _ in shapes.repeated_labels(table))
+        if not any(shapes.is_identifier(table, name) for name in repeated):
+            return Layout("lifetimes", "--entry was given, and no unit has several rows")
+    given = next((name for name in _FLAGS_OF_COUNTS if getattr(options, name) is not None), None)
+    return None if given is None else Layout("counts", f"--{given} was given")
+
+
+def _by_names(table: Table, options: Options) -> Layout | None:
+    """Counts, where a column is given or called so."""
+    kind = options.kind
+    taken = {table.find(name) for name in (options.time, options.gaps, options.event) if name}
+    groups = table.groups(table.find(options.unit)) if options.unit else None
+
+    def is_tally(name: str) -> bool:
+        """Not a column of ones or of remarks, nor one that only numbers the failures."""
+        values = shapes.numbers(table, name)
+        if values is None:
+            is_plain = not any(text[:1].isdecimal() for text in table.sample(name))
+        else:
+            is_plain = np.all(values == 1) or (
+                values[0] == 1 and shapes.is_row_number(values, groups)
+            )
+        return name not in taken and len(table.names) > 1 and not (is_plain and len(table))
+
+    named = filter(is_tally, table.named(names.COUNTS | names.TOTALS))
+    tallies = [table.find(options.count)] if options.count else list(named)
+    if table.is_tally and kind is None and not tallies and not taken:
+        table.assign(table.names[-1], "count", "it is a bare series of whole numbers")
+        return Layout("counts", "it is a series of whole numbers with labels")
+    if not tallies:
+        return None
+    counts = Layout(
+        "counts", f"{tallies[0]!r} is {'given' if options.count else 'named'} as a count"
+    )
+    has_status = options.event or set(table.named(names.EVENTS | names.STATUSES)) - set(tallies)
+    if options.unit is not None:
+        is_by_period = any(names.key(name) in names.COUNTS for name in tallies)
+        return counts if kind is None and is_by_period and not has_status else None
+    if has_status:
+        raise InputError(
+            f"{table.source} has {tallies[0]!r} and a status. If it counts the units in each "
+            "row, give --data-kind lifetimes. If it counts failures, give --data-kind counts."
+        )
+    if kind is not None:
+        raise InputError(
+            f"{table.source} counts failures by period, in {tallies[0]!r}, so it is not a list of "
+            "events. The model segments fits it, with --data-kind counts. If each row is one "
+            f"failure all the same, give {flag('ignore', tallies[0])}."
+        )
+    return counts
+
+
+def _by_units(table: Table, options: Options) -> Layout | None:
+    for name in table.named(names.UNITS | names.LIKELY_UNITS) if options.unit is None else ():
+        if table.groups(name).any():
+            if names.key(name) in names.UNITS:
+                return Layout("fleet", f"{name!r} names several systems")
+            raise InputError(
+                f"The column {name!r} of {table.source} names several systems. Give --unit "
+                f"{shlex.quote(name)} to fit them as a fleet, by age, or --data-kind events to "
+                "pool them in one log. If a unit's life ends at its failure, give --data-kind "
+                "lifetimes."
+            )
+    return None
+
+
+def _by_values(table: Table, options: Options) -> Layout | None:
+    if options.gaps is not None or len(table) < 3:
+        return None
+    if options.unit is not None:
+        table.take("unit", options.unit)
+    clock = table.take("time", options.time)
+    likely = [clock] if clock else likely_times(table) or table.named(names.PERIODS)
+    if options.event is None and options.failed is None and len(likely) <= 1:
+        # An index such as 1, 2, 3 is even too, so it is tried last.
+        by_place = sorted(table.unused(), key=lambda name: table.sample(name)[0] in ("0", "1"))
+        for name in (x for x in likely or by_place if names.key(x) not in names.GAPS):
+            if layout := _as_periods(table, name, is_known=bool(likely)):
+                return layout
+    return _as_lifetimes(table, likely[0], options) if len(likely) == 1 else None
+
+
+def _even_groups(table: Table, clock: str, times: NDArray[Any]) -> tuple[str | None, Any, float]:
+    """The column of units, if any, within which the times are most even; its groups; how even."""
+    named = [x for x in [table.holder("unit"), *table.named(names.UNITS)] if x is not None]
+    if named:
+        return named[0], table.groups(named[0]), shapes.evenness(times, table.groups(named[0]))
+    best = None, shapes.as_one(table), shapes.evenness(times, shapes.as_one(table))
+    distinct = np.unique(times) if best[2] == 0 else times[:0]
+    # Only where every unit has a row in most periods are the distinct times themselves even.
+    if 2 * len(distinct) <= len(times) and shapes.evenness(distinct, best[1][: len(distinct)]) == 1:
+        for name, groups in shapes.repeated_labels(table):
+            if name != clock and 2 * (groups.max() + 1) <= len(table):
+                best = max(best, (name, groups, shapes.evenness(times, groups)), key=lambda x: x[2])
+    return best
+
+
+def _as_periods(table: Table, clock: str, *, is_known: bool) -> Layout | None:
+    """Failures do not come on a calendar, so evenly spaced times label periods or readings."""
+    if (times := shapes.labels(table, clock)) is None or len(table.unused()) < 1:
+        return None
+    unit, groups, evenness = _even_groups(table, clock, times)
+    if evenness < shapes.MOSTLY:
+        return None
+    event = status.likely_column(table, is_expected=False)
+    taken = (clock, unit, None if event and names.suggests(event, "count") else event)
+    beside = {
+        name: values
+        for name, values in shapes.varying_numbers(table, groups)
+        if name not in taken and not names.suggests(name, "cost")
+    }
+    whole = [name for name, values in beside.items() if shapes.is_whole(values)]
+    named = [name for name in whole if names.suggests(name, "count")]
+    is_long = len(table) - groups.max() >= shapes.MIN_ROWS
+    if not beside or (evenness < 1 and not named):
+        return None
+    is_index = not is_known and times.dtype.kind == "f" and shapes.is_row_number(times, groups)
+    reason = f"{clock!r} is evenly spaced" + (f" within each {unit!r}" if unit else "")
+    layout = None
+    if is_long and len(named or whole) == 1:
+        name = (named or whole)[0]
+        if named or _vary_as_counts(beside[name], times, groups, is_index=is_index):
+            layout = _choose(table, name, "count", reason, is_index=is_index, is_sure=bool(named))
+    elif is_long and len(beside) == 1 and not is_index and unit is None:
+        layout = _choose(table, next(iter(beside)), "value", reason, is_index=False, is_sure=False)
+    if layout is not None:
+        table.assign(clock, "time", "it is evenly spaced")
+        if unit is not None:
+            table.assign(unit, "unit", "its labels tell apart the rows of a period")
+        return layout
+    if is_long or (whole and times.dtype.kind == "M" and unit is None):
+        name = (named or whole or list(beside))[0]
+        raise InputError(f"In {table.source}, {reason}. {_rivals(name, bool(whole), is_index, '')}")
+    return None
+
+
+def _vary_as_counts(values: Floats, times: NDArray[Any], groups: Any, *, is_index: bool) -> bool:
+    low, high = _DISPERSION_BESIDE_AN_INDEX if is_index else _DISPERSION
+    never_falls = not np.any(np.diff(values) < 0)
+    return low < shapes.dispersion(values, times, groups) < high and not never_falls
+
+
+def _choose(
+    table: Table, name: str, role: str, reason: str, *, is_index: bool, is_sure: bool
+) -> Layout:
+    """Read a column as counts or as measurements, with a warning unless its name agrees."""
+    kind, holds = ("counts", "whole numbers") if role == "count" else ("measurements", "fractions")
+    table.assign(name, role, f"it holds {holds} beside evenly spaced times")
+    (table.notes if is_sure else table.warnings).append(
+        f"{name!r} is read as {kind}, because {reason}. {flag(role, name)} confirms that. "
+        + _rivals(name, role == "count", is_index, role)
+    )
+    return Layout(kind, f"{reason}, and {name!r} holds {holds}")
+
+
+def _rivals(name: str, is_whole: bool, is_index: bool, chosen: str) -> str:
+    """A sentence for each other reading of a column beside evenly spaced times."""
+    meanings = {"count": "counts the failures of each period"} if is_whole else {}
+    meanings["value"] = "holds measurements"
+    if is_index:
+        meanings |= {"time": "holds failure times", "gaps": "holds the gaps between failures"}
+    lines = [
+        f"If {'it' if number or chosen else repr(name)} {meaning}, give {flag(role, name)}."
+        for number, (role, meaning) in enumerate(meanings.items())
+        if role != chosen
+    ]
+    if is_index:
+        return " ".join([*lines, "If each row is the life of a unit, give --data-kind lifetimes."])
+    return " ".join([*lines, "If each row is one failure, give --data-kind events."])
+
+
+def _as_lifetimes(table: Table, clock: str, options: Options) -> Layout | None:
+    """A log is in order and ends once. Lifetimes are in no order, and several are censored."""
+    is_log = any(x is not None for x in (options.start, options.end, options.unit))
+    ages = None if is_log or names.key(clock) in names.GAPS else shapes.numbers(table, clock)
+    if ages is None or table.named(names.UNITS) or not shapes.is_shuffled(ages):
+        return None
+    event = table.find(options.event) if options.event else None
+    event = event or status.likely_column(table, is_expected=False)
+    event = event or next((x for x in table.unused() if status.answers_its_name(table, x)), None)
+    is_marked = table.column(clock).is_marked
+    is_failure = status.read_failures(table, event, options.failed, is_marked)
+    if np.sum(status.read_ends(table, event, is_failure) | is_marked) < 2:
+        return None
+    if any(shapes.is_identifier(table, name) for name, _ in shapes.repeated_labels(table)):
+        return None
+    table.notes.append(
+        f"Each row is read as the life of a unit, because {clock!r} is in no order and several "
+        "rows are censored. If they are the failures of several systems, name those with --unit."
+    )
+    return Layout("lifetimes", f"{clock!r} is in no order, and several rows are censored")

@@ -1,0 +1,230 @@
+"""Lifetimes, from ages or from the dates of installation and failure."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cpjax.data.lifetimes import Lifetimes
+from cpjax.data.reading import doubts, names, shapes, snapshots, status
+from cpjax.data.reading.options import Options, flag
+from cpjax.data.reading.series import choose_column
+from cpjax.data.reading.table import Table
+from cpjax.data.reading.values import is_value
+from cpjax.data.reading.window import read_times, read_window
+from cpjax.data.times import DAY, Floats, has_time_of_day, show_count, show_time
+from cpjax.errors import InputError
+
+_MAX_LEVELS = 20
+_MIN_AT_THE_LAST_AGE = 3
+_CALENDAR_YEARS = (1800, 2200)
+
+
+class _Ages(NamedTuple):
+    """For each row, the age at its time and the age when observation began, if any."""
+
+    times: Floats
+    entry: Floats | None
+
+
+def read_lifetimes(table: Table, options: Options) -> Lifetimes:
+    """A row is a unit, or several like ones, unless a column shows that a unit has several rows."""
+    clock = table.take("time", options.time)
+    wanted = [table.take("covariate", name) or name for name in options.covariate or ()]
+    count = table.take("count", options.count, names.QUANTITIES)
+    entry = table.take("entry", options.entry, {"entry"})
+    event = status.find_column(table, options, is_expected=True)
+    unit = table.take("unit", options.unit)
+    if isinstance(options.end, str) and options.end.casefold() in map(str.casefold, table.names):
+        table.take("end", options.end)
+    clock = clock or _find_clock(table)
+    entry = entry or _find_entry(table, clock)
+    _, is_blank, is_marked, *_ = table.column(clock)
+    failed, is_censored = options.failed, is_marked | is_blank
+    if event is None and failed is None and not is_censored.any():
+        event, failed = _find_censoring(table, clock)
+    is_failure = status.read_failures(table, event, failed, is_censored)
+    if event is None and is_failure.all():
+        table.notes.append("No column tells failures from censored units, so every unit failed.")
+    if unit is None and count is None and not is_blank.any():
+        unit = snapshots.find_units(table, clock, entry, is_failure)
+    ages = _read_ages(table, clock, entry, unit, options)
+    covariates = {k: x for name in wanted for k, x in _covariate(table, name).items()}
+    rows: Any = slice(None)
+    if unit is not None:
+        same = covariates | ({} if count is None else {count: table.values(count)})
+        rows, *spans = snapshots.collapse(table, unit, clock, *ages, is_failure, same)
+        ages = _Ages(*spans)
+    else:
+        table.warnings += doubts.about_lifetimes(table, ages.times, is_failure)
+    columns = {"times": clock, "count": count, "entry": entry}
+    with table.in_lines({k: x for k, x in columns.items() if x}, np.arange(len(table))[rows]):
+        return Lifetimes(
+            ages.times,
+            is_failure[rows],
+            count=None if count is None else table.values(count)[rows],
+            entry=ages.entry,
+            covariates={name: values[rows] for name, values in covariates.items()},
+        )
+
+
+def _find_clock(table: Table) -> str:
+    choices = table.named((names.TIMES - names.CALENDAR) | names.AGES) or table.unused()
+    if len(choices) > 1 and not table.named((names.TIMES - names.CALENDAR) | names.AGES):
+        dates = shapes.date_columns(table)
+        latest = [x for x in dates if not any(np.any(dates[x] < other) for other in dates.values())]
+        is_paired = len(dates) + (table.holder("entry") is not None) > 1
+        latest = [x for x in latest if np.isnat(dates[x]).any()] or latest
+        ages = [
+            name
+            for name, values in shapes.varying_numbers(table)
+            if len(set(table.sample(name))) > 2 and names.key(name) not in names.ENTRIES
+        ]
+        # Survivors have no date of failure, which settles it against any column of numbers.
+        has_survivors = len(latest) == 1 and np.isnat(dates[latest[0]]).any()
+        choices = latest if is_paired and has_survivors else latest * is_paired + ages
+    return choose_column(table, choices, "time", "the lifetimes")
+
+
+def _find_entry(table: Table, clock: str) -> str | None:
+    """A column that is never past the time: the only one of dates, or one named like a start."""
+    times = table.column(clock).values
+    if times.dtype.kind == "M":
+        choices = shapes.date_columns(table)
+    else:
+        choices = {name: shapes.numbers(table, name) for name in table.named(names.ENTRIES)}
+    found = [
+        name
+        for name, values in choices.items()
+        if values is not None and not np.any(np.isnan(values) | (values > times))
+    ]
+    if len(found) != 1:
+        return None
+    meaning = "when each unit was new" if times.dtype.kind == "M" else "the age at entry"
+    table.notes.append(
+        f"{found[0]!r} is read as {meaning}. If it is not, give {flag('ignore', found[0])}."
+    )
+    return table.assign(found[0], "entry", f"it is never past {clock!r}")
+
+
+def _find_censoring(table: Table, clock: str) -> tuple[str | None, str | None]:
+    """A column of two labels, one of which is found only at the last age, where a test stopped."""
+    times = table.column(clock).values
+    is_latest = times == times.max() if len(times) else np.zeros(0, bool)
+    for name, differs in (
+        shapes.two_valued(table) if is_latest.sum() >= _MIN_AT_THE_LAST_AGE else ()
+    ):
+        if len(set(differs == is_latest)) == 1 and (failed := table.cells(name)[np.argmin(times)]):
+            table.warnings.append(
+                f"{name!r} sets apart the units at the last age, so they are read as censored, as "
+                f"{flag('event', name)} {flag('failed', failed)} confirms. If all failed, give "
+                f"{flag('ignore', name)}."
+            )
+            return table.assign(name, "event", "it sets apart the units at the last age"), failed
+    return None, None
+
+
+def _read_ages(
+    table: Table, clock: str, entry: str | None, unit: str | None, options: Options
+) -> _Ages:
+    times, origins = table.column(clock).values, None
+    if entry is not None:
+        table.values(entry)
+        origins, times = read_times(table, entry, options), read_times(table, clock, options)
+    elif options.start is not None:
+        times = read_times(table, clock, options)
+    if origins is not None and np.isnan(times).all():  # no unit has failed
+        times = np.full(len(times), None, origins.dtype)
+    if origins is not None and origins.dtype != times.dtype:
+        raise InputError(f"{entry!r} and {clock!r} must both hold dates, or both ages.")
+    start, times = _censor_blanks(table, clock, times, options)
+    if times.dtype.kind == "f":
+        low, high = _CALENDAR_YEARS
+        if origins is not None and len(times) and low < origins.min() <= times.max() < high:
+            table.warnings.append(
+                f"{entry!r} and {clock!r} are read as ages, but look like years. If they are, "
+                "write them as dates, so that each age counts from --entry."
+            )
+        return _Ages(times, origins)
+    if origins is None and start is None and unit is not None:
+        origins = snapshots.first_dates(table, unit, times)
+    if origins is None and start is None:
+        raise InputError(
+            f"{clock!r} holds dates, so say when each unit was new: name that column with --entry, "
+            "or give one date for all with --start."
+        )
+    origins = np.full(len(times), start) if origins is None else origins
+    for bound, what in ((origins, f"its {entry!r}" if entry else "--start"), (start, "--start")):
+        if bound is not None and (early := np.flatnonzero(times < bound)).size:
+            raise InputError(
+                f"{table.place(clock, early[0])} is {show_time(times[early[0]])}, before {what}."
+            )
+    table.notes.append("Ages are in days.")
+    late = None if start is None or entry is None else np.maximum((start - origins) / DAY, 0)
+    return _Ages((times - origins) / DAY, late)
+
+
+def _censor_blanks(
+    table: Table, clock: str, times: NDArray[Any], options: Options
+) -> tuple[Any, NDArray[Any]]:
+    """The start of the window, and the times with its end for each unit that has none."""
+    is_blank, is_dated, column = np.isnan(times), times.dtype.kind == "M", table.holder("end")
+    start, end, end_is_day = read_window(table, replace(options, end=None) if column else options)
+    for name, bound in (("start", start), ("end", end)):
+        if bound is not None and not is_dated and (name == "start" or not is_blank.any()):
+            raise InputError(
+                f"--{name} is for events, fleets, counts and lifetimes that are given as dates, "
+                f"and {clock!r} holds ages."
+            )
+        if bound is not None and isinstance(bound, np.datetime64) != is_dated:
+            wanted = "a date, like 2024-01-31" if is_dated else "a number"
+            raise InputError(f"{name} is {show_time(bound)}, but these data need {wanted}.")
+    if column is not None:
+        table.values(column, except_at=~is_blank)
+        if (end := read_times(table, column, options)).dtype != times.dtype:
+            raise InputError(f"{column!r} and {clock!r} must both hold dates, or both ages.")
+    elif end is not None:
+        end = end + DAY if end_is_day and has_time_of_day(times) else end
+        if (late := np.flatnonzero(times > end)).size:
+            raise InputError(
+                f"{table.place(clock, late[0])} is past the end, {show_time(end)}. Set a later "
+                "--end."
+            )
+        for name, dates in shapes.date_columns(table).items() if is_dated else ():
+            if np.any(dates[is_blank] < end):
+                table.warnings.append(
+                    f"{name!r} is not used, but has dates for units that did not fail. If their "
+                    f"observation ended then, give {flag('end', name)}. If not, give "
+                    f"{flag('ignore', name)}."
+                )
+    if not is_blank.any():
+        table.notes += ["Every unit has a time, so --end censors none."] * (end is not None)
+        return start, times
+    units = show_count(int(is_blank.sum()), "unit")
+    if end is None:
+        raise InputError(
+            f"{table.place(clock, int(np.argmax(is_blank)))} is empty, as it is for {units}. If "
+            "they had not failed, say when observation ended with --end, which takes a time or a "
+            "column. If the value is missing, fill it in."
+        )
+    table.notes.append(f"{clock!r} is blank for {units}, taken as censored at the end.")
+    return start, np.where(is_blank, end, times)
+
+
+def _covariate(table: Table, column: str) -> dict[str, Floats]:
+    """Numbers as they are. Labels become indicators, against the first in alphabetical order."""
+    cells = table.cells(column)
+    if 2 * sum(map(is_value, cells)) >= len(cells) or not all(cells):
+        return {column: table.values(column)}
+    spelled = {text.casefold(): text for text in reversed(cells)}
+    base, *levels = sorted(spelled)
+    if not 0 < len(levels) < _MAX_LEVELS:
+        raise InputError(f"The covariate {column!r} needs from 2 to {_MAX_LEVELS} labels.")
+    shown = " or ".join(repr(spelled[level]) for level in levels)
+    table.notes.append(f"The covariate {column!r} compares {shown} with {spelled[base]!r}.")
+    folded = np.array(list(map(str.casefold, cells)))
+    return {
+        column if len(levels) == 1 else f"{column}={spelled[level]}": 1.0 * (folded == level)
+        for level in levels
+    }

@@ -1,0 +1,84 @@
+"""Tables of pandas, polars and Arrow, and Parquet files, as rows of text."""
+
+import importlib
+import io
+from typing import Any
+
+import numpy as np
+
+from cpjax.data.reading import names
+from cpjax.data.reading.sheets import Sheet, as_text, require_room
+from cpjax.errors import InputError
+
+
+def from_object(values: Any, source: str = "the table") -> Sheet:
+    """A data frame, a series, an array, a list, or a dict of columns. A named index is a column."""
+    import pandas as pd  # slow to import
+
+    try:
+        frame = _to_frame(values)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"Cannot read a {type(values).__name__} as a table: {error}") from None
+    require_room(source, len(frame), frame.size)
+    has_labels = any(frame.index.names) or isinstance(
+        frame.index, pd.DatetimeIndex | pd.PeriodIndex
+    )
+    is_bare = isinstance(values, pd.Series) and values.name is None and values.dtype.kind in "iu"
+    is_tally = is_bare and has_labels and frame.index.is_unique
+    is_count = frame.shape[1] == 1 and names.key(str(frame.columns[0])) in names.COUNTS
+    if has_labels or (is_count and not isinstance(frame.index, pd.RangeIndex)):
+        frame = frame.reset_index(allow_duplicates=True)
+    header = [n.strip() if isinstance(n, str) else f"column {i + 1}" for i, n in enumerate(frame)]
+    # A row of missing values is not blank: it must be refused, and not passed over.
+    rows = [list(row) for row in zip(*(_cells(x) for _, x in frame.items()), strict=True)]
+    return Sheet(source, rows, list(range(1, len(rows) + 1)), names=header, is_tally=is_tally)
+
+
+def _to_frame(values: Any) -> Any:
+    """polars and Arrow are known by their modules' names, since neither need be installed."""
+    import pandas as pd
+
+    library = type(values).__module__.partition(".")[0]
+    if library == "polars":
+        values = values.collect() if hasattr(values, "collect") else values
+        values = values.to_frame() if hasattr(values, "to_frame") else values
+        # Its own conversion to pandas would need pyarrow.
+        return pd.DataFrame(values.to_dict(as_series=False))
+    return pd.DataFrame(values.to_pandas() if library == "pyarrow" else values)
+
+
+def _cells(column: Any) -> list[str]:
+    import pandas as pd
+
+    values = np.where(column.isna(), None, column.astype(object))
+    if not isinstance(column.dtype, pd.PeriodDtype):
+        return list(map(as_text, values))
+    return ["" if period is None else _period_text(period) for period in values]
+
+
+def _period_text(period: Any) -> str:
+    """A period by its bounds, unless its own label is plain. 2024Q1 may be a fiscal quarter."""
+    if period.freqstr in ("D", "B", "M", "Y-DEC"):
+        return str(period)
+    start, end = period.start_time, (period + 1).start_time
+    if start == start.normalize() and end == end.normalize():
+        return f"{start.date()}/{period.end_time.date()}"
+    return f"{start.isoformat()}/{end.isoformat()}"
+
+
+def from_parquet(source: str, raw: bytes) -> Sheet:
+    """A Parquet file, whose size is checked before it is unpacked."""
+    try:
+        parquet = importlib.import_module("pyarrow.parquet")
+    except ImportError:
+        raise InputError(f"{source} is a Parquet file. To read it: pip install pyarrow") from None
+    try:
+        file = parquet.ParquetFile(io.BytesIO(raw))
+        rows = file.metadata.num_rows
+        require_room(source, rows, rows * file.metadata.num_columns)
+        table = file.read()
+    except InputError:
+        raise
+    except (OSError, ValueError, NotImplementedError) as error:
+        raise InputError(f"{source} is damaged, or is not a Parquet file ({error}).") from None
+    return from_object(table, source)

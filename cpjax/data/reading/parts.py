@@ -1,0 +1,77 @@
+"""Dates that are spread over several columns, such as a year and a week."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from cpjax.data.reading import names, shapes
+from cpjax.data.reading.calendar import parse_periods
+from cpjax.data.reading.options import Options, flag
+from cpjax.data.reading.table import Table
+
+_YEAR = re.compile(r"(1[89]|2[01])\d\d")
+_FORMS = {"week": "{}-W{:0>2}", "month": "{}-{:0>2}", "quarter": "{}Q{}"}
+
+
+def join_date_parts(table: Table, options: Options, *, has_counts: bool) -> Options:
+    """Join a year with its week, month, quarter or month and day, as the column of times.
+
+    Rows may share a week or a month only if the table is known to have counts. In a log they are
+    failures, which need times.
+    """
+    given = (options.count, options.unit, options.event, options.exposure, options.trials)
+    taken = {table.find(name) for name in given if name is not None}
+    wanted = None if options.time is None else table.find(options.time)
+    free = [name for name in table.unused() if name not in taken]
+    has_dates = wanted is None and any(map(table.holds_dates, free))
+    if options.gaps is not None or has_dates or len(table) < 2:
+        return options
+    free = [name for name in free if all(map(str.isdecimal, table.sample(name)))]
+    for year in (name for name in free if all(map(_YEAR.fullmatch, table.sample(name)))):
+        # A week that the user names is left as a number, unless the years tell its repeats apart.
+        if wanted == year or (wanted and not table.groups(year).any()):
+            continue
+        for parts, cells, is_named in _joinings(table, year, free):
+            is_period = len(parts) == 2
+            if wanted not in (None, *parts) or (
+                is_period and not has_counts and len(set(cells)) < len(cells)
+            ):
+                continue
+            for part in parts:
+                table.assign(part, "part of time", "the parts make a calendar")
+            table.add(name := " and ".join(parts), cells)
+            table.assign(name, "time", "it joins those columns")
+            shown = " and ".join(map(repr, parts))
+            (table.notes if is_named else table.warnings).append(
+                f"{shown} are read together, as in {cells[0]}. If they are not parts of a date, "
+                f"give {flag('time', year)}."
+            )
+            return replace(options, time=None)
+    return options
+
+
+def _joinings(table: Table, year: str, free: list[str]) -> list[tuple[list[str], list[str], bool]]:
+    """Each way to make labels: its columns, its labels, and whether the names vouch for it."""
+    found, years = [], table.cells(year)
+    for part in (name for name in free if name != year):
+        nouns = [noun for noun in _FORMS if names.suggests(part, noun)]
+        days = [name for name in free if names.key(name) == "day"]
+        if nouns == ["month"] and days:
+            parts = [year, part, days[0]]
+            found.append(
+                (parts, list(map("{}-{:0>2}-{:0>2}".format, *map(table.cells, parts))), True)
+            )
+            continue
+        if not nouns and (len(set(table.sample(part))) > 53 or not table.groups(year).any()):
+            continue
+        for noun in nouns or ("month", "week"):
+            cells = list(map(_FORMS[noun].format, years, table.cells(part)))
+            whole = parse_periods(cells)
+            starts = np.unique(whole.starts) if whole and whole.grid.noun == noun else np.empty(0)
+            is_calendar = len(starts) >= shapes.MIN_ROWS and (
+                shapes.evenness(starts, np.zeros(len(starts), np.intp)) == 1
+            )
+            if nouns or is_calendar:
+                found.append(([year, part], cells, bool(nouns)))
+    return sorted(found, key=lambda each: (not each[2], -len(each[0]), "W" not in each[1][0]))

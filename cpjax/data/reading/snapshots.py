@@ -1,0 +1,107 @@
+"""Lifetimes from a row for each unit and day, as monitoring systems record them."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cpjax.data.reading import shapes
+from cpjax.data.reading.fleet import unit_names
+from cpjax.data.reading.options import flag
+from cpjax.data.reading.table import GIVEN, Table
+from cpjax.data.times import Floats
+from cpjax.errors import InputError
+
+_JITTER = 0.25  # an age that is read once a day grows by about 24 hours, but seldom by just that
+
+
+def _are_regular(table: Table, times: NDArray[Any], groups: shapes.Groups) -> bool:
+    """Whether each unit has a row every so often, by its age or by any column of dates."""
+    dates = (x for x in shapes.date_columns(table).values() if not np.isnat(x).any())
+    clocks = (shapes.evenness(clock, groups, _JITTER) for clock in (times, *dates))
+    return any(evenness >= shapes.MOSTLY for evenness in clocks)
+
+
+def _is_last(times: NDArray[Any], groups: shapes.Groups, is_failure: NDArray[np.bool_]) -> Any:
+    """`shapes.is_last`, where a failure comes after any other row of its age."""
+    order, is_last = np.argsort(is_failure, kind="stable"), np.zeros(len(times), bool)
+    is_last[order] = shapes.is_last(times[order], groups[order])
+    return is_last
+
+
+def find_units(
+    table: Table, clock: str, entry: str | None, is_failure: NDArray[np.bool_]
+) -> str | None:
+    """A column whose labels each have rows at regular times, with no failure before the last."""
+    times = table.column(clock).values
+    # Rows that each have an age at entry add up to the right likelihood as they are.
+    if (entry is not None and times.dtype.kind == "f") or np.mean(is_failure) > 0.5:
+        return None
+    for name, groups in shapes.repeated_labels(table):
+        has_enough = len(table) - groups.max() > max(shapes.MIN_ROWS, len(table) / 2)
+        if has_enough and np.bincount(groups, is_failure).max() <= 1:
+            is_final = _is_last(times, groups, is_failure)[is_failure].all()
+            if is_final and _are_regular(table, times, groups):
+                return table.assign(name, "unit", "each of its labels has rows at regular times")
+    return None
+
+
+def first_dates(table: Table, unit: str, dates: NDArray[Any]) -> NDArray[Any]:
+    """For each row, its unit's first date, which must stand in for the date when it was new."""
+    groups = table.groups(unit)
+    firsts = np.full(groups.max() + 1, dates.max())
+    np.minimum.at(firsts, groups, dates)
+    table.warnings.append(
+        "Each unit's age is counted from its first row. If it was older by then, name a column of "
+        "ages with --time, or one of the dates when it was new with --entry."
+    )
+    return firsts[groups]
+
+
+def collapse(
+    table: Table,
+    unit: str,
+    clock: str,
+    ages: Floats,
+    entries: Floats | None,
+    is_failure: NDArray[np.bool_],
+    constants: dict[str, Floats],
+) -> tuple[NDArray[np.intp], Floats, Floats | None]:
+    """The last row of each unit, its age at the end, and its age at entry.
+
+    A unit enters at its first row. Where rows come at a regular step, each stands for the step that
+    follows it, as a date labels its own day.
+    """
+    labels, groups = unit_names(table, unit), table.groups(unit)
+    is_last = _is_last(ages, groups, is_failure)
+    if (early := np.flatnonzero(is_failure & ~is_last)).size:
+        raise InputError(
+            f"{table.place(clock, early[0])} is a failure of {labels[groups[early[0]]]!r}, which "
+            "has later rows. For systems that are repaired, give --data-kind fleet, or if each row "
+            "is a period, --data-kind counts."
+        )
+    last = np.flatnonzero(is_last)[np.argsort(groups[is_last])]
+    is_split = entries is not None and np.any(entries != entries[last][groups])
+    if is_split or len(last) == len(table):  # each row is an interval, or a unit, of its own
+        return np.arange(len(table)), ages, entries
+    for name, values in constants.items():
+        if (varies := np.flatnonzero(values != values[last][groups])).size:
+            raise InputError(
+                f"{table.source}, line {table.lines[varies[0]]}: {name!r} varies within the unit "
+                f"{labels[groups[varies[0]]]!r}, and a lifetime can have only one value of it."
+            )
+    firsts = np.full(len(last), np.inf)
+    np.minimum.at(firsts, groups, ages)
+    is_regular = _are_regular(table, table.column(clock).values, groups)
+    step = float(np.median(shapes.steps(ages, groups))) if is_regular else 0.0
+    is_given = entries is not None and table.column(clock).values.dtype.kind == "f"
+    table.notes.append(
+        f"The {len(table):,} rows are {len(last):,} units, by {unit!r}."
+        + ("" if is_given else " Each enters at its first row.")
+        + (f" A row covers the {step:g} of age that follow it." if step else "")
+        + (
+            f" If each row is a unit, give {flag('ignore', unit)}."
+            * (table.roles[unit].reason != GIVEN)
+        )
+    )
+    return last, ages[last] + step, entries[last] if entries is not None and is_given else firsts

@@ -1,0 +1,111 @@
+"""Columns of times, and a start and end on the same clock."""
+
+import datetime as dt
+import re
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cpjax.data.reading import dates, names, zones
+from cpjax.data.reading.calendar import parse_periods
+from cpjax.data.reading.options import Options
+from cpjax.data.reading.parsing import as_timedelta
+from cpjax.data.reading.table import Table
+from cpjax.data.reading.values import is_date
+from cpjax.data.times import DAY, Time, is_bare_date, parse_time, show_time
+
+_NARROW = 0.8
+"""Failures that count from 0 seldom all come after this fraction of the last one's time."""
+_BY_CHANCE = 1e-3
+_MIN_UNIX_TIMES = 3
+
+
+class Window(NamedTuple):
+    """A start and an end, each a number, a date or None.
+
+    `end_is_day` says that the end came as a date with no time of day, and is that day's start.
+    """
+
+    start: Any
+    end: Any
+    end_is_day: bool
+
+
+def is_number(given: Time | None) -> bool:
+    """Whether a start or an end was given as a number."""
+    if isinstance(given, str):
+        return bool(re.fullmatch(r"[-+]?[\d.]+([eE][-+]?\d+)?", given.strip()))
+    return isinstance(given, int | float | np.number)
+
+
+def read_times(table: Table, name: str, options: Options) -> NDArray[Any]:
+    """A column of times, in which cells may be missing. Unix times become dates.
+
+    A start that is a number says that the times are numbers too, whatever their size.
+    """
+    column = table.column(name)
+    if column.values.dtype.kind == "M" or column.form or is_number(options.start):
+        return column.values
+    numbers = column.values[~column.is_missing]
+    if (tick := dates.unix_tick(numbers)) is None:
+        return column.values
+    first = show_time(dates.from_unix(numbers.min(), tick))
+    fraction = numbers.min() / numbers.max()
+    is_far_from_zero = fraction > _NARROW or fraction ** len(numbers) < _BY_CHANCE
+    is_far_from_zero = is_far_from_zero and len(np.unique(numbers[:100])) >= _MIN_UNIX_TIMES
+    is_dated = any(x is not None and not is_number(x) for x in (options.start, options.end))
+    if not is_dated and (names.key(name) in names.AGES or not is_far_from_zero):
+        table.warnings.append(
+            f"{name!r} is read as numbers that count from 0, but could be Unix times in {tick}. "
+            f"If so, give the start as a date, like --start {first[:10]}. If not, give "
+            "--start 0."
+        )
+        return column.values
+    table.notes.append(
+        f"{name!r} is read as Unix times in {tick}, from {first} UTC. If they are numbers that "
+        "count from 0, give --start 0."
+    )
+    times = dates.from_unix(column.values, tick)
+    table.was_read[name] = column._replace(values=times, form=tick)
+    return times
+
+
+def read_window(table: Table, options: Options) -> Window:
+    """The start and end, which may be spelled as the columns that have been read are."""
+    start, _ = _bound(table, options.start, is_end=False)
+    return Window(start, *_bound(table, options.end, is_end=True))
+
+
+def _bound(table: Table, given: Any, *, is_end: bool) -> tuple[Any, bool]:
+    """A start or an end, and whether it is a date with no time of day."""
+    what, columns = "end" if is_end else "start", table.was_read.values()
+    forms = {column.form for column in columns}
+    if given is None:
+        return None, False
+    if isinstance(given, dt.timedelta | np.timedelta64) and "durations" in forms:
+        return float(np.timedelta64(given) / DAY), False
+    if "compact" in forms and isinstance(given, str | int):
+        given = dates.spell_out(str(given))
+    period = None
+    if isinstance(given, str | int) and (table.period_noun or not is_number(given)):
+        period = parse_periods([str(given).strip()], prefers_weeks=table.period_noun == "week")
+    if period is None and is_number(given):
+        value = parse_time(given, what)
+        tick = dates.unix_tick(np.array([value]))
+        return (dates.from_unix(value, tick) if tick and tick in forms else value), False
+    text = given.isoformat() if isinstance(given, dt.date) else str(given).strip()
+    (bare,), (zone,) = zones.split_zones([text])
+    if is_date(bare):
+        time = dates.parse_dates([bare], lambda _: what, table.day_first())[0]
+        is_day = is_bare_date(given) or not re.search(r":|T\d|[ap]m\b", text, re.I)
+    elif period is not None:
+        time, is_day = (period.grid.at(1) - DAY if is_end else period.starts[0]), True
+    else:
+        return parse_time(given, what), False
+    if "local" in forms:
+        return time, is_day
+    if zone and (hours := zones.hours_ahead([zone, "Z"], lambda _: what)) is not None:
+        return time - as_timedelta(hours[0]), is_day
+    offsets = [column.offsets[is_end] for column in columns if column.offsets is not None]
+    return (time - offsets[0] if offsets else time), is_day
