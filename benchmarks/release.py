@@ -10,6 +10,8 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Generator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -60,7 +62,18 @@ _TASKS = {
 }
 
 
-def _environment(folder: Path, **variables: str) -> dict[str, str]:
+@contextmanager
+def checkouts(commit: str) -> Generator[list[Path]]:
+    """The folder of this checkout, and a temporary one with the package as of `commit`."""
+    here = Path(__file__).parents[1]
+    with tempfile.TemporaryDirectory() as earlier:
+        archive = subprocess.check_output(["git", "archive", commit, "cpjax"], cwd=here)
+        subprocess.run(["tar", "x"], input=archive, cwd=earlier, check=True)
+        yield [here, Path(earlier)]
+
+
+def environment(folder: Path, **variables: str) -> dict[str, str]:
+    """The variables for a process that imports cpjax from `folder`."""
     kept = {name: x for name, x in os.environ.items() if not name.startswith(("JAX_", "PYTHON"))}
     return kept | {"PYTHONPATH": str(folder), **variables}
 
@@ -75,7 +88,7 @@ def _in_python(task: str, folders: list[Path]) -> Row:
     command = [sys.executable, "-c", _PRELUDE + _WORKER.format(first=first, timed=timed)]
     pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     workers: list[Any] = [
-        subprocess.Popen(command, cwd=each, env=_environment(each), **pipes) for each in folders
+        subprocess.Popen(command, cwd=each, env=environment(each), **pipes) for each in folders
     ]
     for worker in workers:
         worker.stdout.readline()
@@ -96,11 +109,11 @@ def _first_answers(folders: list[Path]) -> list[Row]:
     for _ in range(3):
         for side, folder in enumerate(folders):
             with tempfile.TemporaryDirectory() as cache:
-                environment = _environment(folder, XDG_CACHE_HOME=cache)
+                variables = environment(folder, XDG_CACHE_HOME=cache)
                 for times in seconds.values():
                     began = time.perf_counter()
                     subprocess.run(
-                        command, cwd=folder, env=environment, check=True, capture_output=True
+                        command, cwd=folder, env=variables, check=True, capture_output=True
                     )
                     times[side].append(time.perf_counter() - began)
     return [_row(f"cpjax fit segments coal, {name}", times) for name, times in seconds.items()]
@@ -110,11 +123,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("commit")
     parser.add_argument("--only", default="", help="the tasks with this in their name")
-    arguments, here = parser.parse_args(), Path(__file__).parents[1]
-    with tempfile.TemporaryDirectory() as earlier:
-        archive = subprocess.check_output(["git", "archive", arguments.commit, "cpjax"], cwd=here)
-        subprocess.run(["tar", "x"], input=archive, cwd=earlier, check=True)
-        folders = [here, Path(earlier)]
+    arguments = parser.parse_args()
+    with checkouts(arguments.commit) as folders:
         rows = [_in_python(task, folders) for task in _TASKS if arguments.only in task]
         print(markdown(rows + (_first_answers(folders) if arguments.only in "cache" else [])))
 

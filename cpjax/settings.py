@@ -78,6 +78,17 @@ class Context:
             value = setting.test
         return value(self) if callable(value) else value
 
+    def given_in_vain(self) -> list[str]:
+        """A sentence for each given setting that has no effect."""
+        conditions = {
+            name: self._schema[name].has_effect for name in self.given if name in self._schema
+        }
+        return [
+            condition.refusal.format(name=name, data=self.data, of=self)
+            for name, condition in conditions.items()
+            if condition is not None and not condition.holds(self)
+        ]
+
     def resolve(self) -> Settings:
         """Every setting. One that was given where it does not apply is refused."""
         return {name: self[name] for name in self._schema}
@@ -120,6 +131,8 @@ class Setting:
         where those differ from `default`.
     only_with
         Conditions for it to apply. If one fails, the setting is None, and giving it is an error.
+    has_effect
+        A condition under which it changes anything. A fit warns of one that was given in vain.
 
     Examples
     --------
@@ -138,6 +151,7 @@ class Setting:
     published: Any = ...
     test: Any = ...
     only_with: Sequence[Condition] = ()
+    has_effect: Condition | None = None
 
 
 Schema = Mapping[str, Setting]

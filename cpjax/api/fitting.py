@@ -68,14 +68,17 @@ def fit(
             options = sizes | {"checkpoint": checkpoint}
             if unused := " and ".join(name for name, given in options.items() if given is not None):
                 result.report.warnings.append(f"Nothing is sampled, so {unused} had no effect.")
-            return Fit.from_record(result)
-        spec = FitSpec.of(get_model(model), data, resolved, kernel)
-        plan: dict[str, Any] = plan_run(spec.target, spec.builder, seed=seed, **sizes)
-        if advice := spec.model.advice(data, resolved):
-            logging.getLogger("cpjax").warning(advice)
-        if checkpoint is not None:
-            return Fit.from_record(run_with_checkpoints(spec, plan, checkpoint, progress))
-        return Fit.from_record(spec.assemble(spec.sample(**plan, progress=progress)))
+        else:
+            spec = FitSpec.of(get_model(model), data, resolved, kernel)
+            plan: dict[str, Any] = plan_run(spec.target, spec.builder, seed=seed, **sizes)
+            if advice := spec.model.advice(data, resolved):
+                logging.getLogger("cpjax").warning(advice)
+            if checkpoint is not None:
+                result = run_with_checkpoints(spec, plan, checkpoint, progress)
+            else:
+                result = spec.assemble(spec.sample(**plan, progress=progress))
+        result.report.warnings.extend(model.given_in_vain(data, prior, settings))
+        return Fit.from_record(result)
 
 
 def quadrature(model: str | Model, data: Any, *, prior: str = "default", **settings: Any) -> Any:

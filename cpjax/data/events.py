@@ -18,6 +18,8 @@ from cpjax.data.times import (
 )
 from cpjax.errors import InputError
 
+END_COVERS_ITS_DAY = "The end is a date, so it covers that day. To stop sooner, give a time too."
+
 
 class Events(TimedData):
     """Failure times of one system, observed over the window (start, end].
@@ -52,6 +54,8 @@ class Events(TimedData):
             given, start, parse_time(end, "end") + DAY if self.covers_days else end
         )
         self.notes = _notes(given, first, start is None)
+        if self.covers_days:
+            self.notes += (END_COVERS_ITS_DAY,)
         counted = np.sort(given[given > first]) if given.size else np.empty(0)
         if isinstance(first, np.datetime64):
             self.origin = first

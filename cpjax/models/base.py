@@ -50,7 +50,7 @@ class Analysis(ABC):
     def synopsis(self) -> str:
         """What the model is, in a sentence: by default, the first of its docstring."""
         paragraph = " ".join((type(self).__doc__ or "").partition("\n\n")[0].split())
-        return re.split(r"(?<=\.) ", paragraph)[0]
+        return re.split(r"(?<=[.?]) ", paragraph)[0]
 
     def schemas(self) -> dict[str, Schema]:
         """Every setting, by the choice that brings it in. The key of those always there is ""."""
@@ -91,6 +91,11 @@ class Analysis(ABC):
         if prior not in PRIORS:
             raise unknown("prior", prior, PRIORS)
         return {"prior": prior} | dict(self.defaults(data, prior, checked)) | checked
+
+    def given_in_vain(self, data: Any, prior: str, given: Settings) -> list[str]:
+        """A sentence for each of the `given` settings that the others leave without effect."""
+        checked = self.check_settings(given)
+        return Context(self.schema_for(data, checked), data, prior, checked).given_in_vain()
 
     def _wrong_kind(self, data: Any, given: Settings) -> str:
         kinds = self.data_kinds_for(given)

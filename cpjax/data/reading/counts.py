@@ -88,7 +88,7 @@ def _find_clock(table: Table) -> str | None:
         return None
     if len(others) > 1:  # such as a year that is the same in every row
         others = [name for name in others if table.groups(name).any()] or others
-    for usual in (names.TIMES, names.PERIODS | names.AGES):
+    for usual in (names.TIMES, names.PERIODS, names.AGES):
         if choices := [name for name in table.named(usual) if name in others]:
             return choose_column(table, choices, "time", "the periods")
     if len(others) > 1:

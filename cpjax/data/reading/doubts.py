@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 
 from cpjax.data.reading import names, shapes, status
 from cpjax.data.reading.options import flag
-from cpjax.data.reading.table import Table
+from cpjax.data.reading.table import GIVEN, Table
 from cpjax.data.times import Floats
 
-_MANY_ONES = 0.3  # the least fraction of 1s among small counts from which zeros are left out
+_MANY = 0.3  # the fraction of 1s, or of shortest steps, that suggests counts with no zeros
 _LATE_ENTRY = 0.2  # the least typical fraction of a life at which an unnamed column may be entry
 
 
@@ -23,10 +23,6 @@ def _doubt(name: str, sign: str, meaning: str, flags: str) -> str:
         f"{name!r} is not used, but {sign}. If it {meaning}, give {flags}. If not, give "
         f"{flag('ignore', name)}."
     )
-
-
-def _has_many_ones(values: Floats) -> bool:
-    return bool(np.nanmin(values) == 1 and np.mean(values == 1) >= _MANY_ONES)
 
 
 def _status_doubt(table: Table, name: str, failing_row: int | None, sign: str, more: str) -> str:
@@ -41,16 +37,11 @@ def about_log(table: Table, times: NDArray[Any], groups: shapes.Groups) -> Itera
     """For events or a fleet: whether a row may be a period's count, or no failure at all."""
     if len(table) < 3 or not table.unused():
         return
-    is_even = shapes.evenness(times, groups) >= (shapes.MOSTLY if len(table) > 9 else 1)
-    is_distinct = is_even or bool(np.all(shapes.steps(times, groups).astype(float) > 0))
+    index = _index(table, groups) if times.dtype.kind == "f" else None
     for name, values in shapes.varying_numbers(table, groups):
-        if not shapes.is_whole(values):
-            continue
-        is_small = len(table) >= shapes.MIN_ROWS and is_distinct and _has_many_ones(values)
-        is_other = any(names.suggests(name, x) for x in ("cost", "attribute", "unit"))
-        is_named = names.suggests(name, "count") and not names.suggests(name, "cost")
-        if is_even or is_named or (is_small and not is_other):
-            sign = "it holds whole numbers" + " beside evenly spaced times" * is_even
+        if shapes.is_whole(values) and (
+            sign := _sign_of_counts(name, values, times, groups, index)
+        ):
             yield _doubt(name, sign, "counts the failures of each period", flag("count", name))
     if table.holder("event") is None:
         for name, differs in shapes.two_valued(table):
@@ -61,6 +52,55 @@ def about_log(table: Table, times: NDArray[Any], groups: shapes.Groups) -> Itera
             elif times.dtype.kind == "f" and status.is_yes_or_no(table, name):
                 more = ", and for units that are not repaired, --data-kind lifetimes"
                 yield _status_doubt(table, name, None, "it says yes or no for each row", more)
+
+
+def _index(table: Table, groups: shapes.Groups) -> str | None:
+    """An unused column of 1, 2, 3 that has a name, and so may number periods and not just rows."""
+    for name in table.unused() if len(table) >= shapes.MIN_ROWS else ():
+        is_first = table.sample(name)[0] == "1" and not name.startswith("column ")
+        values = shapes.numbers(table, name) if is_first else None
+        if values is not None and shapes.is_row_number(values, groups):
+            return name
+    return None
+
+
+def _sign_of_counts(
+    name: str, values: Floats, times: NDArray[Any], groups: shapes.Groups, index: str | None
+) -> str:
+    """Why whole numbers beside the times of a log might be counts, or nothing."""
+    evenness, is_long = shapes.evenness(times, groups), len(times) >= shapes.MIN_ROWS
+    if evenness >= (shapes.MOSTLY if is_long else 1):
+        return "it holds whole numbers beside evenly spaced times"
+    if names.suggests(name, "count") and not names.suggests(name, "cost"):
+        return "it is named like a count"
+    if any(names.suggests(name, x) for x in ("cost", "attribute", "unit")):
+        return ""
+    if index is not None and shapes.vary_as_counts(values, times, groups):
+        return f"it holds whole numbers beside {index!r}, which may number periods"
+    steps = shapes.steps(times, groups).astype(float)
+    if not steps.size or not steps.min() > 0:
+        return ""
+    # Failures that so often came in neighbouring periods would sometimes share one.
+    is_dense = is_long and np.mean(steps == steps.min()) >= _MANY
+    if is_dense or (np.nanmin(values) == 1 and np.mean(values == 1) >= _MANY):
+        return "it holds whole numbers, and no two rows share a time"
+    return ""
+
+
+def about_last_rows(
+    table: Table,
+    event: str,
+    times: NDArray[Any],
+    groups: shapes.Groups,
+    is_other: NDArray[np.bool_],
+) -> Iterator[str]:
+    """For rows that are taken as other work, such as a service: whether they mark the end."""
+    if is_other.any() and np.array_equal(is_other, shapes.is_last(times, groups)):
+        label = table.cells(event)[np.argmax(is_other)]
+        yield (
+            f"{event!r} sets the last row apart, but {label!r} is not known to mark the end of "
+            "observation. If it does, give --end, or write 'end' in its place."
+        )
 
 
 def about_pooling(table: Table, times: NDArray[Any], *, is_vouched: bool) -> Iterator[str]:
@@ -116,6 +156,13 @@ def about_fleet(table: Table, times: NDArray[Any], groups: shapes.Groups) -> Ite
 
 def about_counts(table: Table, counts: Floats, groups: shapes.Groups) -> Iterator[str]:
     """For counts with no exposure: whether the amount at risk varied."""
+    clock = table.holder("time")
+    is_age = clock and names.key(clock) in names.AGES - names.STEPS
+    if is_age and table.roles[clock or ""].reason != GIVEN and (index := _index(table, groups)):
+        yield (
+            f"{clock!r} is read as the end of each period. If it is the time at risk in each, give "
+            f"{flag('exposure', clock or '')}. If not, give {flag('ignore', index)}."
+        )
     for name, values in shapes.varying_numbers(table, groups):
         # An exposure is there in every period with a failure. A cost is there in those alone.
         is_cost = names.suggests(name, "cost") or (
@@ -147,7 +194,7 @@ def about_lifetimes(table: Table, ages: Floats, is_failure: NDArray[np.bool_]) -
         if table.holder("entry") is None and _may_be_entry(name, values, ages):
             sign = "it is never above the lifetime"
             yield _doubt(name, sign, "is the age when observation began", flag("entry", name))
-        elif table.holder("count") is None and _may_be_quantity(name, values, ages, is_failure):
+        if table.holder("count") is None and _may_be_quantity(name, values, ages, is_failure):
             sign, meaning = "it holds whole numbers", "counts the units in each row"
             yield _doubt(name, sign, meaning, flag("count", name))
     if table.holder("unit") is None and table.holder("entry") is None:
@@ -160,8 +207,9 @@ def _may_be_quantity(
     """Where like units share a row, no two rows are alike."""
     if not shapes.is_whole(values) or names.suggests(name, "count"):
         return shapes.is_whole(values)
-    is_small = _has_many_ones(values) and np.nanmax(values) > 2
-    return is_small and bool(np.all(shapes.steps(ages, is_failure.astype(np.intp)) > 0))
+    is_small = is_failure.any() and np.median(values[is_failure]) <= 3 and values.min() == 1
+    is_small = is_small and values.max() > 2  # or it is a label
+    return bool(is_small and np.all(shapes.steps(ages, is_failure.astype(np.intp)) > 0))
 
 
 def _may_be_entry(name: str, values: Floats, ages: Floats) -> bool:
@@ -185,3 +233,11 @@ def _about_repeats(table: Table) -> Iterator[str]:
             flags = f"{flag('unit', name)}, and if they are repaired, --data-kind fleet"
             sign = "its labels repeat, and each row is taken as a unit of its own"
             yield _doubt(name, sign, "names units that have several rows", flags)
+
+
+def about_measurements(table: Table) -> Iterator[str]:
+    """For measurements that are numbered by row: whether a column holds their times."""
+    for name, values in shapes.varying_numbers(table):
+        is_sorted = np.all(np.diff(values) >= 0) or np.all(np.diff(values) <= 0)
+        if is_sorted and len(table) >= shapes.MIN_ROWS:
+            yield _doubt(name, "it is in order", "holds the times", flag("time", name))

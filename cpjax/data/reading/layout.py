@@ -15,13 +15,11 @@ from cpjax.data.reading import names, shapes, status
 from cpjax.data.reading.options import Options, flag
 from cpjax.data.reading.series import likely_times
 from cpjax.data.reading.table import Table
-from cpjax.data.times import Floats
 from cpjax.errors import InputError
 
-# The limits of `shapes.dispersion` within which whole numbers pass for counts. The second is for
-# those beside a bare 1, 2, 3, where they could as well be the gaps of a numbered list of failures.
-_DISPERSION = (0.25, 10.0)
-_DISPERSION_BESIDE_AN_INDEX = (0.25, 3.0)
+# Beside a bare 1, 2, 3, whole numbers could as well be the gaps of a numbered list of failures, so
+# they pass for counts only if they scatter little more than Poisson ones.
+_MAX_DISPERSION_BESIDE_AN_INDEX = 3.0
 _FLAGS_OF_COUNTS = ("trials", "exposure", "label", "skipped", "cumulative")
 
 
@@ -117,6 +115,12 @@ def _by_units(table: Table, options: Options) -> Layout | None:
     for name in table.named(names.UNITS | names.LIKELY_UNITS) if options.unit is None else ():
         if table.groups(name).any():
             if names.key(name) in names.UNITS:
+                if table.groups(name).max() + 1 == len(table) >= shapes.MIN_ROWS:
+                    table.warnings.append(
+                        f"Each {name!r} has one row, and is read as a system that is repaired, as "
+                        "--data-kind fleet confirms. If a unit's life ends at its failure, give "
+                        "--data-kind lifetimes."
+                    )
                 return Layout("fleet", f"{name!r} names several systems")
             raise InputError(
                 f"The column {name!r} of {table.source} names several systems. Give --unit "
@@ -166,6 +170,8 @@ def _as_periods(table: Table, clock: str, *, is_known: bool) -> Layout | None:
     if evenness < shapes.MOSTLY:
         return None
     event = status.likely_column(table, is_expected=False)
+    if event and unit and (layout := _as_snapshots(table, event, unit, groups)):
+        return layout
     taken = (clock, unit, None if event and names.suggests(event, "count") else event)
     beside = {
         name: values
@@ -174,33 +180,49 @@ def _as_periods(table: Table, clock: str, *, is_known: bool) -> Layout | None:
     }
     whole = [name for name, values in beside.items() if shapes.is_whole(values)]
     named = [name for name in whole if names.suggests(name, "count")]
-    is_long = len(table) - groups.max() >= shapes.MIN_ROWS
-    if not beside or (evenness < 1 and not named):
+    if not beside or (
+        evenness < 1 and not named and clock in (table.holder("time"), *likely_times(table))
+    ):
         return None
+    is_long = len(table) - groups.max() >= shapes.MIN_ROWS
     is_index = not is_known and times.dtype.kind == "f" and shapes.is_row_number(times, groups)
     reason = f"{clock!r} is evenly spaced" + (f" within each {unit!r}" if unit else "")
-    layout = None
-    if is_long and len(named or whole) == 1:
-        name = (named or whole)[0]
-        if named or _vary_as_counts(beside[name], times, groups, is_index=is_index):
-            layout = _choose(table, name, "count", reason, is_index=is_index, is_sure=bool(named))
-    elif is_long and len(beside) == 1 and not is_index and unit is None:
+    limit = _MAX_DISPERSION_BESIDE_AN_INDEX if is_index else shapes.MAX_DISPERSION
+    tallies = [x for x in whole if shapes.vary_as_counts(beside[x], times, groups, limit)]
+    tallies = [x for x in named if x in tallies or len(whole) == 1] or tallies
+    if is_long and len(tallies) == 1:
+        layout = _choose(
+            table, tallies[0], "count", reason, is_index=is_index, is_sure=tallies[0] in named
+        )
+    elif is_long and len(beside) == 1 and not (whole or is_index or unit):
         layout = _choose(table, next(iter(beside)), "value", reason, is_index=False, is_sure=False)
-    if layout is not None:
-        table.assign(clock, "time", "it is evenly spaced")
-        if unit is not None:
-            table.assign(unit, "unit", "its labels tell apart the rows of a period")
-        return layout
-    if is_long or (whole and times.dtype.kind == "M" and unit is None):
-        name = (named or whole or list(beside))[0]
-        raise InputError(f"In {table.source}, {reason}. {_rivals(name, bool(whole), is_index, '')}")
-    return None
+    elif is_long or (whole and times.dtype.kind == "M" and unit is None):
+        name = next(iter(beside)) if len(beside) == 1 else None
+        rivals = _rivals(name, bool(whole), is_index, "")
+        raise InputError(
+            f"In {table.source}, {reason}, beside {', '.join(map(repr, beside))}. {rivals}"
+        )
+    else:
+        return None
+    table.assign(clock, "time", "it is evenly spaced")
+    if unit is not None:
+        table.assign(unit, "unit", "its labels tell apart the rows of a period")
+    return layout
 
 
-def _vary_as_counts(values: Floats, times: NDArray[Any], groups: Any, *, is_index: bool) -> bool:
-    low, high = _DISPERSION_BESIDE_AN_INDEX if is_index else _DISPERSION
-    never_falls = not np.any(np.diff(values) < 0)
-    return low < shapes.dispersion(values, times, groups) < high and not never_falls
+def _as_snapshots(table: Table, event: str, unit: str, groups: shapes.Groups) -> Layout | None:
+    """Units that have a row at regular times, most of which say that all is well."""
+    if names.key(event) not in names.EVENTS or not status.is_yes_or_no(table, event):
+        return None
+    is_failure = status.read_failures(table, event, None, np.zeros(len(table), bool))
+    if np.bincount(groups, ~is_failure).max() <= 1:  # a fleet, in which one row marks each end
+        return None
+    if np.bincount(groups, is_failure).max() > 1:
+        table.assign(event, "count", "it says whether a unit failed in each period")
+        table.assign(unit, "unit", "each of its labels has rows at regular times")
+        return Layout("counts", f"each {unit!r} has rows at regular times, and may fail again")
+    table.assign(unit, "unit", "each of its labels has rows at regular times")
+    return Layout("lifetimes", f"each {unit!r} has rows at regular times, and fails at most once")
 
 
 def _choose(
@@ -216,15 +238,17 @@ def _choose(
     return Layout(kind, f"{reason}, and {name!r} holds {holds}")
 
 
-def _rivals(name: str, is_whole: bool, is_index: bool, chosen: str) -> str:
-    """A sentence for each other reading of a column beside evenly spaced times."""
+def _rivals(name: str | None, is_whole: bool, is_index: bool, chosen: str) -> str:
+    """A sentence for each other reading of a column, or of any of several, beside even times."""
     meanings = {"count": "counts the failures of each period"} if is_whole else {}
     meanings["value"] = "holds measurements"
     if is_index:
         meanings |= {"time": "holds failure times", "gaps": "holds the gaps between failures"}
     lines = [
-        f"If {'it' if number or chosen else repr(name)} {meaning}, give {flag(role, name)}."
-        for number, (role, meaning) in enumerate(meanings.items())
+        f"If it {meaning}, give {flag(role, name)}."
+        if name
+        else f"If one {meaning}, name it with --{role}."
+        for role, meaning in meanings.items()
         if role != chosen
     ]
     if is_index:

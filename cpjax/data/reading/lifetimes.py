@@ -70,20 +70,18 @@ def read_lifetimes(table: Table, options: Options) -> Lifetimes:
 
 
 def _find_clock(table: Table) -> str:
-    choices = table.named((names.TIMES - names.CALENDAR) | names.AGES) or table.unused()
-    if len(choices) > 1 and not table.named((names.TIMES - names.CALENDAR) | names.AGES):
-        dates = shapes.date_columns(table)
-        latest = [x for x in dates if not any(np.any(dates[x] < other) for other in dates.values())]
-        is_paired = len(dates) + (table.holder("entry") is not None) > 1
-        latest = [x for x in latest if np.isnat(dates[x]).any()] or latest
-        ages = [
-            name
-            for name, values in shapes.varying_numbers(table)
-            if len(set(table.sample(name))) > 2 and names.key(name) not in names.ENTRIES
-        ]
-        # Survivors have no date of failure, which settles it against any column of numbers.
-        has_survivors = len(latest) == 1 and np.isnat(dates[latest[0]]).any()
-        choices = latest if is_paired and has_survivors else latest * is_paired + ages
+    if named := table.named((names.TIMES - names.CALENDAR) | names.AGES):
+        return choose_column(table, named, "time", "the lifetimes")
+    dates = shapes.date_columns(table)
+    latest = [x for x in dates if not any(np.any(dates[x] < other) for other in dates.values())]
+    ages = [
+        name
+        for name, _ in shapes.varying_numbers(table)
+        if len(set(table.sample(name))) > 2 and names.key(name) not in names.ENTRIES
+    ]
+    # Survivors have no date of failure, which settles it against any column of numbers.
+    with_survivors = [name for name in latest if np.isnat(dates[name]).any()]
+    choices = table.unused() if len(table.unused()) == 1 else with_survivors or latest + ages
     return choose_column(table, choices, "time", "the lifetimes")
 
 

@@ -1,7 +1,7 @@
 """Measurements, from a table with a row for each."""
 
 from cpjax.data.measurements import Measurements
-from cpjax.data.reading import names
+from cpjax.data.reading import doubts, names
 from cpjax.data.reading.calendar import parse_periods
 from cpjax.data.reading.options import Options
 from cpjax.data.reading.series import choose_column
@@ -27,6 +27,7 @@ def read_measurements(table: Table, options: Options) -> Measurements:
         table.notes.append(
             "The rows are taken to be in order, and numbered from 1. If not, give --time."
         )
+        table.warnings += doubts.about_measurements(table)
     if (values := table.values(column)).dtype.kind == "M":
         raise InputError(f"{column!r} holds dates, but measurements are numbers.")
     return Measurements(values, times, name="" if column.startswith("column ") else column)

@@ -69,7 +69,7 @@ def regular_grid(times: NDArray[Any], counts: Floats, options: Options) -> Grid 
     is_next = np.diff(grid.index(times)) == 1
     is_mostly_full = is_next.all() or is_next.sum() >= max(2, len(is_next) / 2)
     is_by_day = grid.is_daily or grid.noun == "week" if grid.is_dated else grid.step == 1
-    is_sparse = is_by_day and len(times) >= shapes.MIN_ROWS and shapes.seem_to_omit_zeros(counts)
+    is_sparse = is_by_day and len(times) >= _MIN_LABELS and shapes.seem_to_omit_zeros(counts)
     return grid if is_mostly_full or is_sparse or options.skipped in _UNLISTED else None
 
 
@@ -91,7 +91,12 @@ def lay_out(
     skipped = options.skipped
     if skipped is None and unlisted.size:
         overhangs = bool(start < edges[0] or end > edges[-1])
-        skipped = _settle_skipped(table, labels, unlisted, overhangs, must_ask=must_ask)
+        before = int(np.searchsorted(ends, unlisted.min()))
+        neighbour = show_time(labels.times[max(before - 1, 0)])
+        where = f"the first {'after' if before else 'before'} {neighbour}"
+        skipped = _settle_skipped(
+            table, labels, len(unlisted), where, overhangs=overhangs, must_ask=must_ask
+        )
     if skipped == "merged":
         edges = np.concatenate([[min(start, edges[0])], edges[1:-1], [max(end, edges[-1])]])
         ends = edges[1:]
@@ -268,14 +273,15 @@ def _unlisted_edges(
 
 
 def _settle_skipped(
-    table: Table, labels: Labels, unlisted: NDArray[Any], overhangs: bool, *, must_ask: bool
+    table: Table, labels: Labels, number: int, where: str, *, overhangs: bool, must_ask: bool
 ) -> str:
     """The likeliest meaning of the periods with no row, with a warning that gives the others."""
     column, times, counts, grid, name_periods = labels
-    missing = show_count(len(unlisted), "period" if grid is None else grid.noun)
-    subject = f"{column!r} has no row for {missing}, the first near {show_time(unlisted.min())}."
+    missing = show_count(number, "period" if grid is None else grid.noun)
+    subject = f"{column!r} has no row for {missing}, {where}."
     remedies = " ".join(
-        f"If they {meaning}, give --skipped {choice}." for choice, meaning in _MEANINGS.items()
+        f"If such periods {meaning}, give --skipped {choice}."
+        for choice, meaning in _MEANINGS.items()
     )
     if must_ask or name_periods:
         raise InputError(f"In {table.source}, {subject} {remedies}")
@@ -284,7 +290,7 @@ def _settle_skipped(
     if grid is not None and not overhangs:
         lengths = np.diff(grid.index(times), prepend=-1)
         chosen = "merged" if omits_zeros or _could_be_merged(counts, lengths) else chosen
-    table.warnings.append(f"{subject} This is read as --skipped {chosen}. {remedies}")
+    table.warnings.append(f"{subject} It is assumed that they {_MEANINGS[chosen]}. {remedies}")
     return chosen
 
 

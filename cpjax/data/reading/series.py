@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cpjax.data.events import Events, late_first_failure
+from cpjax.data.events import END_COVERS_ITS_DAY, Events, late_first_failure
 from cpjax.data.reading import doubts, names, shapes, status
 from cpjax.data.reading.options import Options, flag
 from cpjax.data.reading.table import Table
@@ -59,7 +59,10 @@ def read_log(table: Table, options: Options, groups: shapes.Groups) -> Log:
     """The failures of one system, or those of all the `groups`."""
     named = table.take("gaps", options.gaps) or table.take("time", options.time)
     event = status.find_column(table, options, is_expected=False)
-    flags = " or --gaps. If a row is not one failure, say what it is with --data-kind"
+    flags = (
+        " or --gaps. For counts by period, give --count; for measurements, --value; and for the "
+        "lives of units, --data-kind lifetimes"
+    )
     choices = likely_times(table) or table.unused()
     column = named or choose_column(table, choices, "time", "the failures", flags)
     key = names.key(column)
@@ -73,6 +76,9 @@ def read_log(table: Table, options: Options, groups: shapes.Groups) -> Log:
     table.refuse(column, is_missing & ~is_lone)
     is_failure = status.read_failures(table, event, options.failed, is_marked | is_missing)
     is_end = (status.read_ends(table, event, is_failure) | is_marked) & ~is_missing
+    if options.end is None and event is not None and not holds_gaps:
+        is_other = ~(is_failure | is_end | is_missing)
+        table.warnings += doubts.about_last_rows(table, event, values, groups, is_other)
     log = Log(column, values, holds_gaps, is_failure, is_end)
     if values.dtype.kind == "M":
         if holds_gaps:
@@ -108,7 +114,10 @@ def log_window(table: Table, log: Log, options: Options) -> tuple[Any, Any, bool
     """The start, the end, and whether that was moved to the close of its day."""
     start, end, end_is_day = read_window(table, options)
     is_timed = bool(np.any(log.values % 1 > 0)) if log.holds_gaps else has_time_of_day(log.values)
-    return (start, end + DAY, True) if end_is_day and is_timed else (start, end, False)
+    if not (end_is_day and is_timed):
+        return start, end, False
+    table.notes.append(END_COVERS_ITS_DAY)
+    return start, end + DAY, True
 
 
 def system(table: Table, log: Log, rows: Any, start: Any, end: Any) -> Events:

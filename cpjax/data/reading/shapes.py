@@ -19,7 +19,12 @@ MIN_ROWS = 6
 """With fewer, a pattern is too likely to be chance."""
 MOSTLY = 0.8
 """The fraction of rows that must follow a pattern which missing rows can break."""
+MAX_DISPERSION = 10.0
+"""Whole numbers that scatter more than this, over Poisson counts, may well be measurements."""
 
+_MIN_DISPERSION = 0.25
+_SMALL_MEAN = 4.0  # about 2% of Poisson counts with this mean are 0
+_MANY_SMALL = 0.1  # the fraction of 1s and 2s that shows a stretch with a small mean
 _IDENTIFIER = re.compile(r"[^\W\d_]|[^\W\d_].{0,30}\d\w{0,3}|(?=\S*\d)(?=\S*[^\W\d_])[\w-]{6,}")
 
 
@@ -103,16 +108,25 @@ def evenness(times: NDArray[Any], groups: Groups, tolerance: float = 1e-6) -> fl
     return float(np.mean(np.isclose(lengths, np.median(lengths), rtol=tolerance, atol=0)))
 
 
-def dispersion(counts: Floats, times: NDArray[Any], groups: Groups) -> float:
-    """The variance between neighbours over the mean: about 1 for counts, even across changes."""
-    ordered = counts[np.lexsort((times, groups))]
-    ordered = ordered[~np.isnan(ordered)]
-    return float(np.mean(np.diff(ordered) ** 2) / 2 / ordered.mean())
+def vary_as_counts(
+    values: Floats, times: NDArray[Any], groups: Groups, max_dispersion: float = MAX_DISPERSION
+) -> bool:
+    """Whether whole numbers scatter about as much as counts do, and are no running total.
+
+    The dispersion is the variance between neighbours over the mean. For Poisson counts it is near
+    1, even across changes.
+    """
+    ordered = values[np.lexsort((times, groups))]
+    differences = np.diff(ordered := ordered[~np.isnan(ordered)])
+    dispersion = np.mean(differences**2) / 2 / ordered.mean()
+    return bool(_MIN_DISPERSION < dispersion < max_dispersion and np.any(differences < 0))
 
 
 def seem_to_omit_zeros(counts: Floats) -> bool:
     """Whether counts are small enough that some would be 0, and yet none is."""
-    return bool(counts.size and counts.min() > 0 and (counts.min() == 1 or counts.mean() < 4))
+    if not counts.size or counts.min() == 0:
+        return False
+    return bool(counts.mean() < _SMALL_MEAN or np.mean(counts <= 2) >= _MANY_SMALL)
 
 
 def is_shuffled(times: NDArray[Any]) -> bool:

@@ -12,7 +12,10 @@ _WORDS = names.FAILURE_WORDS | names.CENSORED_WORDS
 _CODES = frozenset({"0", "1", "2", "-1"})
 _PLAIN_WORDS = frozenset(word for word in _WORDS - names.STATUSES if len(word) > 1) - {"end"}
 _MAX_LABELS = 8
-_YES_OR_NO = {"true": "1", "yes": "1", "y": "1", "false": "0", "no": "0", "n": "0"}
+# A spreadsheet saves TRUE and FALSE in its own language.
+_YES = "true yes y wahr ja vrai oui verdadero verdadeiro vero waar sí si sì sim истина да"
+_NO = "false no n falsch nein faux non falso onwaar nee não ложь нет"
+_YES_OR_NO = dict.fromkeys(_YES.split(), "1") | dict.fromkeys(_NO.split(), "0")
 
 
 def _label(text: str) -> str:
@@ -92,7 +95,10 @@ def read_failures(
         working = labels - failing - {""}
         has_none = labels <= names.CENSORED_WORDS or labels | failing == {"0", "1"}
         if cells and not failing & labels and not has_none:
-            raise InputError(f"No row of {table.source} has {failed!r} in the column {column!r}.")
+            raise InputError(
+                f"No row of {table.source} has {failed!r} in the column {column!r}. Check --failed "
+                "and --event."
+            )
         if len(working) > 1 or working - names.CENSORED_WORDS - _CODES:
             table.notes.append(
                 f"In {column!r}, these are no failure: {', '.join(sorted(working)[:6])}."

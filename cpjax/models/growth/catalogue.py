@@ -102,19 +102,41 @@ def _kremer(settings: Settings) -> Posterior:
 GROWTH_MODELS = (
     GrowthModel(
         "jelinski-moranda",
+        "Each fix removes one of a fixed number of like faults.",
         schemas.JELINSKI_MORANDA,
         _jelinski_moranda,
         kernels.student_t,
         report_with_mle,
     ),
-    GrowthModel("goel-okumoto", schemas.GOEL_OKUMOTO, _goel_okumoto, kernels.goel_okumoto),
-    GrowthModel("moranda", schemas.MORANDA, _moranda, kernels.student_t),
+    GrowthModel(
+        "goel-okumoto",
+        "Imperfect debugging: a fix removes a fault only with some probability.",
+        schemas.GOEL_OKUMOTO,
+        _goel_okumoto,
+        kernels.goel_okumoto,
+    ),
+    GrowthModel(
+        "moranda",
+        "Each fix multiplies the rate by the same ratio.",
+        schemas.MORANDA,
+        _moranda,
+        kernels.student_t,
+    ),
     GrowthModel(
         "gaudoin-lavergne-soler",
+        "Each fix multiplies the rate by a random, log-normal factor.",
         schemas.GAUDOIN_LAVERGNE_SOLER,
         _gaudoin_lavergne_soler,
         kernels.gaudoin_lavergne_soler,
     ),
-    GrowthModel("gaudoin", schemas.GAUDOIN, _gaudoin, kernels.gaudoin),
-    GrowthModel("kremer", schemas.KREMER, _kremer, kernels.kremer),
+    GrowthModel(
+        "gaudoin",
+        "Each fix takes the rate a fraction of the way to a limit.",
+        schemas.GAUDOIN,
+        _gaudoin,
+        kernels.gaudoin,
+    ),
+    GrowthModel(
+        "kremer", "Faults are born as well as removed.", schemas.KREMER, _kremer, kernels.kremer
+    ),
 )

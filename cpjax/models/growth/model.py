@@ -44,6 +44,7 @@ class GrowthModel(SoftwareModel):
     def __init__(
         self,
         name: str,
+        synopsis: str,
         schema: Schema,
         posterior: Callable[[Settings], Posterior],
         kernel: KernelBuilder,
@@ -51,7 +52,10 @@ class GrowthModel(SoftwareModel):
     ) -> None:
         self.name, self.schema = name, {**schema, **SOFTWARE_SETTINGS}
         self.checks, self.kernels = checks_of(self.schema), {"tuned": kernel}
-        self._posterior, self._report = posterior, report
+        self._synopsis, self._posterior, self._report = synopsis, posterior, report
+
+    def synopsis(self) -> str:
+        return self._synopsis
 
     def make_target(self, gaps: Gaps, settings: Settings) -> GrowthTarget:
         target_type, formula, priors, fields = self._posterior(settings)

@@ -32,6 +32,12 @@ def _baseline(context: Context) -> str:
     return "general" if context.given.keys() & {"early_family", "late_family"} else "constant"
 
 
+def _has_shape(context: Context) -> bool:
+    if context["baseline"] != "general":
+        return context["baseline"] != "constant"
+    return context["early_family"].has_shape or context["late_family"].has_shape
+
+
 def _exponential_prior(times_the_mean: float, context: Context) -> tuple[float, float]:
     """Its mean is a multiple of the observed hazard, and the same for rates with no order."""
     return 1.0, 1 / ((times_the_mean if context["ordered"] else 2.0) * mean_rate(context))
@@ -82,6 +88,7 @@ SCHEMA = {
         default=(2.0, 2.0),
         published=(0.001, 0.001),
         test=(6.0, 6.0),
+        has_effect=Condition(_has_shape, "{name} had no effect, because this hazard has no shape."),
     ),
     "change_range": Setting(
         interval,

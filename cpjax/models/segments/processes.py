@@ -140,6 +140,10 @@ _SHAPE_PRIOR = Setting(
     default=(2.0, 2.0),
     published=(0.3, 0.3),
     test=(4.0, 4.0),
+    has_effect=Condition(
+        lambda context: (context["intensity"] or CONSTANT).has_shape,
+        "{name} had no effect, because this intensity has no shape.",
+    ),
 )
 
 POISSON = FailureProcess(
