@@ -50,9 +50,9 @@ class Events(TimedData):
     def __init__(self, times: Any, end: Time | None = None, *, start: Time | None = None) -> None:
         given = parse_times(times, "times")
         self.covers_days = is_bare_date(end) and has_time_of_day(given)
-        first, last = _window(
-            given, start, parse_time(end, "end") + DAY if self.covers_days else end
-        )
+        if self.covers_days:
+            end = parse_times([end], "end")[0] + DAY
+        first, last = _window(given, start, end)
         self.notes = _notes(given, first, start is None)
         if self.covers_days:
             self.notes += (END_COVERS_ITS_DAY,)

@@ -406,3 +406,25 @@ def test_under_other_names_a_file_is_read_right_or_asked_about(tmp_path, name, h
         {k: renamed.get(x, x) for k, x in each.items()} for each in (options, answers)
     )
     assert read_asking(path, truth, options, answers) <= len(answers)
+
+
+def test_a_spreadsheets_serial_dates():
+    counts = {"date": [45352, 45353, 45354], "failures": [5, 3, 1]}
+    assert is_same(
+        read(counts), Counts([5, 3, 1], [f"2024-03-0{x}" for x in "234"], start="2024-03-01")
+    )
+    log = {"date": [45352.5, 45360.0416666667]}
+    assert asks(read(log), "--start 2024-03-01")
+    assert (24 * read(log, start="2024-03-01").times).round(9).tolist() == [12, 193]
+
+
+def test_other_ways_of_saving_the_same_tables():
+    grouped = io.StringIO('week,failures,km\n1,6,"31,000"\n2,11,"28,000"\n3,9,"45,000"\n')
+    assert asks(read(grouped), "--exposure 'km'")
+    weeks = frame("year_week").rename(columns={"Unnamed: 0": ""})
+    for table in (weeks.astype(float), weeks.iloc[:, ::-1]):
+        assert is_same(read(io.StringIO(table.to_csv(index=False))), given("year_week"))
+    with pytest.raises(InputError, match="line 3: 'month' is unlike the labels"):
+        read({"month": ["2024-01", "2024-02", "Total"], "failures": [1, 2, 3]})
+    with pytest.raises(InputError, match="holds no count"):
+        read({"week": [1, 2], "failures": [None, None]})

@@ -41,7 +41,7 @@ class Grid(NamedTuple):
         times = self.origin + np.asarray(index) * self.step
         return times.astype("M8[us]") + self.shift if self.is_dated else times
 
-    def index(self, times: Any) -> Any:
+    def locate(self, times: Any) -> Any:
         """The number of the last grid time that is not after each of `times`."""
         if not self.is_dated:
             return np.floor((times - self.origin) / self.step + _TOLERANCE).astype(int)
@@ -129,7 +129,7 @@ def _grid_of_spans(starts: NDArray[Any], ends: NDArray[Any]) -> Grid | None:
     months = np.array([first, last], "M8[M]")
     for grid in (Grid(months[0], months[1] - months[0], 0 * DAY), Grid(first, last - first)):
         if grid.step.astype(int) > 0:
-            index = grid.index(starts)
+            index = grid.locate(starts)
             if np.all(grid.at(index) == starts) and np.all(grid.at(index + 1) == ends):
                 return grid
     return None

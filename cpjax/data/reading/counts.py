@@ -60,7 +60,7 @@ def read_counts(table: Table, options: Options) -> Counts:
     # A running total takes in the periods that it skips. An exposure says what was observed.
     implied = "merged" if is_running and options.end is None else "unobserved" if sizes else None
     settled = replace(options, cumulative=is_running, skipped=options.skipped or implied)
-    totals = np.bincount(label_of_row, counts)
+    totals: Any = np.bincount(label_of_row, counts)
     labels = Labels(clock or "The list", distinct, totals, grid, name_periods=grid is not None)
     if grid is None and clock is not None and not holds_lengths:
         labels = labels._replace(grid=regular_grid(distinct, totals, options))
@@ -87,7 +87,7 @@ def _find_clock(table: Table) -> str | None:
     if not others:
         return None
     if len(others) > 1:  # such as a year that is the same in every row
-        others = [name for name in others if table.groups(name).any()] or others
+        others = [name for name in others if table.varies(name)] or others
     for usual in (names.TIMES, names.PERIODS, names.AGES):
         if choices := [name for name in table.named(usual) if name in others]:
             return choose_column(table, choices, "time", "the periods")
@@ -109,7 +109,7 @@ def _are_even(labels: NDArray[Any]) -> bool:
 
 def _find_units(table: Table, clock: str) -> str | None:
     """The column that tells apart the rows of a period, if periods repeat and only one does."""
-    if len(set(table.cells(clock))) == len(table):
+    if not table.unused() or len(set(table.cells(clock))) == len(table):
         return None
     if unit := table.take("unit", None, names.UNITS):
         return unit
@@ -136,7 +136,11 @@ def _row_labels(
     prefers_weeks = prefers_weeks and not names.suggests(clock, "month")
     if not is_plain and (whole := parse_periods(cells, prefers_weeks=prefers_weeks)):
         table.period_noun = whole.grid.noun
-        return *whole, False
+        return whole.starts, whole.grid, False
+    if not is_plain and table.peek(clock) is None and any(parse_periods([x]) for x in cells[:2]):
+        row = next((i for i, text in enumerate(cells) if not parse_periods([text])), None)
+        where = f"{clock!r} mixes" if row is None else f"{table.place(clock, row)} is unlike the"
+        raise InputError(f"{where} labels of periods. Write all like 2024-01, 2024-W05 or 2024Q1.")
     values, key = table.values(clock), names.key(clock)
     is_vouched = is_vouched or values.dtype.kind == "M"
     is_index = np.array_equal(values, np.arange(len(values)) + 1) if not is_vouched else False
@@ -280,7 +284,7 @@ def _pooled(
     period = periods.of_label[label_of_row]
     is_inside, start, ends = period >= 0, periods.edges[0], periods.edges[1:]
 
-    def total(values: NDArray[Any]) -> Floats:
+    def total(values: NDArray[Any]) -> NDArray[Any]:
         return np.bincount(period[is_inside], values[is_inside], minlength=len(ends))
 
     is_listed = total(np.ones(len(period))) > 0

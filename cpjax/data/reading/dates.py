@@ -1,10 +1,10 @@
-"""A column of text as dates, however they are spelled, and numbers that are Unix times."""
+"""A column of text as dates, however they are spelled, and numbers that stand for dates."""
 
 import datetime as dt
 import re
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,8 +14,35 @@ from cpjax.data.times import Floats
 from cpjax.errors import InputError
 
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?)?")
-_UNIX_SECONDS = (6.3e8, 2.5e9)  # from 1990 to 2049
-_UNIX_TICKS = {"seconds": 1.0, "milliseconds": 1e3, "microseconds": 1e6, "nanoseconds": 1e9}
+
+
+class Epoch(NamedTuple):
+    """A way to write dates as numbers: its name, its zero, and its unit in microseconds."""
+
+    name: str
+    zero: str
+    unit: float
+
+    def holds(self, numbers: Floats) -> bool:
+        """Whether all these numbers would be dates of recent decades."""
+        low, high = (_DECADES - np.datetime64(self.zero, "us")).astype(float) / self.unit
+        is_precise = self.unit >= 1e6 or not np.any(numbers % 1)
+        return bool(numbers.size and low <= numbers.min() <= numbers.max() <= high and is_precise)
+
+    def dates(self, numbers: Any) -> Any:
+        """Numbers as dates. NaN becomes NaT."""
+        # A fraction of a day is rounded to the second, since it is seldom saved more exactly.
+        step = 1e6 if self.unit > 1e6 else 1.0
+        elapsed = step * np.round(np.multiply(numbers, self.unit / step))
+        return np.datetime64(self.zero, "us") + elapsed.astype("timedelta64[us]")
+
+
+_DECADES = np.array(["1990", "2050"], "datetime64[us]")
+SPREADSHEET = Epoch("a spreadsheet's dates", "1899-12-30", 8.64e10)
+UNIX = tuple(
+    Epoch(f"Unix times in {prefix}seconds", "1970-01-01", unit)
+    for prefix, unit in (("", 1e6), ("milli", 1e3), ("micro", 1.0), ("nano", 1e-3))
+)
 
 
 def spell_out(text: str) -> str:
@@ -105,17 +132,3 @@ def _parse_date(text: str, day_first: bool) -> dt.datetime:
         latest = dt.date.today().year + 1
         value = value.replace(year=latest - (latest - value.year) % 100)
     return value
-
-
-def unix_tick(numbers: Floats) -> str | None:
-    """The unit in which all these numbers would be Unix times of recent decades, if any."""
-    low, high = _UNIX_SECONDS
-    for tick, per_second in _UNIX_TICKS.items():
-        if numbers.size and low <= numbers.min() / per_second <= numbers.max() / per_second <= high:
-            return tick if per_second == 1 or not np.any(numbers % 1) else None
-    return None
-
-
-def from_unix(numbers: Any, tick: str) -> Any:
-    """Unix times as dates in UTC. NaN becomes NaT."""
-    return np.round(np.multiply(numbers, 1e6 / _UNIX_TICKS[tick])).astype("datetime64[us]")

@@ -126,7 +126,9 @@ def _late_log(fleet: Fleet, entry: str) -> list[str]:
     if not fleet.is_dated or len(fleet) < 2:
         return []
     origins = np.array([each.origin for each in members])
-    first = min(dates_at(each.origin, each.times[0]) for each in members if len(each))
+    first = min(
+        dates_at(x, each.times[0]) for x, each in zip(origins, members, strict=True) if len(each)
+    )
     before = np.clip((first - origins) / DAY, 0, fleet.ends).sum()
     if len(fleet) * before <= _MISSED_FAILURES * (fleet.exposure - before):
         return []

@@ -41,6 +41,11 @@ def to_table(found: Sheet, decimal: str | None = None, day_first: bool | None = 
     elif not header and len(rows) == 1:
         rows, lines = [[cell] for cell in rows[0]], lines * len(rows[0])
         unsaved = [(line, 0) for line, _ in unsaved]
+    elif header and found.delimiter is not None:  # the last columns may have no name
+        widest = min(
+            max(map(len, rows), default=0), max(found.widths[first - 1 : first], default=0)
+        )
+        header = header + [""] * (widest - len(header))
     width = len(header) or max(map(len, rows))
     for line, row in zip(lines, rows, strict=True):
         if len(row) > width:

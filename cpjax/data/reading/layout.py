@@ -15,6 +15,7 @@ from cpjax.data.reading import names, shapes, status
 from cpjax.data.reading.options import Options, flag
 from cpjax.data.reading.series import likely_times
 from cpjax.data.reading.table import Table
+from cpjax.data.reading.values import is_value
 from cpjax.errors import InputError
 
 # Beside a bare 1, 2, 3, whole numbers could as well be the gaps of a numbered list of failures, so
@@ -76,7 +77,7 @@ def _by_names(table: Table, options: Options) -> Layout | None:
         """Not a column of ones or of remarks, nor one that only numbers the failures."""
         values = shapes.numbers(table, name)
         if values is None:
-            is_plain = not any(text[:1].isdecimal() for text in table.sample(name))
+            is_plain = any(sample := table.sample(name)) and not any(map(is_value, sample))
         else:
             is_plain = np.all(values == 1) or (
                 values[0] == 1 and shapes.is_row_number(values, groups)
@@ -113,7 +114,7 @@ def _by_names(table: Table, options: Options) -> Layout | None:
 
 def _by_units(table: Table, options: Options) -> Layout | None:
     for name in table.named(names.UNITS | names.LIKELY_UNITS) if options.unit is None else ():
-        if table.groups(name).any():
+        if table.varies(name):
             if names.key(name) in names.UNITS:
                 if table.groups(name).max() + 1 == len(table) >= shapes.MIN_ROWS:
                     table.warnings.append(

@@ -54,8 +54,10 @@ def read_lifetimes(table: Table, options: Options) -> Lifetimes:
     rows: Any = slice(None)
     if unit is not None:
         same = covariates | ({} if count is None else {count: table.values(count)})
-        rows, *spans = snapshots.collapse(table, unit, clock, *ages, is_failure, same)
-        ages = _Ages(*spans)
+        rows, times, entries = snapshots.collapse(
+            table, unit, clock, ages.times, ages.entry, is_failure, same
+        )
+        ages = _Ages(times, entries)
     else:
         table.warnings += doubts.about_lifetimes(table, ages.times, is_failure)
     columns = {"times": clock, "count": count, "entry": entry}
@@ -154,9 +156,10 @@ def _read_ages(
         )
     origins = np.full(len(times), start) if origins is None else origins
     for bound, what in ((origins, f"its {entry!r}" if entry else "--start"), (start, "--start")):
-        if bound is not None and (early := np.flatnonzero(times < bound)).size:
+        if bound is not None and np.any(times < bound):
+            row = int(np.argmax(times < bound))
             raise InputError(
-                f"{table.place(clock, early[0])} is {show_time(times[early[0]])}, before {what}."
+                f"{table.place(clock, row)} is {show_time(times[row])}, before {what}."
             )
     table.notes.append("Ages are in days.")
     late = None if start is None or entry is None else np.maximum((start - origins) / DAY, 0)

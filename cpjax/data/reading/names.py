@@ -62,6 +62,7 @@ _HINTS = {
     r"categ|version|batch|lot\b|shift|order|ticket",
     "unit": r"\b(id|no|nr|sn|unit|system|asset|machine|engine|vehicle|equipment|serial|device)\b",
     "running total": r"\bcum|\bcfc\b|running|to date|so far",
+    "date": r"\bdat(e|um|a|etime)\b|timestamp|fecha",
     "week": r"week|\b(wk|[ck]w)\b",
     "month": r"month",
     "quarter": r"quarter|qtr",

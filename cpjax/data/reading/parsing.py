@@ -29,6 +29,8 @@ class Column(NamedTuple):
         or else empty.
     offsets
         For times that were converted to UTC, how far ahead the earliest and the latest were.
+    epoch
+        For numbers that have been taken as dates, how.
     """
 
     values: NDArray[Any]
@@ -36,6 +38,7 @@ class Column(NamedTuple):
     is_marked: NDArray[np.bool_]
     form: str = ""
     offsets: tuple[np.timedelta64, np.timedelta64] | None = None
+    epoch: dates.Epoch | None = None
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
 
@@ -56,7 +59,8 @@ def parse_column(name: str, cells: Sequence[str], place: Place, spelling: Spelli
 
 def _parse_filled(name: str, cells: Sequence[str], place: Place, spelling: Spelling) -> Column:
     is_marked = none = np.zeros(len(cells), bool)
-    if re.search(r"[+*]$|^>", "\n".join(cells), re.M):
+    lines = "\n".join(["", *cells, ""])
+    if any(mark in lines for mark in ("+\n", "*\n", "\n>")):
         marks = list(map(_CENSORING_MARK.fullmatch, cells))
         cells = [m[1] or m[2] if m else text for m, text in zip(marks, cells, strict=True)]
         is_marked = np.array(list(map(bool, marks)))

@@ -10,7 +10,8 @@ from cpjax.data.reading.calendar import parse_periods
 from cpjax.data.reading.options import Options, flag
 from cpjax.data.reading.table import Table
 
-_YEAR = re.compile(r"(1[89]|2[01])\d\d")
+_YEAR = re.compile(r"(1[89]|2[01])\d\d(\.0)?")
+_WHOLE = re.compile(r"\d+(\.0)?")  # pandas writes 7.0 in a column that once had a blank
 _FORMS = {"week": "{}-W{:0>2}", "month": "{}-{:0>2}", "quarter": "{}Q{}"}
 
 
@@ -27,10 +28,10 @@ def join_date_parts(table: Table, options: Options, *, has_counts: bool) -> Opti
     has_dates = wanted is None and any(map(table.holds_dates, free))
     if options.gaps is not None or has_dates or len(table) < 2:
         return options
-    free = [name for name in free if all(map(str.isdecimal, table.sample(name)))]
+    free = [name for name in free if all(map(_WHOLE.fullmatch, table.sample(name)))]
     for year in (name for name in free if all(map(_YEAR.fullmatch, table.sample(name)))):
         # A week that the user names is left as a number, unless the years tell its repeats apart.
-        if wanted == year or (wanted and not table.groups(year).any()):
+        if wanted == year or (wanted and not table.varies(year)):
             continue
         for parts, cells, is_named in _joinings(table, year, free):
             is_period = len(parts) == 2
@@ -51,22 +52,30 @@ def join_date_parts(table: Table, options: Options, *, has_counts: bool) -> Opti
     return options
 
 
+def _digits(table: Table, name: str) -> list[str]:
+    return [text.removesuffix(".0") for text in table.cells(name)]
+
+
 def _joinings(table: Table, year: str, free: list[str]) -> list[tuple[list[str], list[str], bool]]:
     """Each way to make labels: its columns, its labels, and whether the names vouch for it."""
-    found, years = [], table.cells(year)
+    found, years = [], _digits(table, year)
     for part in (name for name in free if name != year):
         nouns = [noun for noun in _FORMS if names.suggests(part, noun)]
         days = [name for name in free if names.key(name) == "day"]
         if nouns == ["month"] and days:
             parts = [year, part, days[0]]
             found.append(
-                (parts, list(map("{}-{:0>2}-{:0>2}".format, *map(table.cells, parts))), True)
+                (
+                    parts,
+                    list(map("{}-{:0>2}-{:0>2}".format, *(_digits(table, x) for x in parts))),
+                    True,
+                )
             )
             continue
-        if not nouns and (len(set(table.sample(part))) > 53 or not table.groups(year).any()):
+        if not nouns and (len(set(table.sample(part))) > 53 or not table.varies(year)):
             continue
         for noun in nouns or ("month", "week"):
-            cells = list(map(_FORMS[noun].format, years, table.cells(part)))
+            cells = list(map(_FORMS[noun].format, years, _digits(table, part)))
             whole = parse_periods(cells)
             starts = np.unique(whole.starts) if whole and whole.grid.noun == noun else np.empty(0)
             is_calendar = len(starts) >= shapes.MIN_ROWS and (

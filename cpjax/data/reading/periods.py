@@ -66,7 +66,7 @@ def regular_grid(times: NDArray[Any], counts: Floats, options: Options) -> Grid 
     """The grid of sorted labels, if they seem to be periods of one length with some left out."""
     if (grid := find_grid(times)) is None:
         return None
-    is_next = np.diff(grid.index(times)) == 1
+    is_next = np.diff(grid.locate(times)) == 1
     is_mostly_full = is_next.all() or is_next.sum() >= max(2, len(is_next) / 2)
     is_by_day = grid.is_daily or grid.noun == "week" if grid.is_dated else grid.step == 1
     is_sparse = is_by_day and len(times) >= _MIN_LABELS and shapes.seem_to_omit_zeros(counts)
@@ -101,7 +101,7 @@ def lay_out(
         edges = np.concatenate([[min(start, edges[0])], edges[1:-1], [max(end, edges[-1])]])
         ends = edges[1:]
     else:
-        edges = np.unique(np.concatenate([edges, unlisted]))
+        edges = np.sort(np.concatenate([edges, unlisted]))
     edges, of_label = _crop(table, labels, edges, ends, start, end)
     covers_days = are_starts and labels.grid is not None and labels.grid.is_daily
     return Periods(edges, of_label, skipped, covers_days)
@@ -123,7 +123,7 @@ def _are_starts(table: Table, labels: Labels, window: Window, options: Options) 
     if name_periods and grid is not None:
         if options.label == "end":
             raise InputError(f"{column!r} names whole periods, so --label end cannot apply.")
-        last = show_time(grid.at(grid.index(times[-1]) + 1) - (0 if grid.noun == "hour" else DAY))
+        last = show_time(grid.at(grid.locate(times[-1]) + 1) - (0 if grid.noun == "hour" else DAY))
         table.notes.append(f"Each row is a whole {grid.noun}, from {first} to {last}.")
         return True
     if options.label is not None:
@@ -172,7 +172,7 @@ def _own_edges(
     """The start of the first label's period, and the end of each label's."""
     _, times, counts, grid, _ = labels
     if are_starts and grid is not None:
-        return np.append(times[0], grid.at(grid.index(times) + 1))
+        return np.append(times[0], grid.at(grid.locate(times) + 1))
     if are_starts:
         if window.end is not None and window.end > times[-1]:
             return np.append(times, _end(labels, window, None, are_starts))
@@ -196,7 +196,7 @@ def _own_edges(
 def _first_start(table: Table, labels: Labels, options: Options) -> Any:
     """Where the period that ends at the first label began, if the user does not say."""
     column, times, counts, grid, _ = labels
-    if grid is not None and grid.is_dated and grid.index(times[1]) > 1:
+    if grid is not None and grid.is_dated and grid.locate(times[1]) > 1:
         table.notes.append(f"The first {grid.noun} is taken to begin on {show_time(grid.at(-1))}.")
         return grid.at(-1)
     if grid is None or grid.is_dated or grid.at(-1) <= 1e-6 * grid.step:
@@ -251,7 +251,7 @@ def _end(labels: Labels, window: Window, last_edge: Any, are_starts: bool) -> An
         is_moved = has_time_of_day(labels.times) and end != last_edge
     else:  # the first day of a later week or month is more likely a bound than a day to cover
         is_long = grid is not None and grid.at(1) - grid.at(0) > DAY
-        is_moved = not (grid is not None and is_long and grid.at(grid.index(end)) == end)
+        is_moved = not (grid is not None and is_long and grid.at(grid.locate(end)) == end)
     return end + DAY if window.end_is_day and is_moved else end
 
 
@@ -262,12 +262,13 @@ def _unlisted_edges(
     beyond = np.array([start, end])[[start < edges[0], end > edges[-1]]]
     if (grid := labels.grid) is None:
         return beyond
-    listed = grid.index(labels.times) + are_starts
-    low = grid.index(start) + 1 if start < edges[0] else listed[0]
-    high = grid.index(end) if end > edges[-1] else listed[-1]
+    listed = grid.locate(labels.times) + are_starts
+    low = grid.locate(start) + 1 if start < edges[0] else listed[0]
+    high = grid.locate(end) if end > edges[-1] else listed[-1]
     if high - low > MAX_ROWS:
         raise InputError(f"The window holds over {MAX_ROWS:,} periods. Check --start and --end.")
-    inner = grid.at(np.setdiff1d(np.arange(low, high + 1), np.append(listed, listed[0] - 1)))
+    every = np.arange(low, high + 1)
+    inner = grid.at(every[~np.isin(every, np.append(listed, listed[0] - 1))])
     slack = (grid.at(1) - grid.at(0)) / 1_000_000  # sums of decimal steps are not exact
     return np.append(inner[(inner > start + slack) & (inner < end - slack)], beyond)
 
@@ -288,7 +289,7 @@ def _settle_skipped(
     omits_zeros = shapes.seem_to_omit_zeros(counts)
     chosen = "zero" if omits_zeros else "unobserved"
     if grid is not None and not overhangs:
-        lengths = np.diff(grid.index(times), prepend=-1)
+        lengths = np.diff(grid.locate(times), prepend=-1)
         chosen = "merged" if omits_zeros or _could_be_merged(counts, lengths) else chosen
     table.warnings.append(f"{subject} It is assumed that they {_MEANINGS[chosen]}. {remedies}")
     return chosen

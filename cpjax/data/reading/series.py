@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from cpjax.data.events import END_COVERS_ITS_DAY, Events, late_first_failure
 from cpjax.data.reading import doubts, names, shapes, status
+from cpjax.data.reading.calendar import parse_periods
 from cpjax.data.reading.options import Options, flag
 from cpjax.data.reading.table import Table
 from cpjax.data.reading.window import read_times, read_window
@@ -69,6 +70,11 @@ def read_log(table: Table, options: Options, groups: shapes.Groups) -> Log:
     holds_gaps = options.gaps is not None or (named is None and key in names.GAPS)
     if holds_gaps:
         table.roles[column] = table.roles[column]._replace(flag="gaps")
+    if table.peek(column) is None and parse_periods(table.sample(column)):
+        raise InputError(
+            f"{table.place(column, 0)} names a whole period, but a failure needs a time or a date. "
+            "If each row holds a period's failures or a measurement, give --count or --value."
+        )
     values, is_missing, is_marked, *_ = table.column(column)
     values = values if holds_gaps else read_times(table, column, options)
     # In a fleet, a system's only row may lack a time, since it may have had no failure.

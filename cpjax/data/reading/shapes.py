@@ -98,7 +98,7 @@ def evenness(times: NDArray[Any], groups: Groups, tolerance: float = 1e-6) -> fl
         return 0.0
     if times.dtype.kind == "M":
         grid = find_grid(np.unique(times[:1000]))
-        if grid and grid.is_monthly and np.all(grid.at(index := grid.index(times)) == times):
+        if grid and grid.is_monthly and np.all(grid.at(index := grid.locate(times)) == times):
             times = index
         elif not has_time_of_day(times) and np.is_busday(days := times.astype("M8[D]")).all():
             times = np.busday_count(days.min(), days)
@@ -156,7 +156,7 @@ def repeated_labels(table: Table) -> Iterator[tuple[str, Groups]]:
         is_measured = any(re.fullmatch(r"-?\d*[.,]\d*[1-9]\d*", x) for x in table.sample(name))
         if is_measured or table.holds_dates(name) or "" in (distinct := set(table.cells(name))):
             continue
-        if 1 < len(distinct) < len(table) and table.groups(name).any():
+        if 1 < len(distinct) < len(table) and table.varies(name):
             yield name, table.groups(name)
 
 

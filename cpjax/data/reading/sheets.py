@@ -35,7 +35,7 @@ class Sheet(NamedTuple):
 
     `names` are the columns' own, if the source has any apart from its rows. `unsaved` has the line
     and the column index of each formula that was never worked out, and so reads as empty.
-    `is_tally` is as for a `Table`.
+    `is_tally` is as for a `Table`. `widths` are those of the first rows before they were trimmed.
     """
 
     source: str
@@ -46,20 +46,23 @@ class Sheet(NamedTuple):
     notes: tuple[str, ...] = ()
     unsaved: tuple[tuple[int, int], ...] = ()
     is_tally: bool = False
+    widths: tuple[int, ...] = ()
 
 
 def _sheet(source: str, numbered: Iterable[tuple[int, list[str]]], **fields: Any) -> Sheet:
     """A sheet, from each row with its line."""
-    rows, lines, cells = [], [], 0
+    rows, lines, widths, cells = [], [], [], 0
     for line, row in numbered:
-        cells += len(row)
+        cells += (width := len(row))
         require_room(source, line, cells)
         while row and not row[-1]:
             row.pop()
         if row:
             rows.append(row)
             lines.append(line)
-    return Sheet(source, rows, lines, **fields)
+            if line <= _SAMPLED_LINES:
+                widths.append(width)
+    return Sheet(source, rows, lines, widths=tuple(widths), **fields)
 
 
 def require_room(source: str, rows: int, cells: int) -> None:

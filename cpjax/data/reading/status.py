@@ -15,7 +15,9 @@ _MAX_LABELS = 8
 # A spreadsheet saves TRUE and FALSE in its own language.
 _YES = "true yes y wahr ja vrai oui verdadero verdadeiro vero waar sí si sì sim истина да"
 _NO = "false no n falsch nein faux non falso onwaar nee não ложь нет"
-_YES_OR_NO = dict.fromkeys(_YES.split(), "1") | dict.fromkeys(_NO.split(), "0")
+_YES_OR_NO = {
+    str(word): code for code, words in (("1", _YES), ("0", _NO)) for word in words.split()
+}
 
 
 def _label(text: str) -> str:

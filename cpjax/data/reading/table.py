@@ -1,7 +1,7 @@
 """Named columns of text, with the role that each was given and why."""
 
 from collections.abc import Collection, Generator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -148,6 +148,10 @@ class Table:
         index = self.names.index(name)
         return [row[index] if index < len(row) else "" for row in rows]
 
+    def varies(self, name: str) -> bool:
+        """Whether a column has two labels or more."""
+        return len(set(map(str.casefold, self.sample(name)))) > 1 or bool(self.groups(name).any())
+
     def groups(self, name: str) -> NDArray[np.intp]:
         """For each row, the number of its label, from 0 in order of appearance and in any case."""
         if name not in self._groups:
@@ -175,6 +179,13 @@ class Table:
         if not values.is_value(self._first_value(name)):
             return None
         column = self._parse(name)
+        if isinstance(column, InputError) and not self.holds_dates(name):
+            # If 31,000 is all that is in doubt, its shape is much the same either way.
+            with suppress(InputError):
+                spelling = self.spelling._replace(
+                    decimal="." if "," in self._first_value(name) else ","
+                )
+                return parse_column(name, self.cells(name), str, spelling).values
         return None if isinstance(column, InputError) else column.values
 
     def column(self, name: str) -> Column:

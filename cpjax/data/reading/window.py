@@ -13,7 +13,7 @@ from cpjax.data.reading.options import Options
 from cpjax.data.reading.parsing import as_timedelta
 from cpjax.data.reading.table import Table
 from cpjax.data.reading.values import is_date
-from cpjax.data.times import DAY, Time, is_bare_date, parse_time, show_time
+from cpjax.data.times import DAY, Floats, is_bare_date, parse_time, show_time
 
 _NARROW = 0.8
 """Failures that count from 0 seldom all come after this fraction of the last one's time."""
@@ -32,7 +32,7 @@ class Window(NamedTuple):
     end_is_day: bool
 
 
-def is_number(given: Time | None) -> bool:
+def is_number(given: object) -> bool:
     """Whether a start or an end was given as a number."""
     if isinstance(given, str):
         return bool(re.fullmatch(r"[-+]?[\d.]+([eE][-+]?\d+)?", given.strip()))
@@ -40,7 +40,7 @@ def is_number(given: Time | None) -> bool:
 
 
 def read_times(table: Table, name: str, options: Options) -> NDArray[Any]:
-    """A column of times, in which cells may be missing. Unix times become dates.
+    """A column of times, in which cells may be missing. Numbers that stand for dates become those.
 
     A start that is a number says that the times are numbers too, whatever their size.
     """
@@ -48,27 +48,34 @@ def read_times(table: Table, name: str, options: Options) -> NDArray[Any]:
     if column.values.dtype.kind == "M" or column.form or is_number(options.start):
         return column.values
     numbers = column.values[~column.is_missing]
-    if (tick := dates.unix_tick(numbers)) is None:
+    epochs = [*dates.UNIX, *[dates.SPREADSHEET] * names.suggests(name, "date")]
+    if (epoch := next((each for each in epochs if each.holds(numbers)), None)) is None:
         return column.values
-    first = show_time(dates.from_unix(numbers.min(), tick))
-    fraction = numbers.min() / numbers.max()
-    is_far_from_zero = fraction > _NARROW or fraction ** len(numbers) < _BY_CHANCE
-    is_far_from_zero = is_far_from_zero and len(np.unique(numbers[:100])) >= _MIN_UNIX_TIMES
+    first = show_time(epoch.dates(numbers.min()))
+    if epoch is dates.SPREADSHEET:  # in a log, such days do as well as dates
+        is_plain = table.holder("count") is not None
+    else:
+        is_plain = names.key(name) not in names.AGES and _are_far_from_zero(numbers)
     is_dated = any(x is not None and not is_number(x) for x in (options.start, options.end))
-    if not is_dated and (names.key(name) in names.AGES or not is_far_from_zero):
+    if not (is_plain or is_dated):
         table.warnings.append(
-            f"{name!r} is read as numbers that count from 0, but could be Unix times in {tick}. "
-            f"If so, give the start as a date, like --start {first[:10]}. If not, give "
-            "--start 0."
+            f"{name!r} is read as plain numbers, but could be {epoch.name}. If so, give the start "
+            f"as a date, like --start {first[:10]}. If not, give it as a number."
         )
         return column.values
     table.notes.append(
-        f"{name!r} is read as Unix times in {tick}, from {first} UTC. If they are numbers that "
-        "count from 0, give --start 0."
+        f"{name!r} is read as {epoch.name}, from {first}. If they are plain numbers, give --start "
+        "as a number, such as 0."
     )
-    times = dates.from_unix(column.values, tick)
-    table.was_read[name] = column._replace(values=times, form=tick)
-    return times
+    table.was_read[name] = column._replace(values=epoch.dates(column.values), epoch=epoch)
+    return table.was_read[name].values
+
+
+def _are_far_from_zero(numbers: Floats) -> bool:
+    """Whether failures that count from 0 would hardly all come so late."""
+    fraction = numbers.min() / numbers.max()
+    is_late = fraction > _NARROW or fraction ** len(numbers) < _BY_CHANCE
+    return bool(is_late and len(np.unique(numbers[:100])) >= _MIN_UNIX_TIMES)
 
 
 def read_window(table: Table, options: Options) -> Window:
@@ -92,8 +99,8 @@ def _bound(table: Table, given: Any, *, is_end: bool) -> tuple[Any, bool]:
         period = parse_periods([str(given).strip()], prefers_weeks=table.period_noun == "week")
     if period is None and is_number(given):
         value = parse_time(given, what)
-        tick = dates.unix_tick(np.array([value]))
-        return (dates.from_unix(value, tick) if tick and tick in forms else value), False
+        epochs = [column.epoch for column in columns if column.epoch is not None]
+        return (epochs[0].dates(value) if epochs else value), False
     text = given.isoformat() if isinstance(given, dt.date) else str(given).strip()
     (bare,), (zone,) = zones.split_zones([text])
     if is_date(bare):
