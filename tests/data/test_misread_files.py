@@ -78,7 +78,7 @@ def test_unix_times_are_dates(name, per_second):
     table = frame(name)
     truth = Events(pd.to_datetime(table.iloc[:, 0], unit="s"))
     assert is_same(given(name), truth)
-    assert is_same(read(table * per_second), truth)
+    assert is_same(read((table * per_second).assign(cost=np.arange(len(table)) % 7 + 20)), truth)
 
 
 def test_a_start_that_is_a_number_keeps_large_times_as_numbers():
@@ -425,6 +425,6 @@ def test_other_ways_of_saving_the_same_tables():
     for table in (weeks.astype(float), weeks.iloc[:, ::-1]):
         assert is_same(read(io.StringIO(table.to_csv(index=False))), given("year_week"))
     with pytest.raises(InputError, match="line 3: 'month' is unlike the labels"):
-        read({"month": ["2024-01", "2024-02", "Total"], "failures": [1, 2, 3]})
+        read({"month": ["2024-01", "2024-02", "Total"], "failures": [4, 2, 6]})
     with pytest.raises(InputError, match="holds no count"):
         read({"week": [1, 2], "failures": [None, None]})

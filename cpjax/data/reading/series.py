@@ -2,13 +2,14 @@
 
 import itertools
 from decimal import Decimal
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cpjax.data.events import END_COVERS_ITS_DAY, Events, late_first_failure
-from cpjax.data.reading import doubts, names, shapes, status
+from cpjax.data.reading import dates, doubts, names, shapes, status
 from cpjax.data.reading.calendar import parse_periods
 from cpjax.data.reading.options import Options, flag
 from cpjax.data.reading.table import Table
@@ -53,7 +54,14 @@ def likely_times(table: Table) -> list[str]:
     usual = table.named(names.TIMES) or table.named(names.GAPS)
     if not any(map(table.holds_dates, usual)):  # numbers beside dates may be repair times
         usual += filter(table.holds_dates, table.unused())
-    return usual or table.named(names.AGES)
+    return (
+        usual or table.named(names.AGES) or list(filter(partial(_is_unix, table), table.unused()))
+    )
+
+
+def _is_unix(table: Table, name: str) -> bool:
+    values = shapes.numbers(table, name) if any(len(x) >= 9 for x in table.sample(name)) else None
+    return values is not None and any(epoch.holds(values) for epoch in dates.UNIX)
 
 
 def read_log(table: Table, options: Options, groups: shapes.Groups) -> Log:
