@@ -62,7 +62,7 @@ def read(
     cumulative: bool | None = None,
     ignore: Sequence[str] | str | None = None,
 ) -> Any:
-    """Read failure data from a table. See docs/data.md.
+    """Read failure data from a table. See docs/files.md.
 
     Where a table has two plausible readings, this either raises `InputError`, or leaves a sentence
     in the data's ``warnings``. Both name the flag that settles it, which is an argument here.
