@@ -16,7 +16,7 @@ DATA_HELP = "a CSV, xlsx or Parquet file, - for standard input, or a bundled nam
 _FILE_OPTIONS = (
     *("time", "gaps", "event", "failed", "count", "unit", "entry", "covariates"),
     *("value", "trials", "exposure", "day_first", "decimal", "sheet", "encoding"),
-    *("label", "skipped", "cumulative", "ignore"),
+    *("censored", "label", "skipped", "cumulative", "ignore"),
 )
 _WINDOW = ("start", "end")
 
@@ -27,10 +27,11 @@ def add_file_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--time", metavar="COL", help="the column of failure times or dates")
     group.add_argument("--gaps", metavar="COL", help="the column of gaps between failures")
     group.add_argument("--event", metavar="COL", help="the column that tells failures from the end")
-    group.add_argument("--failed", metavar="VALUE", help="its value for a failure")
+    group.add_argument("--failed", metavar="VALUE", help="its value for a failure, or several: A,B")
     group.add_argument("--count", metavar="COL", help="failures in a period, or units in a row")
     group.add_argument("--trials", metavar="COL", help="beside --count: the units tested in each")
     group.add_argument("--exposure", metavar="COL", help="beside --count: the time at risk in each")
+    group.add_argument("--censored", metavar="COL", help="beside --count: the units withdrawn")
     group.add_argument("--value", metavar="COL", help="the column of measurements")
     group.add_argument("--unit", metavar="COL", help="the column that names the systems or units")
     group.add_argument("--entry", metavar="COL", help="when a unit came under observation")

@@ -61,7 +61,9 @@ class Events(TimedData):
             self.origin = first
             self.start = 0.0
             self.end = float((last - first) / DAY)
-            self.times = read_only(np.asarray((counted - first) / DAY) if counted.size else counted)
+            self.times = read_only(
+                np.asarray((counted - first) / DAY) if counted.size else np.empty(0)
+            )
         else:
             self.origin, self.start, self.end = None, float(first), float(last)
             self.times = read_only(counted)

@@ -1,5 +1,7 @@
 """A second reading is warned of where there is one, and only there."""
 
+import io
+
 import numpy as np
 import pytest
 
@@ -84,3 +86,107 @@ def test_no_flag_is_dropped_in_silence():
     assert read(fleet, start=1).starts.tolist() == [1, 2]
     with pytest.raises(InputError, match="both to --ignore and to --time"):
         read({"time": [1, 3]}, time="time", ignore="time")
+
+
+def from_text(text, **options):
+    return read(io.StringIO(text.replace(" ", "\n").replace("~", " ")), **options)
+
+
+QUARTERS = " ".join(f"{y},Q{q},{q + y % 3}" for y in (2022, 2023) for q in (1, 2, 3, 4))
+YEARS = " ".join(f"{2010 + i},{x}" for i, x in enumerate([0, 2, 3, 4, 1, 6]))
+LIFE = {"kind": "lifetimes"}
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "shown"),
+    [
+        (
+            "unit,date A,2024-01-01 A,2024-01-05 B,2024-01-03",
+            {"end": "2024-01-09"},
+            "1 failure in 2 systems",
+        ),
+        ("time,failures 120,1 340,2 415,4 801,1 990,2", {}, "5 periods from 0 to 990"),
+        (
+            "date,incidents " + " ".join(f"2024-01-0{x},0" for x in range(1, 8)),
+            {},
+            "0 failures in 7",
+        ),
+        (
+            f"year,failures {YEARS}",
+            {"start": 2012, "end": 2013},
+            "7 failures in 2 periods from 2012",
+        ),
+        (f"year,part,failures {QUARTERS}", {}, "8 periods from 2022-01-01"),
+        ("year,m,failures 2023,Dec,4 2024,Jan,1", {}, "2 periods from 2023-12-01"),
+        ("month,failures 10,9 11,8 12,9 1,2 2,0 3,2", {}, "6 periods from 9 to 15"),
+        ("unit,week,cfc A,1,2 A,2,3 B,1,4 B,2,9", {}, "12 failures in 2 periods"),
+        ("time,status 9,F 4,S 7,F 2,S 8,F 3,F", {}, "4 failures and 2 censored"),
+        ("hours,failures,suspensions 10,2,0 20,3,5 30,0,70", LIFE, "5 failures and 75 censored"),
+        (
+            "hours,mode 10,wear 20, 30,crack",
+            LIFE | {"event": "mode", "failed": "wear,crack"},
+            "2 failures and 1",
+        ),
+        ("n,hours 1,5 2,9 3,4 4,7 5,8 6,3", LIFE, "6 failures"),
+        (
+            "installed,failed 2024-01-01,2024-01-09 2024-01-02,",
+            LIFE | {"end": "2024-02-01"},
+            "1 failure and 1",
+        ),
+        ("unit,time,until A,3,9 A,5,9 B,2,7", {"end": "until"}, "ages from 0 to 9"),
+        ("FN,IF,FT 1,3,3 2,8,11 3,4,15 4,7,22 5,3,25 6,8,33", {}, "6 failures"),
+    ],
+)
+def test_tables_with_one_plain_reading(text, options, shown):
+    data = from_text(text, **options)
+    assert shown in str(data)
+    assert data.warnings == ()
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "wanted"),
+    [
+        (
+            "date,hour,failures "
+            + " ".join(f"2024-01-0{d},{h},{h + d % 2}" for d in (1, 2) for h in (2, 3)),
+            {},
+            "--unit 'hour'",
+        ),
+        ("unit,week,failures A,1,2 A,2,3 A,3,5 B,1,4 B,2,9 B,3,9", {}, "--cumulative"),
+        ("week,found~to~date 1,2 2,3 3,9", {"count": "found to date"}, "--no-cumulative"),
+        ("week,failures,units 1,4,3 2,1,4 3,6,5 4,2,6", {}, "--exposure 'units'"),
+        (
+            "stress,hours,status "
+            + " ".join(f"{s},{h}00,S" for s in ("low", "high") for h in range(1, 6)),
+            LIFE,
+            "--unit 'stress'",
+        ),
+        ("start,duration,event 0,300,1 10,120,1 20,90,0", LIFE, "--entry 'start'"),
+        ("hours,reason 10,worn~out 20,still~running 30,removed", LIFE, "--event 'reason'"),
+        ("hours,state,freq 10,F,5 20,F,8 30,S,160", LIFE, "--count 'freq'"),
+        ("unit,time,until A,3,9 A,5,9 B,2,7", {}, "--end 'until'"),
+        ("revolutions 1100000000 1200000000 1250000000 1300000000", {}, "could be Unix times"),
+    ],
+)
+def test_tables_with_two(text, options, wanted):
+    assert [wanted in warning for warning in from_text(text, **options).warnings] == [True]
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "message"),
+    [
+        (
+            "site,week,failures x,1,9 y,1,8 z,1,17 x,2,3 y,2,4 z,2,7",
+            {"unit": "site"},
+            "'z' is the sum",
+        ),
+        ("day,failures Jan~15,4 Jan~16,2 Jan~17,7", {}, "labels of periods"),
+        ("week,failures,on 1,4,2024-01-01", {"exposure": "on"}, "needs numbers"),
+        ("time 2024-01-01~10:00~EST 2024-01-02~09:00~EST", {"end": "2024-01-03T16:00Z"}, "no zone"),
+        ("gap 1704067200", {"start": "2023-12-01"}, "too long"),
+        ("x", LIFE, "No unit"),
+    ],
+)
+def test_tables_with_none(text, options, message):
+    with pytest.raises(InputError, match=message):
+        from_text(text, **options)

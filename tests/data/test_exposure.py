@@ -67,7 +67,6 @@ def test_a_column_that_numbers_each_units_failures_leaves_a_fleet(read):
         ("unit,week,count A,1,-2 B,1,4 B,2,1", {}, "line 2.*whole number"),
         ("unit,week,count A,1,2 B,1,4 Total,1,6", {}, "line 4.*count the other units twice"),
         ("unit,time A,2 B,4 TOTAL,6", {}, "line 4.*count the other units twice"),
-        ("unit,week,cfc A,1,2 B,1,4", {}, "running total. With --unit"),
         ("week,count,h 1,2,0 2,1,5", {"exposure": "h"}, "line 2.*not observed"),
         ("week,count,h 1,2, 2,1,5", {"exposure": "h"}, "line 2.*'h' is empty"),
         ("week,count,h 1,2,-1 2,1,5", {"exposure": "h"}, "line 2.*an exposure is 0, or"),

@@ -119,9 +119,17 @@ def parse_periods(cells: Sequence[str], *, prefers_weeks: bool = False) -> Whole
         with suppress(ValueError):
             form(cells[0])  # so that a long column of another form is not even sifted
             spans = {text: form(text) for text in set(cells)}
-            if grid := _grid_of_spans(*np.array(list(spans.values()), "M8[us]").T):
+            starts, ends = np.array(list(spans.values()), "M8[us]").T
+            # Jan 15 and Jan 16 are days, and 2008-09 and 2009-10 are fiscal years.
+            if form is not _interval and len(spans) > 1 and _are_years_apart(starts):
+                return None
+            if grid := _grid_of_spans(starts, ends):
                 return WholePeriods(np.array([spans[text][0] for text in cells], "M8[us]"), grid)
     return None
+
+
+def _are_years_apart(starts: Any) -> bool:
+    return bool(np.median(np.diff(np.sort(starts)) / DAY) >= 365)
 
 
 def _grid_of_spans(starts: NDArray[Any], ends: NDArray[Any]) -> Grid | None:

@@ -10,15 +10,16 @@ from cpjax.data.counts import Counts
 from cpjax.data.reading import doubts, names, shapes
 from cpjax.data.reading.calendar import Grid, parse_periods
 from cpjax.data.reading.fleet import unit_names
-from cpjax.data.reading.options import Options
+from cpjax.data.reading.options import Options, flag
 from cpjax.data.reading.periods import Labels, Periods, lay_out, regular_grid
 from cpjax.data.reading.series import add_up, choose_column
-from cpjax.data.reading.table import Table
+from cpjax.data.reading.table import GIVEN, Table
 from cpjax.data.reading.window import is_number, read_times, read_window
 from cpjax.data.times import Floats, show_count
 from cpjax.errors import InputError
 
 _MAX_RISES_BY_CHANCE = 7
+_CYCLES = (12, 52, 53)  # the months and the weeks of a year
 
 
 def read_counts(table: Table, options: Options) -> Counts:
@@ -35,17 +36,25 @@ def read_counts(table: Table, options: Options) -> Counts:
     groups, has_units = shapes.as_one(table) if unit is None else table.groups(unit), len(units) > 1
     if has_units and (clock is None or options.gaps is not None):
         raise InputError("Counts by unit need the period of each row. Name its column with --time.")
+    if unit and table.roles[unit].reason != GIVEN and not names.suggests(unit, "unit"):
+        table.warnings.append(
+            f"{unit!r} is taken to name units, whose counts add up in each period, as "
+            f"{flag('unit', unit)} confirms. If it divides the periods, write one column of dates."
+        )
     times, grid, holds_lengths = _row_labels(table, clock, options, is_vouched or has_units)
     distinct, label_of_row = np.unique(times, return_inverse=True)
     _refuse_repeats(table, clock or "", label_of_row, groups, units)
-    is_running = _is_running_total(table, column, times, options, has_units)
-    if is_running and (has_units or "trials" in sizes):
-        name, rest = ("--unit", "") if has_units else ("--trials", " and trials")
+    order = np.lexsort((label_of_row, groups))
+    is_running = _is_running_total(table, column, order, groups, options)
+    if is_running and "trials" in sizes:
         raise InputError(
-            f"{column!r} is a running total. With {name}, give each period's own failures{rest}. "
-            "If it already does, give --no-cumulative."
+            f"{column!r} is a running total. With --trials, give each period's own failures and "
+            "trials. If it already does, give --no-cumulative."
         )
-    counts, is_seen = _own_counts(table, column, times, options, is_running)
+    counts, is_seen = _own_counts(table, column, order, groups, options, is_running)
+    for role, name in sizes.items():
+        if table.column(name).values.dtype.kind == "M":
+            raise InputError(f"{name!r} holds dates, but --{role} needs numbers.")
     given: dict[str, Any] = {
         role: np.where(is_seen, table.values(name, except_at=~is_seen), 0.0)
         for role, name in sizes.items()
@@ -63,7 +72,9 @@ def read_counts(table: Table, options: Options) -> Counts:
     totals: Any = np.bincount(label_of_row, counts)
     labels = Labels(clock or "The list", distinct, totals, grid, name_periods=grid is not None)
     if grid is None and clock is not None and not holds_lengths:
-        labels = labels._replace(grid=regular_grid(distinct, totals, options))
+        labels = labels._replace(
+            grid=regular_grid(table, labels, replace(options, cumulative=is_running))
+        )
     periods = lay_out(table, labels, read_window(table, options), settled, must_ask=has_units)
     if has_units:
         _note_units(table, clock or "", label_of_row, groups, units, counts, options, bool(sizes))
@@ -151,6 +162,9 @@ def _row_labels(
             raise InputError(f"{clock!r} holds the lengths of periods, so --label cannot apply.")
         table.roles[clock] = table.roles[clock]._replace(flag="gaps")
         return add_up(values, read_window(table, options).start), None, True
+    numbered_on = None if table.holder("unit") else _unwrapped(table, clock, values)
+    if numbered_on is not None:
+        return numbered_on, None, False
     is_vague = not is_vouched and key not in names.TIMES | names.PERIODS
     if is_vague and np.any(np.diff(values) <= 0) and not _are_even(values):
         raise InputError(
@@ -158,6 +172,24 @@ def _row_labels(
             "--gaps if they are the lengths of the periods, or with --time if they are their ends."
         )
     return read_times(table, clock, options), None, False
+
+
+def _unwrapped(table: Table, clock: str, numbers: NDArray[Any]) -> NDArray[Any] | None:
+    """Weeks or months that run through the end of a year, numbered on. None if they do not."""
+    if numbers.dtype.kind != "f" or len(numbers) < shapes.MIN_ROWS:
+        return None
+    wraps = np.flatnonzero(np.diff(numbers) != 1)
+    if (
+        not wraps.size
+        or np.any(numbers[wraps + 1] != 1)
+        or not np.isin(numbers[wraps], _CYCLES).all()
+    ):
+        return None
+    table.notes.append(
+        f"{clock!r} starts again from 1 on line {table.lines[wraps[0] + 1]}, so the rows are taken "
+        "to be in order, and are numbered on."
+    )
+    return numbers[0] + np.arange(len(numbers))
 
 
 def _refuse_repeats(
@@ -178,19 +210,27 @@ def _refuse_repeats(
 
 
 def _is_running_total(
-    table: Table, column: str, times: NDArray[Any], options: Options, has_units: bool
+    table: Table, column: str, order: NDArray[np.intp], groups: shapes.Groups, options: Options
 ) -> bool:
-    """A name such as "total failures" is used both ways, so the numbers have a say."""
+    """A name such as "total failures" is used both ways, so the numbers have a say.
+
+    `order` sorts the rows by unit, and then by time.
+    """
     if options.cumulative is not None:
         return options.cumulative
-    is_named = names.key(column) in names.TOTALS
-    if is_named and names.suggests(column, "running total"):
+    is_total, is_running = (
+        names.key(column) in names.TOTALS,
+        names.suggests(column, "running total"),
+    )
+    if is_total and is_running:
         table.notes.append(f"{column!r} is read as a running total.")
         return True
-    values = table.column(column).values[np.argsort(times, kind="stable")]
-    if has_units or values.dtype.kind == "M" or np.any(np.diff(values[~np.isnan(values)]) < 0):
+    values, is_blank, *_ = table.column(column)
+    rows = order[~is_blank[order]]
+    changes = np.diff(values[rows])[np.diff(groups[rows]) == 0].astype(float)
+    if np.any(changes < 0):
         return False
-    rises = len(np.unique(values[~np.isnan(values)])) - 1
+    rises, is_named = np.count_nonzero(changes), is_total or is_running
     remedies = (
         "If it is a running total, give --cumulative. If it counts each period's own failures, "
         "give --no-cumulative."
@@ -209,7 +249,12 @@ def _is_running_total(
 
 
 def _own_counts(
-    table: Table, column: str, times: NDArray[Any], options: Options, is_running: bool
+    table: Table,
+    column: str,
+    order: NDArray[np.intp],
+    groups: shapes.Groups,
+    options: Options,
+    is_running: bool,
 ) -> tuple[Floats, NDArray[np.bool_]]:
     """The failures in each row, and whether it was observed."""
     is_blank = table.column(column).is_missing
@@ -220,8 +265,8 @@ def _own_counts(
         raise InputError(f"{column!r} holds dates, but counts are numbers.")
     counts = np.where(is_blank, 0.0, values)
     if is_running:
-        order = np.argsort(times, kind="stable")
-        counts[order] = np.diff(values[order], prepend=0)
+        is_first = np.diff(groups[order], prepend=-1) != 0
+        counts[order] = np.where(is_first, values[order], np.diff(values[order], prepend=0))
         if (falls := order[counts[order] < 0]).size:
             raise InputError(
                 f"{table.place(column, falls[0])} is below the total before it. If the column "
@@ -258,6 +303,15 @@ def _note_units(
             f"{units[groups[skips[0]]]!r} has no row. If it had no failure then, give --skipped "
             "zero. If it was not observed, give --skipped unobserved. If each row is one failure, "
             "give --data-kind fleet."
+        )
+    largest = int(np.argmax(np.bincount(groups, counts)))
+    is_sum = np.array_equal(
+        np.bincount(label, counts), 2 * np.bincount(label, counts * (groups == largest))
+    )
+    if is_sum and len(units) > 2 and counts.sum() > 4 * shapes.MIN_ROWS:
+        raise InputError(
+            f"In {table.source}, {units[largest]!r} is the sum of the other units in every period, "
+            "and would count them twice. Save the table without its totals."
         )
     is_ragged = len(table) < len(units) * (label.max() + 1)
     if is_ragged and options.skipped is None and not is_sized:

@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 from cpjax.data.reading import names, shapes, status
 from cpjax.data.reading.options import flag
 from cpjax.data.reading.table import GIVEN, Table
-from cpjax.data.times import Floats
+from cpjax.data.times import Floats, has_time_of_day
 
-_MANY = 0.3  # the fraction of 1s, or of shortest steps, that suggests counts with no zeros
-_LATE_ENTRY = 0.2  # the least typical fraction of a life at which an unnamed column may be entry
+_MANY = 0.3  # the fraction of 0s and 1s, or of shortest steps, that suggests counts
+_MAX_OVERRUN = 3  # how far past the last failure of a fleet its ends may plausibly lie
 
 
 def _doubt(name: str, sign: str, meaning: str, flags: str) -> str:
@@ -73,16 +73,20 @@ def _sign_of_counts(
         return "it holds whole numbers beside evenly spaced times"
     if names.suggests(name, "count") and not names.suggests(name, "cost"):
         return "it is named like a count"
-    if any(names.suggests(name, x) for x in ("cost", "attribute", "unit")):
+    if any(names.suggests(name, x) for x in ("cost", "length", "attribute", "unit")):
+        return ""
+    if names.key(name) in names.GAPS or (
+        groups.any() and shapes.is_constant_within(values, groups)
+    ):
         return ""
     if index is not None and shapes.vary_as_counts(values, times, groups):
         return f"it holds whole numbers beside {index!r}, which may number periods"
     steps = shapes.steps(times, groups).astype(float)
-    if not steps.size or not steps.min() > 0:
+    if not steps.size or not steps.min() > 0 or has_time_of_day(times):
         return ""
     # Failures that so often came in neighbouring periods would sometimes share one.
     is_dense = is_long and np.mean(steps == steps.min()) >= _MANY
-    if is_dense or (np.nanmin(values) == 1 and np.mean(values == 1) >= _MANY):
+    if is_dense or (np.mean(values <= 1) >= _MANY and np.nanmax(values) > 1):
         return "it holds whole numbers, and no two rows share a time"
     return ""
 
@@ -141,17 +145,20 @@ def _restarts_time(table: Table, name: str, falls: NDArray[np.bool_]) -> bool:
 
 
 def about_fleet(table: Table, times: NDArray[Any], groups: shapes.Groups) -> Iterator[str]:
-    """For a fleet with no column of entries: whether it has one after all."""
-    firsts = np.unique(groups, return_index=True)[1]
-    spare = shapes.date_columns(table)
-    if times.dtype.kind == "f":
-        spare = {x: shapes.numbers(table, x) for x in table.named(names.ENTRIES)}
+    """For a fleet: whether a column with one value for each system bounds its window."""
+    is_dated = times.dtype.kind == "M"
+    spare = shapes.date_columns(table) if is_dated else dict(shapes.varying_numbers(table))
     for name, values in spare.items():
-        if values is None or np.any(values != values[firsts][groups]):
+        if not shapes.is_constant_within(values, groups) or np.all(values == times):
             continue
-        if np.all(values <= times) and np.any(values < times):
+        is_entry = is_dated or names.key(name) in names.ENTRIES
+        if is_entry and table.holder("entry") is None and np.all(values <= times):
             sign = "it has one time for each system, before its failures"
             yield _doubt(name, sign, "says when that system began", flag("entry", name))
+        is_near = is_dated or values.max() < _MAX_OVERRUN * times.max()
+        if is_near and table.holder("end") is None and np.all(values >= times):
+            sign = "it has one time for each system, after its failures"
+            yield _doubt(name, sign, "says when its observation ended", flag("end", name))
 
 
 def about_counts(table: Table, counts: Floats, groups: shapes.Groups) -> Iterator[str]:
@@ -169,11 +176,9 @@ def about_counts(table: Table, counts: Floats, groups: shapes.Groups) -> Iterato
             not counts.all() and np.array_equal(values > 0, counts > 0)
         )
         is_total = np.array_equal(np.cumsum(counts), values) or np.array_equal(counts, values)
-        is_label = (
-            len(values) > 3
-            and shapes.evenness(values, groups) == 1
-            and np.ptp(values) < len(values)
-        )
+        is_label = names.key(name) in names.TIMES | names.STEPS - names.AGES | names.ROW_NUMBERS
+        is_calendar = any(names.suggests(name, noun) for noun in ("week", "month", "quarter"))
+        is_label |= name.startswith("column ") or bool(is_calendar and np.nanmax(values) <= 53)
         if np.all(values[counts > 0] > 0) and not (is_cost or is_total or is_label):
             flags = flag("exposure", name)
             if shapes.is_whole(values) and not np.any(values < counts):
@@ -186,10 +191,19 @@ def about_lifetimes(table: Table, ages: Floats, is_failure: NDArray[np.bool_]) -
     """For lifetimes: whether some are censored, entered late, grouped or repeated after all."""
     if len(table) < 3:
         return
-    if table.holder("event") is None and is_failure.all():
-        for name, _ in shapes.two_valued(table):
-            sign = "it has two values, and every unit is taken to have failed"
-            yield _status_doubt(table, name, None, sign, "")
+    lacks_status = is_failure.all() and not (table.holder("event") or table.holder("censored"))
+    for name in table.unused() if lacks_status else ():
+        if sign := _sign_of_status(table, name):
+            yield _status_doubt(
+                table, name, None, f"{sign}, and every unit is taken to have failed", ""
+            )
+        elif table.holder("count") and _may_be_withdrawals(shapes.numbers(table, name)):
+            sign, meaning = "it holds whole numbers", "counts the units that were withdrawn"
+            yield _doubt(name, sign, meaning, flag("censored", name))
+    for name, dates in shapes.date_columns(table).items() if lacks_status else ():
+        if np.isnat(dates).any():
+            flags = f"{flag('time', name)} and --end"
+            yield _doubt(name, "it is blank for some units", "is the date of failure", flags)
     for name, values in shapes.varying_numbers(table):
         if table.holder("entry") is None and _may_be_entry(name, values, ages):
             sign = "it is never above the lifetime"
@@ -201,27 +215,43 @@ def about_lifetimes(table: Table, ages: Floats, is_failure: NDArray[np.bool_]) -
         yield from _about_repeats(table)
 
 
+def _sign_of_status(table: Table, name: str) -> str:
+    """Why a column might tell failures from censoring, or nothing."""
+    if table.holds_dates(name) or len(set(table.sample(name))) > status.MAX_LABELS:
+        return ""
+    if table.groups(name).max() == 1:
+        return "it has two values"
+    return "it has a few labels" if table.varies(name) and status.may_tell(table, name) else ""
+
+
+def _may_be_withdrawals(values: Floats | None) -> bool:
+    return (
+        values is not None
+        and shapes.is_whole(values)
+        and 0 == np.nanmin(values) < np.nanmax(values)
+    )
+
+
 def _may_be_quantity(
     name: str, values: Floats, ages: Floats, is_failure: NDArray[np.bool_]
 ) -> bool:
     """Where like units share a row, no two rows are alike."""
-    if not shapes.is_whole(values) or names.suggests(name, "count"):
+    if not shapes.is_whole(values) or any(names.suggests(name, x) for x in ("count", "quantity")):
         return shapes.is_whole(values)
     is_small = is_failure.any() and np.median(values[is_failure]) <= 3 and values.min() == 1
     is_small = is_small and values.max() > 2  # or it is a label
-    return bool(is_small and np.all(shapes.steps(ages, is_failure.astype(np.intp)) > 0))
+    has_survivors = not is_failure[np.nanargmax(values)] and np.nanmax(values) > 10 * np.nanmedian(
+        values
+    )
+    return bool(
+        (is_small or has_survivors) and np.all(shapes.steps(ages, is_failure.astype(np.intp)) > 0)
+    )
 
 
 def _may_be_entry(name: str, values: Floats, ages: Floats) -> bool:
-    if not np.all((values >= 0) & (values <= ages)) or names.suggests(name, "cost"):
-        return False
-    if len(ages) < shapes.MIN_ROWS:
-        return False
-    # Where the ranges overlap, the order in every row can hardly be chance.
-    if np.mean(ages < values.max()) > 1 - shapes.MOSTLY:
-        return True
-    late = values[values > 0] / ages[values > 0]
-    return bool(np.median(late) > _LATE_ENTRY and 2 * len(np.unique(values)) > len(late))
+    if names.key(name) in names.ENTRIES:
+        return bool(np.all(values <= ages))
+    return not names.suggests(name, "cost") and shapes.is_entry(values, ages)
 
 
 def _about_repeats(table: Table) -> Iterator[str]:

@@ -11,7 +11,7 @@ from cpjax.data.reading import doubts, names, shapes
 from cpjax.data.reading.options import Options
 from cpjax.data.reading.series import Log, log_window, read_log, system
 from cpjax.data.reading.table import Table
-from cpjax.data.reading.window import read_times
+from cpjax.data.reading.window import read_times, take_end_column
 from cpjax.data.times import DAY, dates_at, show_count, show_time
 from cpjax.errors import InputError
 
@@ -45,17 +45,18 @@ def read_fleet(table: Table, options: Options) -> Fleet:
     if unit is None:
         raise InputError(f"Which column of {table.source} names the systems? Give it with --unit.")
     labels, groups = unit_names(table, unit), table.groups(unit)
+    options = take_end_column(table, options)
     log = read_log(table, options, groups)
-    entries = None
-    if entry is not None:
-        table.values(entry)
-        entries = read_times(table, entry, options)
+    entries, ends = (
+        _own_times(table, x, groups, labels, options) for x in (entry, table.holder("end"))
+    )
     start, end, covers_days = log_window(table, log, options)
     members = np.split(np.argsort(groups, kind="stable"), np.cumsum(np.bincount(groups))[:-1])
     systems = {}
     for name, rows in zip(labels, members, strict=False):
         try:
-            own_end = None if log.is_end[rows].any() else end
+            own_end = end if ends is None else ends[rows[0]]
+            own_end = None if log.is_end[rows].any() else own_end
             systems[name] = _member(table, log, rows, entries, start, own_end)
         except InputError as error:
             raise InputError(f"{table.source}, system {name!r}: {error}") from None
@@ -68,8 +69,26 @@ def read_fleet(table: Table, options: Options) -> Fleet:
         table.warnings += (
             doubts.about_log(table, log.values, groups) if options.kind is None else ()
         )
-        table.warnings += doubts.about_fleet(table, log.values, groups) if entry is None else ()
+        table.warnings += doubts.about_fleet(table, log.values, groups)
     return fleet
+
+
+def _own_times(
+    table: Table, column: str | None, groups: shapes.Groups, labels: list[str], options: Options
+) -> NDArray[Any] | None:
+    """A column that has one time for each system."""
+    if column is None:
+        return None
+    table.values(column)
+    times = read_times(table, column, options)
+    firsts = np.unique(groups, return_index=True)[1][groups]
+    if (differs := np.flatnonzero(times != times[firsts])).size:
+        row = int(differs[0])
+        raise InputError(
+            f"{table.place(column, row)} is {show_time(times[row])}, but for the same system, "
+            f"{labels[groups[row]]!r}, an earlier row has {show_time(times[int(firsts[row])])}."
+        )
+    return times
 
 
 def _member(
@@ -77,9 +96,7 @@ def _member(
 ) -> Events:
     if entries is None:
         return system(table, log, rows, start, end)
-    if len(own := np.unique(entries[rows])) > 1:
-        raise InputError(f"It has two starts, {show_time(own[0])} and {show_time(own[1])}.")
-    events = system(table, log, rows, own[0], end)
+    events = system(table, log, rows, entries[rows[0]], end)
     if start is None:
         return events
     if events.is_dated and not isinstance(start, np.datetime64):
@@ -107,7 +124,7 @@ def _note_windows(table: Table, log: Log, fleet: Fleet, groups: shapes.Groups, e
             f"{log.column!r} is blank for {show_count(without_time, 'system')}, taken to have had "
             "no failure."
         )
-    if end is None and not has_end.all():
+    if end is None and not has_end.all() and table.holder("end") is None:
         table.notes.append(
             f"{np.sum(~has_end)} systems are taken to end at their last failure. If observation "
             "went on, set --end, or give each a row that marks its end."

@@ -6,6 +6,7 @@ plainly wrong is corrected or refused here. One that could still be right is kep
 """
 
 import shlex
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from cpjax.data.reading.options import Options, flag
 from cpjax.data.reading.series import likely_times
 from cpjax.data.reading.table import Table
 from cpjax.data.reading.values import is_value
+from cpjax.data.times import Floats
 from cpjax.errors import InputError
 
 # Beside a bare 1, 2, 3, whole numbers could as well be the gaps of a numbered list of failures, so
@@ -55,8 +57,8 @@ def has_counts(table: Table, options: Options) -> bool:
 def _by_flags(table: Table, options: Options) -> Layout | None:
     if options.value is not None:
         return Layout("measurements", "--value was given")
-    if options.covariate is not None:
-        return Layout("lifetimes", "--covariate was given")
+    if options.covariate is not None or options.censored is not None:
+        return Layout("lifetimes", "a flag that only they take was given")
     if options.unit and options.count:
         return Layout("counts", "--unit and --count were given")
     if options.entry and not options.unit and not table.named(names.UNITS):
@@ -179,6 +181,7 @@ def _as_periods(table: Table, clock: str, *, is_known: bool) -> Layout | None:
         for name, values in shapes.varying_numbers(table, groups)
         if name not in taken and not names.suggests(name, "cost")
     }
+    beside = beside or _constant_counts(table, taken)
     whole = [name for name, values in beside.items() if shapes.is_whole(values)]
     named = [name for name in whole if names.suggests(name, "count")]
     if not beside or (
@@ -209,6 +212,17 @@ def _as_periods(table: Table, clock: str, *, is_known: bool) -> Layout | None:
     if unit is not None:
         table.assign(unit, "unit", "its labels tell apart the rows of a period")
     return layout
+
+
+def _constant_counts(table: Table, taken: Collection[str | None]) -> dict[str, Floats]:
+    """Columns of one whole number, such as no failure in any period. Ones mark a log's rows."""
+    parsed = {x: shapes.numbers(table, x) for x in table.unused() if not table.varies(x)}
+    return {
+        name: values
+        for name, values in parsed.items()
+        if values is not None and shapes.is_whole(values) and values[0] != 1
+        if name not in taken and not names.suggests(name, "cost")
+    }
 
 
 def _as_snapshots(table: Table, event: str, unit: str, groups: shapes.Groups) -> Layout | None:
@@ -270,7 +284,8 @@ def _as_lifetimes(table: Table, clock: str, options: Options) -> Layout | None:
     is_failure = status.read_failures(table, event, options.failed, is_marked)
     if np.sum(status.read_ends(table, event, is_failure) | is_marked) < 2:
         return None
-    if any(shapes.is_identifier(table, name) for name, _ in shapes.repeated_labels(table)):
+    repeated = (name for name, _ in shapes.repeated_labels(table) if name != event)
+    if any(shapes.is_identifier(table, name) for name in repeated):
         return None
     table.notes.append(
         f"Each row is read as the life of a unit, because {clock!r} is in no order and several "

@@ -1,18 +1,18 @@
 """Lifetimes, from ages or from the dates of installation and failure."""
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from cpjax.data.columns import checked_column
 from cpjax.data.lifetimes import Lifetimes
 from cpjax.data.reading import doubts, names, shapes, snapshots, status
 from cpjax.data.reading.options import Options, flag
 from cpjax.data.reading.series import choose_column
 from cpjax.data.reading.table import Table
 from cpjax.data.reading.values import is_value
-from cpjax.data.reading.window import read_times, read_window
+from cpjax.data.reading.window import read_times, read_window, take_end_column
 from cpjax.data.times import DAY, Floats, has_time_of_day, show_count, show_time
 from cpjax.errors import InputError
 
@@ -32,20 +32,24 @@ def read_lifetimes(table: Table, options: Options) -> Lifetimes:
     """A row is a unit, or several like ones, unless a column shows that a unit has several rows."""
     clock = table.take("time", options.time)
     wanted = [table.take("covariate", name) or name for name in options.covariate or ()]
-    count = table.take("count", options.count, names.QUANTITIES)
+    censored = table.take("censored", options.censored) or _find_censored(table, options)
+    count = table.take("count", options.count) or _find_count(table, is_paired=censored is not None)
     entry = table.take("entry", options.entry, {"entry"})
-    event = status.find_column(table, options, is_expected=True)
+    if censored is not None and (count is None or options.event or options.failed or options.unit):
+        raise InputError(
+            "--censored goes with --count, for the failures, and not with a status or --unit."
+        )
+    event = None if censored else status.find_column(table, options, is_expected=True)
     unit = table.take("unit", options.unit)
-    if isinstance(options.end, str) and options.end.casefold() in map(str.casefold, table.names):
-        table.take("end", options.end)
+    options = take_end_column(table, options)
     clock = clock or _find_clock(table)
     entry = entry or _find_entry(table, clock)
     _, is_blank, is_marked, *_ = table.column(clock)
     failed, is_censored = options.failed, is_marked | is_blank
-    if event is None and failed is None and not is_censored.any():
+    if event is None and failed is None and censored is None and not is_censored.any():
         event, failed = _find_censoring(table, clock)
     is_failure = status.read_failures(table, event, failed, is_censored)
-    if event is None and is_failure.all():
+    if event is None and censored is None and is_failure.all():
         table.notes.append("No column tells failures from censored units, so every unit failed.")
     if unit is None and count is None and not is_blank.any():
         unit = snapshots.find_units(table, clock, entry, is_failure)
@@ -60,15 +64,38 @@ def read_lifetimes(table: Table, options: Options) -> Lifetimes:
         ages = _Ages(times, entries)
     else:
         table.warnings += doubts.about_lifetimes(table, ages.times, is_failure)
+    rows = np.arange(len(table))[rows]
+    failures, sizes = is_failure[rows], None if count is None else table.values(count)[rows]
+    if censored is not None and sizes is not None:  # each row is two: its failures, and the rest
+        rows, failures = np.tile(rows, 2), np.append(failures, np.zeros_like(failures))
+        sizes = np.append(sizes, checked_column(table.values(censored), censored))
+        ages = _Ages(np.tile(ages.times, 2), None if ages.entry is None else np.tile(ages.entry, 2))
     columns = {"times": clock, "count": count, "entry": entry}
-    with table.in_lines({k: x for k, x in columns.items() if x}, np.arange(len(table))[rows]):
+    with table.in_lines({k: x for k, x in columns.items() if x}, rows):
         return Lifetimes(
             ages.times,
-            is_failure[rows],
-            count=None if count is None else table.values(count)[rows],
+            failures,
+            count=sizes,
             entry=ages.entry,
             covariates={name: values[rows] for name, values in covariates.items()},
         )
+
+
+def _find_censored(table: Table, options: Options) -> str | None:
+    """In a life table, the column of the units that were withdrawn, beside those that failed."""
+    has_failures = options.count is not None or table.named(names.COUNTS | names.EVENTS)
+    for name in table.named(names.WITHDRAWALS) if has_failures and not options.event else ():
+        values = shapes.numbers(table, name)
+        if values is not None and shapes.is_whole(values) and np.nanmax(values) > 2:
+            return table.assign(name, "censored", "its name")
+    return None
+
+
+def _find_count(table: Table, *, is_paired: bool) -> str | None:
+    for name in table.named(names.QUANTITIES) if len(table) >= shapes.MIN_ROWS else ():
+        if (values := shapes.numbers(table, name)) is not None and shapes.is_row_number(values):
+            return None
+    return table.take("count", None, names.COUNTS | names.EVENTS if is_paired else names.QUANTITIES)
 
 
 def _find_clock(table: Table) -> str:
@@ -93,7 +120,12 @@ def _find_entry(table: Table, clock: str) -> str | None:
     if times.dtype.kind == "M":
         choices = shapes.date_columns(table)
     else:
-        choices = {name: shapes.numbers(table, name) for name in table.named(names.ENTRIES)}
+        is_length = names.suggests(clock, "cost")  # a duration counts from its start
+        choices = {x: shapes.numbers(table, x) for x in table.named(names.ENTRIES) if not is_length}
+        if names.key(clock) not in names.EXITS:
+            choices = {
+                k: x for k, x in choices.items() if x is not None and shapes.is_entry(x, times)
+            }
     found = [
         name
         for name, values in choices.items()
@@ -171,7 +203,7 @@ def _censor_blanks(
 ) -> tuple[Any, NDArray[Any]]:
     """The start of the window, and the times with its end for each unit that has none."""
     is_blank, is_dated, column = np.isnan(times), times.dtype.kind == "M", table.holder("end")
-    start, end, end_is_day = read_window(table, replace(options, end=None) if column else options)
+    start, end, end_is_day = read_window(table, options)
     for name, bound in (("start", start), ("end", end)):
         if bound is not None and not is_dated and (name == "start" or not is_blank.any()):
             raise InputError(

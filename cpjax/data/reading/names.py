@@ -5,7 +5,9 @@ import re
 
 def key(name: str) -> str:
     """A name without its letter case, its punctuation or a unit in brackets."""
-    if re.search(r"since (the )?(last|previous)|between fail", name, re.I):
+    if re.search(
+        r"since (the )?(last|previous)(?! (overh|serv|maint|insp))|between fail", name, re.I
+    ):
         return "gap"
     if re.search(r"\bcum|\btotal", name, re.I) and re.search(r"failures|count\b", name, re.I):
         return "cumulative failures" if re.search(r"\bcum", name, re.I) else "total failures"
@@ -36,9 +38,11 @@ TOTALS = _set(
 )
 QUANTITIES = _set("count, counts, quantity, qty, n, number in state")
 UNITS = _set("unit, system, unit id, system id")
-SUMS = _set("total, totals, subtotal, grand total, sum")
+SUMS = _set("total, totals, subtotal, grand total, sum, all, overall")
 LIKELY_UNITS = _set("asset, asset id, machine, engine, vehicle, equipment, serial, serial number")
 ENTRIES = _set("start, start age, start time, begin, entry age, entry time, tstart, truncation")
+EXITS = _set("stop, tstop, end, exit")
+WITHDRAWALS = _set("suspensions, suspended, censored, withdrawn, withdrawals, survivors")
 
 EVENTS = _set("event, failed, failure")
 """In these, 1 means a failure."""
@@ -56,10 +60,12 @@ CENSORED_WORDS = _set(
 
 _HINTS = {
     "count": r"^(n|num|number of|no of)\b|^(size|len)$|\b(counts?|failures|faults|defects|bugs|"
-    r"errors|incidents|breakdowns|outages|events)\b",
+    r"errors|incidents|breakdowns|outages|events|crashes|qty|quantity|anzahl|nombre|cantidad)\b",
+    "quantity": r"\b(freq|frequency|units|weight)\b",
+    "length": r"hours|\b(h|hrs?|min|m?ttr|outage|time)\b|zeit|dauer",
     "cost": r"cost|price|down ?time|duration|repair|labou?r|minutes|amount|loss",
     "attribute": r"code|mode|type|kind|cause|fault|fail|error|comp|part|level|sever|prior|class|"
-    r"categ|version|batch|lot\b|shift|order|ticket",
+    r"categ|version|batch|lot\b|shift|order|ticket|status|state|crew|team|urgen|impact|grade",
     "unit": r"\b(id|no|nr|sn|unit|system|asset|machine|engine|vehicle|equipment|serial|device)\b",
     "running total": r"\bcum|\bcfc\b|running|to date|so far",
     "date": r"\bdat(e|um|a|etime)\b|timestamp|fecha",

@@ -17,7 +17,7 @@ def from_object(values: Any, source: str = "the table") -> Sheet:
 
     try:
         frame = _to_frame(values)
-    except (TypeError, ValueError) as error:
+    except (AttributeError, TypeError, ValueError) as error:
         raise InputError(f"Cannot read a {type(values).__name__} as a table: {error}") from None
     require_room(source, len(frame), frame.size)
     has_labels = any(frame.index.names) or isinstance(
@@ -44,7 +44,9 @@ def _to_frame(values: Any) -> Any:
         values = values.to_frame() if hasattr(values, "to_frame") else values
         # Its own conversion to pandas would need pyarrow.
         return pd.DataFrame(values.to_dict(as_series=False))
-    return pd.DataFrame(values.to_pandas() if library == "pyarrow" else values)
+    if library == "pyarrow":
+        values = (values.read_all() if hasattr(values, "read_all") else values).to_pandas()
+    return pd.DataFrame(values)
 
 
 def _cells(column: Any) -> list[str]:

@@ -13,7 +13,17 @@ OPTIONS_OF = {
     "events": _LOG,
     "fleet": (*_LOG, "unit", "entry"),
     "counts": ("time", "gaps", "count", *_WINDOW, "trials", "exposure", "unit", *_PERIODS),
-    "lifetimes": ("time", "event", "failed", "count", "entry", "covariate", "unit", *_WINDOW),
+    "lifetimes": (
+        "time",
+        "event",
+        "failed",
+        "count",
+        "censored",
+        "entry",
+        "covariate",
+        "unit",
+        *_WINDOW,
+    ),
     "measurements": ("time", "value"),
 }
 """The options that each kind of data takes."""
@@ -33,6 +43,7 @@ class Options:
     start: Time | None = None
     end: Time | None = None
     count: str | None = None
+    censored: str | None = None
     unit: str | None = None
     entry: str | None = None
     covariate: Sequence[str] | None = None

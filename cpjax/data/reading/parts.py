@@ -11,7 +11,7 @@ from cpjax.data.reading.options import Options, flag
 from cpjax.data.reading.table import Table
 
 _YEAR = re.compile(r"(1[89]|2[01])\d\d(\.0)?")
-_WHOLE = re.compile(r"\d+(\.0)?")  # pandas writes 7.0 in a column that once had a blank
+_WHOLE = re.compile(r"(?:Q|[CK]?W)?(\d+)(?:\.0)?")  # pandas writes 7.0 if a column had a blank
 _FORMS = {"week": "{}-W{:0>2}", "month": "{}-{:0>2}", "quarter": "{}Q{}"}
 
 
@@ -28,7 +28,7 @@ def join_date_parts(table: Table, options: Options, *, has_counts: bool) -> Opti
     has_dates = wanted is None and any(map(table.holds_dates, free))
     if options.gaps is not None or has_dates or len(table) < 2:
         return options
-    free = [name for name in free if all(map(_WHOLE.fullmatch, table.sample(name)))]
+    free = [name for name in free if all(map(_number, set(table.sample(name))))]
     for year in (name for name in free if all(map(_YEAR.fullmatch, table.sample(name)))):
         # A week that the user names is left as a number, unless the years tell its repeats apart.
         if wanted == year or (wanted and not table.varies(year)):
@@ -53,7 +53,16 @@ def join_date_parts(table: Table, options: Options, *, has_counts: bool) -> Opti
 
 
 def _digits(table: Table, name: str) -> list[str]:
-    return [text.removesuffix(".0") for text in table.cells(name)]
+    known = {text: _number(text) for text in set(table.cells(name))}
+    return [known[text] or text for text in table.cells(name)]
+
+
+def _number(text: str) -> str:
+    """The digits of a part such as 7, Q3, W07 or Jul, or nothing."""
+    if match := _WHOLE.fullmatch(text):
+        return match[1]
+    whole = parse_periods([f"{text} 2000"]) if text.isalpha() else None
+    return str(whole.starts[0].item().month) if whole else ""
 
 
 def _joinings(table: Table, year: str, free: list[str]) -> list[tuple[list[str], list[str], bool]]:
@@ -61,6 +70,8 @@ def _joinings(table: Table, year: str, free: list[str]) -> list[tuple[list[str],
     found, years = [], _digits(table, year)
     for part in (name for name in free if name != year):
         nouns = [noun for noun in _FORMS if names.suggests(part, noun)]
+        if not nouns and not (first := table.sample(part)[0])[0].isdecimal():
+            nouns = ["month" if first.isalpha() else "quarter" if first[0] == "Q" else "week"]
         days = [name for name in free if names.key(name) == "day"]
         if nouns == ["month"] and days:
             parts = [year, part, days[0]]

@@ -20,6 +20,7 @@ _MIN_LABELS = 4
 _CALENDAR_YEARS = (1800, 2200)
 _IMPLAUSIBLE = -3.0  # a log likelihood ratio
 _NEIGHBOURS = 3
+_MAX_SPARSITY = 10
 _MEANINGS = {
     "unobserved": "were not observed",
     "zero": "had no failure",
@@ -62,15 +63,25 @@ class Periods(NamedTuple):
     covers_days: bool
 
 
-def regular_grid(times: NDArray[Any], counts: Floats, options: Options) -> Grid | None:
-    """The grid of sorted labels, if they seem to be periods of one length with some left out."""
-    if (grid := find_grid(times)) is None:
+def regular_grid(table: Table, labels: Labels, options: Options) -> Grid | None:
+    """The grid of the labels, if they seem to be periods of one length with some left out."""
+    if (grid := find_grid(labels.times)) is None:
         return None
-    is_next = np.diff(grid.locate(times)) == 1
-    is_mostly_full = is_next.all() or is_next.sum() >= max(2, len(is_next) / 2)
-    is_by_day = grid.is_daily or grid.noun == "week" if grid.is_dated else grid.step == 1
-    is_sparse = is_by_day and len(times) >= _MIN_LABELS and shapes.seem_to_omit_zeros(counts)
-    return grid if is_mostly_full or is_sparse or options.skipped in _UNLISTED else None
+    steps, counts = np.diff(grid.locate(labels.times)), labels.counts
+    is_mostly_full = np.all(steps == 1) or np.sum(steps == 1) >= max(2, len(steps) / 2)
+    if is_mostly_full or options.skipped in _UNLISTED:
+        return grid
+    # Where only periods with a failure are listed, rare ones seldom have two.
+    is_by_day = grid.noun in ("day", "week") if grid.is_dated else grid.step == 1
+    is_plausible = is_by_day and min(counts.mean() - 1, 1) * steps.mean() <= _MAX_SPARSITY
+    is_open = options.skipped is None and not options.cumulative and len(counts) >= _MIN_LABELS
+    if is_open and is_plausible and shapes.seem_to_omit_zeros(counts):
+        table.warnings.append(
+            f"Each count is taken to cover the time since the {labels.column!r} before, as "
+            f"--skipped merged confirms. If it is one {grid.noun}'s own, and those with no failure "
+            "have no row, give --skipped zero."
+        )
+    return None
 
 
 def lay_out(
@@ -155,15 +166,15 @@ def _label_own_periods(labels: Labels, window: Window, options: Options) -> bool
         return grid.is_daily
     if grid.is_monthly and grid.shift == 0:
         return True
-    start = window.start
-    if not grid.is_dated and start is None:
+    start, is_step = window.start, names.key(labels.column) in names.STEPS
+    if not grid.is_dated and start != grid.at(-1):
         low, high = _CALENDAR_YEARS
-        is_yearly = grid.step == 1 and low <= times[0] <= times[-1] <= high
-        if is_yearly and len(times) >= _MIN_LABELS and names.key(labels.column) not in names.STEPS:
+        is_yearly = grid.step == 1 and low <= times[0] <= times[-1] <= high and not is_step
+        if is_yearly and len(times) >= _MIN_LABELS:
             return True
-        start = 0
+        start = 0 if start is None or (times[0] == 0 and start > 0) else start
     # A period cannot end at the start. But a first row with no failure may only mark the origin.
-    return bool(start is not None and times[0] == start and counts[0] > 0)
+    return bool(start is not None and times[0] == start and (counts[0] > 0 or is_step))
 
 
 def _own_edges(

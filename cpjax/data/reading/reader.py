@@ -57,6 +57,7 @@ def read(
     decimal: str | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
+    censored: str | None = None,
     label: str | None = None,
     skipped: str | None = None,
     cumulative: bool | None = None,
@@ -79,6 +80,7 @@ def read(
         The column of times or dates, or that of the gaps between them.
     event, failed
         The column that tells failures from censoring or the end, and its value for a failure.
+        Several values are parted by commas.
     start, end
         The window of observation. For lifetimes, `end` may name a column.
     count, unit, entry, covariates
@@ -88,6 +90,8 @@ def read(
         Columns: the measurements; the units tested in each period; the time at risk in each.
     day_first, decimal, sheet, encoding
         What settles a doubt about the file: True or False; "point" or "comma"; and two names.
+    censored
+        For a life table, the column of the units that were withdrawn, beside `count` that failed.
     label
         For counts, whether a row's date or number is the "start" or the "end" of its period.
     skipped

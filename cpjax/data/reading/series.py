@@ -18,6 +18,7 @@ from cpjax.data.times import DAY, dates_at, has_time_of_day, parse_time
 from cpjax.errors import InputError
 
 _FIRST_CALENDAR_YEAR = 1000
+_MAX_DAYS = 1e8  # NumPy's dates reach little further
 
 
 class Log(NamedTuple):
@@ -120,6 +121,8 @@ def add_up(gaps: NDArray[Any], start: Any) -> NDArray[Any]:
     totals = itertools.accumulate(Decimal(repr(gap)) for gap in gaps.tolist())
     origin = 0.0 if start is None else parse_time(start, "start")
     if isinstance(origin, np.datetime64):
+        if np.abs(gaps).sum() > _MAX_DAYS:
+            raise InputError("With a date as the start, gaps are in days, and these are too long.")
         return dates_at(origin, np.array(list(totals), float))
     return np.array([float(Decimal(repr(origin)) + total) for total in totals])
 
@@ -143,12 +146,13 @@ def system(table: Table, log: Log, rows: Any, start: Any, end: Any) -> Events:
     stops = times[log.is_end[rows]]
     is_calendar = names.key(log.column) in names.CALENDAR
     if len(stops) > 1:
-        event = table.holder("event")
+        event = table.holder("event") or ""
+        is_numeric = bool(event) and shapes.numbers(table, event) is not None
         raise InputError(
             f"{table.source} has {len(stops)} rows that are no failure, but one system has one end "
             "of observation. For units that are not repaired, give --data-kind lifetimes. For "
             "several systems, name their column with --unit."
-            + (f" If each row is a period, give {flag('count', event)}." if event else "")
+            + (f" If each row is a period, give {flag('count', event)}." if is_numeric else "")
         )
     if start is None and is_calendar and times.dtype.kind == "f" and times.size:
         start = times.min() if times.min() > _FIRST_CALENDAR_YEAR else None  # 1851 is not an age

@@ -23,6 +23,7 @@ MAX_DISPERSION = 10.0
 """Whole numbers that scatter more than this, over Poisson counts, may well be measurements."""
 
 _MIN_DISPERSION = 0.25
+_LATE_ENTRY = 0.2  # of a life
 _SMALL_MEAN = 4.0  # about 2% of Poisson counts with this mean are 0
 _MANY_SMALL = 0.1  # the fraction of 1s and 2s that shows a stretch with a small mean
 _IDENTIFIER = re.compile(r"[^\W\d_]|[^\W\d_].{0,30}\d\w{0,3}|(?=\S*\d)(?=\S*[^\W\d_])[\w-]{6,}")
@@ -118,8 +119,9 @@ def vary_as_counts(
     """
     ordered = values[np.lexsort((times, groups))]
     differences = np.diff(ordered := ordered[~np.isnan(ordered)])
-    dispersion = np.mean(differences**2) / 2 / ordered.mean()
-    return bool(_MIN_DISPERSION < dispersion < max_dispersion and np.any(differences < 0))
+    if not np.any(differences < 0):
+        return False
+    return bool(_MIN_DISPERSION < np.mean(differences**2) / 2 / ordered.mean() < max_dispersion)
 
 
 def seem_to_omit_zeros(counts: Floats) -> bool:
@@ -141,6 +143,24 @@ def is_last(times: NDArray[Any], groups: Groups) -> NDArray[np.bool_]:
     last = np.zeros(len(times), bool)
     last[order[np.diff(groups[order], append=-1) != 0]] = True
     return last
+
+
+def is_entry(values: Floats, ages: Floats) -> bool:
+    """Whether numbers are bounded by these lifetimes, and on their scale, as ages at entry are."""
+    if len(ages) < MIN_ROWS or not np.all((values >= 0) & (values <= ages)) or not values.any():
+        return False
+    # Where the ranges overlap, the order in every row can hardly be chance.
+    if np.mean(ages < values.max()) > 1 - MOSTLY:
+        return True
+    late = values[values > 0] / ages[values > 0]
+    return bool(np.median(late) > _LATE_ENTRY and 2 * len(np.unique(values)) > len(late))
+
+
+def is_constant_within(values: NDArray[Any], groups: Groups) -> bool:
+    """Whether each group has one value."""
+    own = np.empty(groups.max(initial=0) + 1, values.dtype)
+    own[groups] = values
+    return bool(np.all(values == own[groups]))
 
 
 def two_valued(table: Table) -> Iterator[tuple[str, NDArray[np.bool_]]]:

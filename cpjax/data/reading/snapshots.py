@@ -35,14 +35,26 @@ def find_units(
     """A column whose labels each have rows at regular times, with no failure before the last."""
     times = table.column(clock).values
     # Rows that each have an age at entry add up to the right likelihood as they are.
-    if (entry is not None and times.dtype.kind == "f") or np.mean(is_failure) > 0.5:
+    if (entry is not None and times.dtype.kind == "f") or 2 * is_failure.sum() >= len(table):
         return None
     for name, groups in shapes.repeated_labels(table):
         has_enough = len(table) - groups.max() > max(shapes.MIN_ROWS, len(table) / 2)
         if has_enough and np.bincount(groups, is_failure).max() <= 1:
             is_final = _is_last(times, groups, is_failure)[is_failure].all()
-            if is_final and _are_regular(table, times, groups):
+            if not (is_final and _are_regular(table, times, groups)):
+                continue
+            # Groups of units that are withdrawn at regular ages look the same, but have no dates.
+            if (
+                times.dtype.kind == "M"
+                or shapes.date_columns(table)
+                or shapes.is_identifier(table, name)
+            ):
                 return table.assign(name, "unit", "each of its labels has rows at regular times")
+            table.warnings.append(
+                f"{name!r} is not used, but each of its labels has rows at regular ages. If it "
+                f"names units that have several rows, give {flag('unit', name)}. If not, give "
+                f"{flag('ignore', name)}."
+            )
     return None
 
 

@@ -11,7 +11,7 @@ from cpjax.errors import InputError
 _WORDS = names.FAILURE_WORDS | names.CENSORED_WORDS
 _CODES = frozenset({"0", "1", "2", "-1"})
 _PLAIN_WORDS = frozenset(word for word in _WORDS - names.STATUSES if len(word) > 1) - {"end"}
-_MAX_LABELS = 8
+MAX_LABELS = 8
 # A spreadsheet saves TRUE and FALSE in its own language.
 _YES = "true yes y wahr ja vrai oui verdadero verdadeiro vero waar sí si sì sim истина да"
 _NO = "false no n falsch nein faux non falso onwaar nee não ложь нет"
@@ -34,14 +34,21 @@ def _labels(table: Table, column: str) -> set[str]:
 
 def is_yes_or_no(table: Table, column: str) -> bool:
     """Whether a column holds only 0 and 1, in any spelling."""
-    return len(set(table.sample(column))) <= _MAX_LABELS and _labels(table, column) <= {"0", "1"}
+    return len(set(table.sample(column))) <= MAX_LABELS and _labels(table, column) <= {"0", "1"}
 
 
 def holds(table: Table, column: str, value: str | int) -> bool:
     """Whether a column of a few labels has this one."""
-    return len(set(table.sample(column))) <= _MAX_LABELS and _label(str(value)) in _labels(
+    return len(set(table.sample(column))) <= MAX_LABELS and _label(str(value)) in _labels(
         table, column
     )
+
+
+def may_tell(table: Table, column: str) -> bool:
+    """Whether a few labels include a blank, a word such as running, or only the usual codes."""
+    labels = _labels(table, column)
+    words = {word for label in labels for word in label.split() if len(word) > 1}
+    return "" in labels or labels <= _CODES or bool(words & names.CENSORED_WORDS)
 
 
 def answers_its_name(table: Table, column: str) -> bool:
@@ -54,10 +61,10 @@ def likely_column(table: Table, *, is_expected: bool) -> str | None:
     """In a log of events, a column called status may be about something else, like a work order."""
     for name in table.named({"event"}):
         return name
-    for name in table.unused():
+    for name in (x for x in table.unused() if not table.holds_dates(x)):
         key = names.key(name)
         is_named = key in names.EVENTS | names.STATUSES
-        if is_named or len(set(table.sample(name))) <= _MAX_LABELS:
+        if is_named or len(set(table.sample(name))) <= MAX_LABELS:
             labels = _labels(table, name) - {""}
             in_words = labels & names.FAILURE_WORDS and (is_expected or labels <= _WORDS)
             is_telling = labels & _WORDS or (len(labels) > 1 and labels <= _CODES)
@@ -92,16 +99,18 @@ def read_failures(
         return ~is_marked
     cells, labels = table.cells(column), _labels(table, column)
     if failed is not None:
-        wanted = _label(str(failed))
-        failing = names.FAILURE_WORDS if wanted in names.FAILURE_WORDS else {wanted}
-        working = labels - failing - {""}
+        given = [str(failed)] if _label(str(failed)) in labels else str(failed).split(",")
+        failing = {_label(text.strip()) for text in given}
+        failing |= names.FAILURE_WORDS if failing & names.FAILURE_WORDS else set()
+        # A blank is no failure only where nothing else is, as in a column of crosses.
+        working = labels - failing - {""} or labels - failing
         has_none = labels <= names.CENSORED_WORDS or labels | failing == {"0", "1"}
         if cells and not failing & labels and not has_none:
             raise InputError(
                 f"No row of {table.source} has {failed!r} in the column {column!r}. Check --failed "
                 "and --event."
             )
-        if len(working) > 1 or working - names.CENSORED_WORDS - _CODES:
+        if len(working) > 1 or working - names.CENSORED_WORDS - _CODES - {""}:
             table.notes.append(
                 f"In {column!r}, these are no failure: {', '.join(sorted(working)[:6])}."
             )
@@ -115,8 +124,8 @@ def read_failures(
     else:
         raise InputError(
             f"In {table.source}, which value of the column {column!r} means a failure? Tools "
-            "differ: it is 1 in R, and 0 in SurPyval. Say so with --failed, as in "
-            f"{flag('event', column)} --failed 1."
+            "differ: it is 1 in R, and 0 in SurPyval. Say so with "
+            f"{flag('event', column)}, and --failed 1 or --failed 0."
         )
     meaning = {text: _label(text) in failing for text in set(cells)}
     strange = {text for text in meaning if _label(text) not in failing | working}

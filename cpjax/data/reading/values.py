@@ -64,7 +64,7 @@ def is_value(text: str) -> bool:
 def refusal(text: str, place: str, *, among_dates: bool) -> InputError:
     """The error for a cell that cannot be read."""
     if not text:
-        return InputError(f"{place} is empty, and this row needs a value there. Fill it in.")
+        return InputError(f"{place} is empty. Fill it in, unless the row only totals the others.")
     if _NOT_FINITE.fullmatch(text):
         return InputError(f"{place} is {text}: values must be finite, with none missing.")
     if is_value(text) and is_date(text) != among_dates:

@@ -2,6 +2,7 @@
 
 import datetime as dt
 import re
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,8 @@ from cpjax.data.reading.options import Options
 from cpjax.data.reading.parsing import as_timedelta
 from cpjax.data.reading.table import Table
 from cpjax.data.reading.values import is_date
-from cpjax.data.times import DAY, Floats, is_bare_date, parse_time, show_time
+from cpjax.data.times import DAY, Floats, has_time_of_day, is_bare_date, parse_time, show_time
+from cpjax.errors import InputError
 
 _NARROW = 0.8
 """Failures that count from 0 seldom all come after this fraction of the last one's time."""
@@ -75,7 +77,16 @@ def _are_far_from_zero(numbers: Floats) -> bool:
     """Whether failures that count from 0 would hardly all come so late."""
     fraction = numbers.min() / numbers.max()
     is_late = fraction > _NARROW or fraction ** len(numbers) < _BY_CHANCE
-    return bool(is_late and len(np.unique(numbers[:100])) >= _MIN_UNIX_TIMES)
+    is_round = not np.any(numbers % (10 ** np.floor(np.log10(numbers.max())) / 1e4))
+    return bool(is_late and not is_round and len(np.unique(numbers[:100])) >= _MIN_UNIX_TIMES)
+
+
+def take_end_column(table: Table, options: Options) -> Options:
+    """If the end names a column, give that its role, and return the options without it."""
+    if isinstance(options.end, str) and options.end.casefold() in map(str.casefold, table.names):
+        table.take("end", options.end)
+        return replace(options, end=None)
+    return options
 
 
 def read_window(table: Table, options: Options) -> Window:
@@ -111,6 +122,13 @@ def _bound(table: Table, given: Any, *, is_end: bool) -> tuple[Any, bool]:
     else:
         return parse_time(given, what), False
     if "local" in forms:
+        own = next(x for x, column in table.was_read.items() if column.form == "local")
+        if (
+            zone
+            and has_time_of_day(table.was_read[own].values)
+            and zone not in table.sample(own)[0]
+        ):
+            raise InputError(f"Give the {what} with no zone, as a time in that of {own!r}.")
         return time, is_day
     if zone and (hours := zones.hours_ahead([zone, "Z"], lambda _: what)) is not None:
         return time - as_timedelta(hours[0]), is_day
