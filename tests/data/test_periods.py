@@ -114,3 +114,13 @@ def test_a_period_that_one_unit_skips(skipped, exposures):
 def test_a_horizon_after_daily_counts_covers_its_day_as_their_dates_do():
     data = read({"date": ["2024-03-01", "2024-03-02"], "failures": [5, 3]})
     assert data.time_until("2024-03-12") == 10
+
+
+def test_inspections_that_grow_further_apart_cover_the_time_between():
+    data = read({"T": [100, 200, 300, 500, 700, 1000], "FC": [20, 18, 15, 12, 7, 4]})
+    assert data.exposures.tolist() == [100, 100, 100, 200, 200, 300]
+
+
+def test_an_end_at_the_last_label_keeps_that_row_whole():
+    firsts = {"date": ["2024-01-01", "2024-02-01"], "failures": [5, 3]}
+    assert read(firsts, end="2024-02-01").edges.tolist() == [0, 31, 60]

@@ -129,7 +129,8 @@ def parse_periods(cells: Sequence[str], *, prefers_weeks: bool = False) -> Whole
 
 
 def _are_years_apart(starts: Any) -> bool:
-    return bool(np.median(np.diff(np.sort(starts)) / DAY) >= 365)
+    days = np.sort(starts).astype("M8[D]").astype(float)
+    return bool(np.median(np.diff(days)) >= 365)
 
 
 def _grid_of_spans(starts: NDArray[Any], ends: NDArray[Any]) -> Grid | None:

@@ -8,18 +8,16 @@ from numpy.typing import NDArray
 
 from cpjax.data.counts import Counts
 from cpjax.data.reading import doubts, names, shapes
-from cpjax.data.reading.calendar import Grid, parse_periods
 from cpjax.data.reading.fleet import unit_names
+from cpjax.data.reading.labels import find_clock, row_labels
 from cpjax.data.reading.options import Options, flag
 from cpjax.data.reading.periods import Labels, Periods, lay_out, regular_grid
-from cpjax.data.reading.series import add_up, choose_column
+from cpjax.data.reading.series import choose_column
 from cpjax.data.reading.table import GIVEN, Table
-from cpjax.data.reading.window import is_number, read_times, read_window
-from cpjax.data.times import Floats, show_count
+from cpjax.data.reading.totals import is_running_total, own_counts
+from cpjax.data.reading.window import read_window
+from cpjax.data.times import Floats
 from cpjax.errors import InputError
-
-_MAX_RISES_BY_CHANCE = 7
-_CYCLES = (12, 52, 53)  # the months and the weeks of a year
 
 
 def read_counts(table: Table, options: Options) -> Counts:
@@ -29,7 +27,7 @@ def read_counts(table: Table, options: Options) -> Counts:
     sizes = {role: name for role, name in sizes.items() if name is not None}
     unit = table.take("unit", options.unit)
     column = table.take("count", options.count) or _find_counts(table)
-    is_vouched, clock = clock is not None, clock or _find_clock(table)
+    is_vouched, clock = clock is not None, clock or find_clock(table)
     if unit is None and clock is not None and options.gaps is None:
         unit = _find_units(table, clock)
     units = [""] if unit is None else unit_names(table, unit)
@@ -41,17 +39,17 @@ def read_counts(table: Table, options: Options) -> Counts:
             f"{unit!r} is taken to name units, whose counts add up in each period, as "
             f"{flag('unit', unit)} confirms. If it divides the periods, write one column of dates."
         )
-    times, grid, holds_lengths = _row_labels(table, clock, options, is_vouched or has_units)
+    times, grid, holds_lengths = row_labels(table, clock, options, is_vouched or has_units)
     distinct, label_of_row = np.unique(times, return_inverse=True)
     _refuse_repeats(table, clock or "", label_of_row, groups, units)
     order = np.lexsort((label_of_row, groups))
-    is_running = _is_running_total(table, column, order, groups, options)
+    is_running = is_running_total(table, column, order, groups, options)
     if is_running and "trials" in sizes:
         raise InputError(
             f"{column!r} is a running total. With --trials, give each period's own failures and "
             "trials. If it already does, give --no-cumulative."
         )
-    counts, is_seen = _own_counts(table, column, order, groups, options, is_running)
+    counts, is_seen = own_counts(table, column, order, groups, options, is_running)
     for role, name in sizes.items():
         if table.column(name).values.dtype.kind == "M":
             raise InputError(f"{name!r} holds dates, but --{role} needs numbers.")
@@ -93,31 +91,6 @@ def _find_counts(table: Table) -> str:
     return choose_column(table, choices, "count", "the counts")
 
 
-def _find_clock(table: Table) -> str | None:
-    others = [x for x in table.unused() if names.key(x) not in names.TOTALS | names.UNITS]
-    if not others:
-        return None
-    if len(others) > 1:  # such as a year that is the same in every row
-        others = [name for name in others if table.varies(name)] or others
-    for usual in (names.TIMES, names.PERIODS, names.AGES):
-        if choices := [name for name in table.named(usual) if name in others]:
-            return choose_column(table, choices, "time", "the periods")
-    if len(others) > 1:
-        parsed = {x: values for x in others if (values := shapes.labels(table, x)) is not None}
-        dated = [name for name, values in parsed.items() if values.dtype.kind == "M"]
-        # A column with no name is most often the index of the data frame that was saved.
-        even = [
-            x for x in parsed if _are_even(np.unique(parsed[x])) and not x.startswith("column ")
-        ]
-        others = dated or even or others
-    return choose_column(table, others, "time", "the periods")
-
-
-def _are_even(labels: NDArray[Any]) -> bool:
-    evenness = shapes.evenness(labels, np.zeros(len(labels), np.intp))
-    return len(labels) >= shapes.MIN_ROWS and evenness >= shapes.MOSTLY
-
-
 def _find_units(table: Table, clock: str) -> str | None:
     """The column that tells apart the rows of a period, if periods repeat and only one does."""
     if not table.unused() or len(set(table.cells(clock))) == len(table):
@@ -132,64 +105,6 @@ def _find_units(table: Table, clock: str) -> str | None:
     if len(found) != 1:
         return None
     return table.assign(found[0], "unit", "its labels tell apart the rows of a period")
-
-
-def _row_labels(
-    table: Table, clock: str | None, options: Options, is_vouched: bool
-) -> tuple[NDArray[Any], Grid | None, bool]:
-    """Each row's label; their grid, if they name whole periods; and whether they were lengths."""
-    if clock is None:
-        return np.arange(1.0, len(table) + 1), None, False
-    cells, prefers_weeks = table.cells(clock), names.suggests(clock, "week")
-    # A start such as 202400 is no month, and says that the labels are plain numbers too.
-    is_plain = is_number(options.start) and not parse_periods([str(options.start)])
-    is_plain = options.gaps is not None or (is_plain and all(map(str.isdecimal, cells)))
-    prefers_weeks = prefers_weeks and not names.suggests(clock, "month")
-    if not is_plain and (whole := parse_periods(cells, prefers_weeks=prefers_weeks)):
-        table.period_noun = whole.grid.noun
-        return whole.starts, whole.grid, False
-    if not is_plain and table.peek(clock) is None and any(parse_periods([x]) for x in cells[:2]):
-        row = next((i for i, text in enumerate(cells) if not parse_periods([text])), None)
-        where = f"{clock!r} mixes" if row is None else f"{table.place(clock, row)} is unlike the"
-        raise InputError(f"{where} labels of periods. Write all like 2024-01, 2024-W05 or 2024Q1.")
-    values, key = table.values(clock), names.key(clock)
-    is_vouched = is_vouched or values.dtype.kind == "M"
-    is_index = np.array_equal(values, np.arange(len(values)) + 1) if not is_vouched else False
-    if options.gaps is not None or (key in names.GAPS and not is_vouched and not is_index):
-        if values.dtype.kind == "M" or np.any(values <= 0):
-            raise InputError(f"The lengths of periods in {clock!r} must be positive numbers.")
-        if options.label == "start":
-            raise InputError(f"{clock!r} holds the lengths of periods, so --label cannot apply.")
-        table.roles[clock] = table.roles[clock]._replace(flag="gaps")
-        return add_up(values, read_window(table, options).start), None, True
-    numbered_on = None if table.holder("unit") else _unwrapped(table, clock, values)
-    if numbered_on is not None:
-        return numbered_on, None, False
-    is_vague = not is_vouched and key not in names.TIMES | names.PERIODS
-    if is_vague and np.any(np.diff(values) <= 0) and not _are_even(values):
-        raise InputError(
-            f"The numbers in {clock!r} of {table.source} are not in order. Name the column with "
-            "--gaps if they are the lengths of the periods, or with --time if they are their ends."
-        )
-    return read_times(table, clock, options), None, False
-
-
-def _unwrapped(table: Table, clock: str, numbers: NDArray[Any]) -> NDArray[Any] | None:
-    """Weeks or months that run through the end of a year, numbered on. None if they do not."""
-    if numbers.dtype.kind != "f" or len(numbers) < shapes.MIN_ROWS:
-        return None
-    wraps = np.flatnonzero(np.diff(numbers) != 1)
-    if (
-        not wraps.size
-        or np.any(numbers[wraps + 1] != 1)
-        or not np.isin(numbers[wraps], _CYCLES).all()
-    ):
-        return None
-    table.notes.append(
-        f"{clock!r} starts again from 1 on line {table.lines[wraps[0] + 1]}, so the rows are taken "
-        "to be in order, and are numbered on."
-    )
-    return numbers[0] + np.arange(len(numbers))
 
 
 def _refuse_repeats(
@@ -207,81 +122,6 @@ def _refuse_repeats(
         f"{opening} If the rows are of different units, name the column that tells them apart with "
         "--unit. If the labels start again, as weeks do each year, give a column of years too."
     )
-
-
-def _is_running_total(
-    table: Table, column: str, order: NDArray[np.intp], groups: shapes.Groups, options: Options
-) -> bool:
-    """A name such as "total failures" is used both ways, so the numbers have a say.
-
-    `order` sorts the rows by unit, and then by time.
-    """
-    if options.cumulative is not None:
-        return options.cumulative
-    is_total, is_running = (
-        names.key(column) in names.TOTALS,
-        names.suggests(column, "running total"),
-    )
-    if is_total and is_running:
-        table.notes.append(f"{column!r} is read as a running total.")
-        return True
-    values, is_blank, *_ = table.column(column)
-    rows = order[~is_blank[order]]
-    changes = np.diff(values[rows])[np.diff(groups[rows]) == 0].astype(float)
-    if np.any(changes < 0):
-        return False
-    rises, is_named = np.count_nonzero(changes), is_total or is_running
-    remedies = (
-        "If it is a running total, give --cumulative. If it counts each period's own failures, "
-        "give --no-cumulative."
-    )
-    if is_named:
-        (table.notes if rises >= _MAX_RISES_BY_CHANCE else table.warnings).append(
-            f"{column!r} never falls, and is read as a running total. {remedies}"
-        )
-    elif rises >= _MAX_RISES_BY_CHANCE and options.count is None:
-        raise InputError(f"{column!r} of {table.source} never falls. {remedies}")
-    elif rises >= 2 and len(values) >= shapes.MIN_ROWS:
-        table.warnings.append(
-            f"{column!r} never falls, but is read as each period's own. {remedies}"
-        )
-    return is_named
-
-
-def _own_counts(
-    table: Table,
-    column: str,
-    order: NDArray[np.intp],
-    groups: shapes.Groups,
-    options: Options,
-    is_running: bool,
-) -> tuple[Floats, NDArray[np.bool_]]:
-    """The failures in each row, and whether it was observed."""
-    is_blank = table.column(column).is_missing
-    if is_blank.size and is_blank.all():
-        raise InputError(f"{column!r} of {table.source} holds no count.")
-    values = table.values(column, except_at=None if is_running else is_blank)
-    if values.dtype.kind == "M":
-        raise InputError(f"{column!r} holds dates, but counts are numbers.")
-    counts = np.where(is_blank, 0.0, values)
-    if is_running:
-        is_first = np.diff(groups[order], prepend=-1) != 0
-        counts[order] = np.where(is_first, values[order], np.diff(values[order], prepend=0))
-        if (falls := order[counts[order] < 0]).size:
-            raise InputError(
-                f"{table.place(column, falls[0])} is below the total before it. If the column "
-                "counts each period's own failures, give --no-cumulative."
-            )
-    if options.skipped == "zero":
-        return counts, np.ones(len(table), bool)
-    if is_blank.any():
-        is_doubtful = options.skipped is None and shapes.seem_to_omit_zeros(counts[~is_blank])
-        (table.warnings if is_doubtful else table.notes).append(
-            f"{column!r} is blank in {show_count(int(is_blank.sum()), 'row')}, from line "
-            f"{table.lines[np.argmax(is_blank)]}. A blank is taken as not observed, as with "
-            "--skipped unobserved. If it means no failure, give --skipped zero."
-        )
-    return counts, ~is_blank
 
 
 def _note_units(

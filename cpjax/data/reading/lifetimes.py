@@ -120,8 +120,10 @@ def _find_entry(table: Table, clock: str) -> str | None:
     if times.dtype.kind == "M":
         choices = shapes.date_columns(table)
     else:
-        is_length = names.suggests(clock, "cost")  # a duration counts from its start
-        choices = {x: shapes.numbers(table, x) for x in table.named(names.ENTRIES) if not is_length}
+        # A duration counts from its start, and counts between a start and an end are a histogram.
+        if names.suggests(clock, "cost") or (table.holder("count") and not table.holder("event")):
+            return None
+        choices = {name: shapes.numbers(table, name) for name in table.named(names.ENTRIES)}
         if names.key(clock) not in names.EXITS:
             choices = {
                 k: x for k, x in choices.items() if x is not None and shapes.is_entry(x, times)

@@ -35,9 +35,8 @@ def join_date_parts(table: Table, options: Options, *, has_counts: bool) -> Opti
             continue
         for parts, cells, is_named in _joinings(table, year, free):
             is_period = len(parts) == 2
-            if wanted not in (None, *parts) or (
-                is_period and not has_counts and len(set(cells)) < len(cells)
-            ):
+            may_count = len(set(cells)) == len(cells) and bool(set(free) - set(parts))
+            if wanted not in (None, *parts) or (is_period and not (has_counts or may_count)):
                 continue
             for part in parts:
                 table.assign(part, "part of time", "the parts make a calendar")

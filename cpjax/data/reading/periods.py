@@ -18,7 +18,7 @@ from cpjax.errors import InputError
 _UNLISTED = ("unobserved", "zero")
 _MIN_LABELS = 4
 _CALENDAR_YEARS = (1800, 2200)
-_IMPLAUSIBLE = -3.0  # a log likelihood ratio
+_IMPLAUSIBLE = -7.0  # a log likelihood ratio
 _NEIGHBOURS = 3
 _MAX_SPARSITY = 10
 _MEANINGS = {
@@ -258,6 +258,8 @@ def _end(labels: Labels, window: Window, last_edge: Any, are_starts: bool) -> An
     if labels.times.dtype.kind == "f":
         is_label = are_starts and grid is not None and grid.step == 1 and end % 1 == 0
         return end + 1 if is_label and end != last_edge else end
+    if are_starts and grid is not None and window.end_is_day and end == labels.times[-1]:
+        return max(last_edge, end + DAY)  # the last row's label stands for all of its period
     if not are_starts:
         is_moved = has_time_of_day(labels.times) and end != last_edge
     else:  # the first day of a later week or month is more likely a bound than a day to cover
@@ -301,7 +303,10 @@ def _settle_skipped(
     chosen = "zero" if omits_zeros else "unobserved"
     if grid is not None and not overhangs:
         lengths = np.diff(grid.locate(times), prepend=-1)
-        chosen = "merged" if omits_zeros or _could_be_merged(counts, lengths) else chosen
+        # Inspections are often spaced further apart as a rate falls.
+        is_schedule = not grid.is_dated and grid.step != 1 and np.mean(lengths == 1) < shapes.MOSTLY
+        if omits_zeros or is_schedule or _could_be_merged(counts, lengths):
+            chosen = "merged"
     table.warnings.append(f"{subject} It is assumed that they {_MEANINGS[chosen]}. {remedies}")
     return chosen
 

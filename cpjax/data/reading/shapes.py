@@ -182,6 +182,16 @@ def repeated_labels(table: Table) -> Iterator[tuple[str, Groups]]:
 
 def is_identifier(table: Table, name: str) -> bool:
     """Whether a column's name or labels are those of things, like P7, and not of their kinds."""
-    if names.suggests(name, "attribute") or names.suggests(name, "cost"):
+    if any(names.suggests(name, x) for x in ("attribute", "failure", "cost")):
         return False
     return names.suggests(name, "unit") or all(map(_IDENTIFIER.fullmatch, set(table.sample(name))))
+
+
+def named_index(table: Table, groups: Groups) -> str | None:
+    """An unused column of 1, 2, 3 that has a name, and so may number periods and not just rows."""
+    for name in table.unused() if len(table) >= MIN_ROWS else ():
+        is_first = table.sample(name)[0] == "1" and not name.startswith("column ")
+        values = numbers(table, name) if is_first else None
+        if values is not None and is_row_number(values, groups):
+            return name
+    return None

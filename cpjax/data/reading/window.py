@@ -13,7 +13,7 @@ from cpjax.data.reading.calendar import parse_periods
 from cpjax.data.reading.options import Options
 from cpjax.data.reading.parsing import as_timedelta
 from cpjax.data.reading.table import Table
-from cpjax.data.reading.values import is_date
+from cpjax.data.reading.values import is_date, is_duration, parse_durations
 from cpjax.data.times import DAY, Floats, has_time_of_day, is_bare_date, parse_time, show_time
 from cpjax.errors import InputError
 
@@ -103,6 +103,8 @@ def _bound(table: Table, given: Any, *, is_end: bool) -> tuple[Any, bool]:
         return None, False
     if isinstance(given, dt.timedelta | np.timedelta64) and "durations" in forms:
         return float(np.timedelta64(given) / DAY), False
+    if isinstance(given, str) and is_duration(given) and "durations" in forms:
+        return float(parse_durations([given], lambda _: what)[0]), False
     if "compact" in forms and isinstance(given, str | int):
         given = dates.spell_out(str(given))
     period = None
