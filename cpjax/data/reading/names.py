@@ -65,7 +65,7 @@ _HINTS = {
     "length": r"hours|\b(h|hrs?|min|m?ttr|outage|time)\b|zeit|dauer",
     "cost": r"cost|price|down ?time|duration|repair|labou?r|minutes|amount|loss",
     "attribute": r"code|mode|type|kind|cause|comp|part|level|sever|prior|class|"
-    r"categ|version|batch|lot\b|shift|order|ticket|status|state|crew|team|urgen|impact|grade",
+    r"categ|version|batch|lot\b|shift|order|ticket|status|state|crew|team|urgen|impact|grade|group",
     "failure": r"fail|fault|error",
     "unit": r"\b(id|no|nr|sn|unit|system|asset|machine|engine|vehicle|equipment|serial|device)\b",
     "running total": r"\bcum|\bcfc\b|running|to date|so far",

@@ -47,7 +47,7 @@ def find_units(
             if (
                 times.dtype.kind == "M"
                 or shapes.date_columns(table)
-                or shapes.is_identifier(table, name)
+                or (shapes.is_identifier(table, name) and not table.sample(name)[0].isalpha())
             ):
                 return table.assign(name, "unit", "each of its labels has rows at regular times")
             table.warnings.append(
