@@ -37,6 +37,14 @@ def _tables(rows: int) -> Iterator[tuple[str, dict[str, Any], dict[str, Any]]]:
     serial = np.char.add("S", np.arange(rows).astype(str))
     lives = {"serial": serial, "hours": cost, "event": 1 * (small > 7), "volts": small}
     yield "lifetimes, with serial numbers", lives, {"kind": "lifetimes"}
+    day, drive = np.divmod(np.arange(rows), -(-rows // 100))
+    daily = {
+        "date": np.datetime64("2024-01-01") + day,
+        "serial": serial[drive],
+        "hours": cost[drive] + 24 * day,
+        "failure": 1 * ((day == 99) & (small > 7)),
+    }
+    yield "a row for each drive and day", daily, {"kind": "lifetimes"}
 
 
 def _measure(path: Path, options: dict[str, Any], folders: list[Path], rounds: int) -> Row:

@@ -3,7 +3,7 @@
 import re
 
 from cpjax.data.reading import names, values
-from cpjax.data.reading.sheets import Sheet
+from cpjax.data.reading.sheets import Row, Sheet
 from cpjax.data.reading.table import Table
 from cpjax.data.reading.values import Spelling, is_date, is_value
 from cpjax.errors import InputError, unknown
@@ -27,7 +27,7 @@ def to_table(found: Sheet, decimal: str | None = None, day_first: bool | None = 
 
     place = _find_header(found)
     first = 0 if place is None else place + 1
-    header = [] if place is None else found.rows[place]
+    header = [] if place is None else list(found.rows[place])
     rows, lines = found.rows[first:], found.lines[first:]
     notes = [
         *found.notes,
@@ -36,10 +36,10 @@ def to_table(found: Sheet, decimal: str | None = None, day_first: bool | None = 
     top = 0 if place is None else found.lines[place]
     unsaved = [(line, index) for line, index in found.unsaved if line >= top]
     if _is_one_column(found.delimiter, header, rows, spelling):
-        rows = [[",".join(row)] for row in rows]
+        rows = [(",".join(row),) for row in rows]
         header = [",".join(header)] if header else []
     elif not header and len(rows) == 1:
-        rows, lines = [[cell] for cell in rows[0]], lines * len(rows[0])
+        rows, lines = [(cell,) for cell in rows[0]], lines * len(rows[0])
         unsaved = [(line, 0) for line, _ in unsaved]
     elif header and found.delimiter is not None:  # the last columns may have no name
         widest = min(
@@ -88,7 +88,7 @@ def _find_header(sheet: Sheet) -> int | None:
 
 
 def _is_one_column(
-    delimiter: str | None, header: list[str], rows: list[list[str]], spelling: Spelling
+    delimiter: str | None, header: list[str], rows: list[Row], spelling: Spelling
 ) -> bool:
     """Whether the commas of a file lie within its values: decimal ones, or those of May 4, 2024."""
     if delimiter != "," or len(header) > 1 or all(len(row) == 1 for row in rows):

@@ -30,7 +30,7 @@ def from_object(values: Any, source: str = "the table") -> Sheet:
         frame = frame.reset_index(allow_duplicates=True)
     header = [n.strip() if isinstance(n, str) else f"column {i + 1}" for i, n in enumerate(frame)]
     # A row of missing values is not blank: it must be refused, and not passed over.
-    rows = [list(row) for row in zip(*(_cells(x) for _, x in frame.items()), strict=True)]
+    rows = list(zip(*(_cells(x) for _, x in frame.items()), strict=True))
     return Sheet(source, rows, list(range(1, len(rows) + 1)), names=header, is_tally=is_tally)
 
 

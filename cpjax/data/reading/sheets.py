@@ -30,6 +30,10 @@ _UNSAVED_FORMULA = re.compile(rb"(</f>|<f\b[^<>]*/>)\s*(<v\s*/>|<v></v>|</c>)")
 _QUOTED = re.compile(r'"[^"]*"')
 
 
+Row = tuple[str, ...]
+"""A tuple and not a list, because the garbage collector soon stops searching a tuple of strings."""
+
+
 class Sheet(NamedTuple):
     """The rows that are not blank, trimmed, with the line that each came from.
 
@@ -39,7 +43,7 @@ class Sheet(NamedTuple):
     """
 
     source: str
-    rows: list[list[str]]
+    rows: list[Row]
     lines: list[int]
     delimiter: str | None = None
     names: list[str] | None = None
@@ -49,14 +53,14 @@ class Sheet(NamedTuple):
     widths: tuple[int, ...] = ()
 
 
-def _sheet(source: str, numbered: Iterable[tuple[int, list[str]]], **fields: Any) -> Sheet:
+def _sheet(source: str, numbered: Iterable[tuple[int, Row]], **fields: Any) -> Sheet:
     """A sheet, from each row with its line."""
     rows, lines, widths, cells = [], [], [], 0
     for line, row in numbered:
         cells += (width := len(row))
         require_room(source, line, cells)
-        while row and not row[-1]:
-            row.pop()
+        if row and not row[-1]:
+            row = row[: next((i for i in range(width, 0, -1) if row[i - 1]), 0)]
         if row:
             rows.append(row)
             lines.append(line)
@@ -126,7 +130,7 @@ def from_text(source: str, text: str, notes: tuple[str, ...]) -> Sheet:
         strict=False,
     )
 
-    def numbered() -> Iterable[tuple[int, list[str]]]:
+    def numbered() -> Iterable[tuple[int, Row]]:
         last = 0
         for row in reader:
             if reader.line_num > last + 1 and any(_swallows_rows(x, delimiter) for x in row):
@@ -135,7 +139,7 @@ def from_text(source: str, text: str, notes: tuple[str, ...]) -> Sheet:
                     f"{reader.line_num}. Remove it, or double it within a quoted field."
                 )
             last = reader.line_num
-            yield reader.line_num, [cell.strip() for cell in row]
+            yield reader.line_num, tuple(map(str.strip, row))
 
     try:
         if text.count('"') % 2 and re.search(rf'(^|{re.escape(delimiter)})"[^"]*\Z', text, re.M):
@@ -192,7 +196,7 @@ def _has_spaced_columns(line: str) -> bool:
 def _from_page(source: str, page: Any, formulas: Any) -> Sheet:
     """`formulas` is the same workbook as it was written, if some formula in it has no value."""
     page.reset_dimensions()  # a file may misstate them
-    rows = (list(map(as_text, row)) for row in page.iter_rows(values_only=True))
+    rows = (tuple(map(as_text, row)) for row in page.iter_rows(values_only=True))
     sheet = _sheet(source, enumerate(rows, 1))
     if formulas is None:
         return sheet

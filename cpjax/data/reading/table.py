@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from cpjax.data.columns import RowError
 from cpjax.data.reading import dates, names, values
 from cpjax.data.reading.parsing import Column, parse_column
+from cpjax.data.reading.sheets import Row
 from cpjax.data.reading.values import Spelling, is_date
 from cpjax.errors import InputError, unknown
 
@@ -48,7 +49,7 @@ class Table:
 
     source: str
     names: list[str]
-    rows: list[list[str]]
+    rows: list[Row]
     lines: list[int]
     spelling: Spelling
     notes: list[str]
@@ -144,7 +145,7 @@ class Table:
             return self._cells[name][:_SAMPLED_ROWS]
         return self._text(name, self.rows[:_SAMPLED_ROWS])
 
-    def _text(self, name: str, rows: list[list[str]]) -> list[str]:
+    def _text(self, name: str, rows: list[Row]) -> list[str]:
         index = self.names.index(name)
         return [row[index] if index < len(row) else "" for row in rows]
 
