@@ -285,6 +285,8 @@ def test_an_open_stream():
         ("zero_days_omitted", {"end": "2024-04-29"}, "2024-04-10"),
         ("month_start_labels", {}, "2023-10-01"),
         ("daily_counts", {}, "2024-03-11"),
+        ("exposure_counts", {"exposure": "drive_days"}, None),
+        ("fleet_monthly_counts", {"unit": "unit", "time": "month"}, 6),
         ("epoch_seconds", {}, None),
         ("late_entry_start_stop", {"kind": "lifetimes"}, None),
         (
@@ -300,6 +302,21 @@ def test_the_fit_gives_the_right_answer(name, options, change):
     assert result["likeliest_count"] == (change is not None)
     if change is not None:
         assert result["change_times"][0]["q50"] == data.to_number(change)
+
+
+@pytest.mark.slow
+def test_bunched_weeks_are_warned_of_and_level_under_the_negative_binomial():
+    data = given("overdispersed_weeks")
+    assert asks(cpjax.fit("segments", data), "bunch", "likelihood=negative_binomial")
+    assert cpjax.fit("segments", data, likelihood="negative_binomial").to_dict()["p_change"] < 0.5
+
+
+@pytest.mark.slow
+def test_with_no_failure_the_bound_on_the_mtbf_is_the_classical_one():
+    fit = cpjax.fit("segments", given("zero_failures"), intensity="constant", num_changes=0)
+    forecast = fit.forecast(level=0.8)
+    assert forecast.to_dict()["mtbf"]["low"] <= 7392
+    assert "4,343" in str(forecast)
 
 
 @pytest.mark.slow
