@@ -15,6 +15,9 @@ from cpjax.data.times import DAY, has_time_of_day
 
 Span = tuple[np.datetime64, np.datetime64]
 
+CALENDAR_YEARS = (1800, 2200)
+"""Numbers in this range may well be years, and not ages."""
+
 _MONTH_FORMS = ("%Y-%m", "%m-%Y", "%b-%Y", "%B-%Y", "%b-%y")
 _YEAR = r"(?P<year>(?:1[89]|2[01])\d\d)"
 _NUMBERED = {  # the letters are those of week and quarter in some European languages

@@ -41,8 +41,8 @@ def read_counts(table: Table, options: Options) -> Counts:
         )
     times, grid, holds_lengths = row_labels(table, clock, options, is_vouched or has_units)
     distinct, label_of_row = np.unique(times, return_inverse=True)
-    _refuse_repeats(table, clock or "", label_of_row, groups, units)
     order = np.lexsort((label_of_row, groups))
+    _refuse_repeats(table, clock or "", label_of_row, groups, order, units)
     is_running = is_running_total(table, column, order, groups, options)
     if is_running and "trials" in sizes:
         raise InputError(
@@ -75,7 +75,9 @@ def read_counts(table: Table, options: Options) -> Counts:
         )
     periods = lay_out(table, labels, read_window(table, options), settled, must_ask=has_units)
     if has_units:
-        _note_units(table, clock or "", label_of_row, groups, units, counts, options, bool(sizes))
+        _note_units(
+            table, clock or "", label_of_row, groups, order, units, counts, options, bool(sizes)
+        )
     if not sizes:
         table.warnings += doubts.about_counts(table, counts, groups)
     return _pooled(periods, label_of_row, counts, is_seen, given, len(units), options)
@@ -108,9 +110,13 @@ def _find_units(table: Table, clock: str) -> str | None:
 
 
 def _refuse_repeats(
-    table: Table, clock: str, label: NDArray[np.intp], groups: shapes.Groups, units: list[str]
+    table: Table,
+    clock: str,
+    label: NDArray[np.intp],
+    groups: shapes.Groups,
+    order: NDArray[np.intp],
+    units: list[str],
 ) -> None:
-    order = np.lexsort((label, groups))
     repeats = order[1:][(np.diff(label[order]) == 0) & (np.diff(groups[order]) == 0)]
     if not repeats.size:
         return
@@ -129,13 +135,13 @@ def _note_units(
     clock: str,
     label: NDArray[np.intp],
     groups: shapes.Groups,
+    order: NDArray[np.intp],
     units: list[str],
     counts: Floats,
     options: Options,
     is_sized: bool,
 ) -> None:
     """A unit may join late or leave early, but a period that it skips could mean two things."""
-    order = np.lexsort((label, groups))
     skips = order[1:][(np.diff(label[order]) > 1) & (np.diff(groups[order]) == 0)]
     if skips.size and options.skipped not in ("unobserved", "zero") and not is_sized:
         raise InputError(
@@ -187,11 +193,12 @@ def _pooled(
             f"--skipped zero needs the {next(iter(sizes))} of the periods that have no row. Give "
             "each a row, or give --skipped unobserved."
         )
+    totals = total(counts)
     sizes = {role: total(values) for role, values in sizes.items()}
     if not sizes:
         observed = np.where(is_listed, total(is_seen), periods.skipped == "zero")
         observed = num_units if options.skipped == "zero" else observed
-        sizes = {"exposure": observed * Counts(total(counts), ends, start=start).lengths}
-    data = Counts(total(counts), ends, start=start, **sizes)
+        sizes = {"exposure": observed * Counts(totals, ends, start=start).lengths}
+    data = Counts(totals, ends, start=start, **sizes)
     data.covers_days = periods.covers_days
     return data

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from cpjax.data.columns import checked_column
 from cpjax.data.lifetimes import Lifetimes
 from cpjax.data.reading import doubts, names, shapes, snapshots, status
+from cpjax.data.reading.calendar import CALENDAR_YEARS
 from cpjax.data.reading.options import Options, flag
 from cpjax.data.reading.series import choose_column
 from cpjax.data.reading.table import Table
@@ -18,7 +19,6 @@ from cpjax.errors import InputError
 
 _MAX_LEVELS = 20
 _MIN_AT_THE_LAST_AGE = 3
-_CALENDAR_YEARS = (1800, 2200)
 
 
 class _Ages(NamedTuple):
@@ -174,7 +174,7 @@ def _read_ages(
         raise InputError(f"{entry!r} and {clock!r} must both hold dates, or both ages.")
     start, times = _censor_blanks(table, clock, times, options)
     if times.dtype.kind == "f":
-        low, high = _CALENDAR_YEARS
+        low, high = CALENDAR_YEARS
         if origins is not None and len(times) and low < origins.min() <= times.max() < high:
             table.warnings.append(
                 f"{entry!r} and {clock!r} are read as ages, but look like years. If they are, "

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from cpjax.data.counts import Counts
 from cpjax.data.reading import names, shapes
-from cpjax.data.reading.calendar import Grid, find_grid
+from cpjax.data.reading.calendar import CALENDAR_YEARS, Grid, find_grid
 from cpjax.data.reading.options import Options
 from cpjax.data.reading.sheets import MAX_ROWS
 from cpjax.data.reading.table import Table
@@ -17,7 +17,6 @@ from cpjax.errors import InputError
 
 _UNLISTED = ("unobserved", "zero")
 _MIN_LABELS = 4
-_CALENDAR_YEARS = (1800, 2200)
 _IMPLAUSIBLE = -7.0  # a log likelihood ratio
 _NEIGHBOURS = 3
 _MAX_SPARSITY = 10
@@ -129,7 +128,7 @@ def _require_same_clock(labels: Labels, window: Window) -> None:
 
 def _are_starts(table: Table, labels: Labels, window: Window, options: Options) -> bool:
     """Whether each label is where its period starts, and not where it ends."""
-    column, times, counts, grid, name_periods = labels
+    column, times, _, grid, name_periods = labels
     first, last = map(show_time, times[[0, -1]])
     if name_periods and grid is not None:
         if options.label == "end":
@@ -151,7 +150,7 @@ def _are_starts(table: Table, labels: Labels, window: Window, options: Options) 
             f"taken as the end of a period, as --label end confirms. If each starts its own "
             f"{grid.noun}, give --label start."
         )
-    elif times.dtype.kind == "M" and counts.size:
+    elif times.dtype.kind == "M":
         table.notes.append(
             "Each date is taken as the end of its period. If it is the start, give --label start."
         )
@@ -168,7 +167,7 @@ def _label_own_periods(labels: Labels, window: Window, options: Options) -> bool
         return True
     start, is_step = window.start, names.key(labels.column) in names.STEPS
     if not grid.is_dated and start != grid.at(-1):
-        low, high = _CALENDAR_YEARS
+        low, high = CALENDAR_YEARS
         is_yearly = grid.step == 1 and low <= times[0] <= times[-1] <= high and not is_step
         if is_yearly and len(times) >= _MIN_LABELS:
             return True

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cpjax.data.reading import shapes
+from cpjax.data.reading.doubts.wording import doubt
 from cpjax.data.reading.fleet import unit_names
 from cpjax.data.reading.options import flag
 from cpjax.data.reading.table import GIVEN, Table
@@ -50,11 +51,9 @@ def find_units(
                 or (shapes.is_identifier(table, name) and not table.sample(name)[0].isalpha())
             ):
                 return table.assign(name, "unit", "each of its labels has rows at regular times")
-            table.warnings.append(
-                f"{name!r} is not used, but each of its labels has rows at regular ages. If it "
-                f"names units that have several rows, give {flag('unit', name)}. If not, give "
-                f"{flag('ignore', name)}."
-            )
+            sign = "each of its labels has rows at regular ages"
+            meaning = "names units that have several rows"
+            table.warnings.append(doubt(name, sign, meaning, flag("unit", name)))
     return None
 
 

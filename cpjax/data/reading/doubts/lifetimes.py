@@ -16,8 +16,22 @@ def about_lifetimes(table: Table, ages: Floats, is_failure: NDArray[np.bool_]) -
     """For lifetimes: whether some are censored, entered late, grouped or repeated after all."""
     if len(table) < 3:
         return
-    lacks_status = is_failure.all() and not (table.holder("event") or table.holder("censored"))
-    for name in table.unused() if lacks_status else ():
+    if is_failure.all() and not (table.holder("event") or table.holder("censored")):
+        yield from _about_censoring(table)
+    for name, values in shapes.varying_numbers(table):
+        if table.holder("entry") is None and _may_be_entry(name, values, ages):
+            sign = "it is never above the lifetime"
+            yield doubt(name, sign, "is the age when observation began", flag("entry", name))
+        if table.holder("count") is None and _may_be_quantity(name, values, ages, is_failure):
+            sign, meaning = "it holds whole numbers", "counts the units in each row"
+            yield doubt(name, sign, meaning, flag("count", name))
+    if table.holder("unit") is None and table.holder("entry") is None:
+        yield from _about_repeats(table)
+
+
+def _about_censoring(table: Table) -> Iterator[str]:
+    """Where every unit is taken to have failed: whether a column says otherwise."""
+    for name in table.unused():
         if sign := _sign_of_status(table, name):
             yield status_doubt(
                 table, name, None, f"{sign}, and every unit is taken to have failed", ""
@@ -25,7 +39,7 @@ def about_lifetimes(table: Table, ages: Floats, is_failure: NDArray[np.bool_]) -
         elif table.holder("count") and _may_be_withdrawals(shapes.numbers(table, name)):
             sign, meaning = "it holds whole numbers", "counts the units that were withdrawn"
             yield doubt(name, sign, meaning, flag("censored", name))
-    for name in table.named(names.WITHDRAWALS) if lacks_status else ():
+    for name in table.named(names.WITHDRAWALS):
         if (
             not table.holder("count")
             and (values := shapes.numbers(table, name)) is not None
@@ -36,19 +50,10 @@ def about_lifetimes(table: Table, ages: Floats, is_failure: NDArray[np.bool_]) -
                 "ages of censored units, add them to the lifetimes, written like 90+. If not, give "
                 f"{flag('ignore', name)}."
             )
-    for name, dates in shapes.date_columns(table).items() if lacks_status else ():
+    for name, dates in shapes.date_columns(table).items():
         if np.isnat(dates).any():
             flags = f"{flag('time', name)} and --end"
             yield doubt(name, "it is blank for some units", "is the date of failure", flags)
-    for name, values in shapes.varying_numbers(table):
-        if table.holder("entry") is None and _may_be_entry(name, values, ages):
-            sign = "it is never above the lifetime"
-            yield doubt(name, sign, "is the age when observation began", flag("entry", name))
-        if table.holder("count") is None and _may_be_quantity(name, values, ages, is_failure):
-            sign, meaning = "it holds whole numbers", "counts the units in each row"
-            yield doubt(name, sign, meaning, flag("count", name))
-    if table.holder("unit") is None and table.holder("entry") is None:
-        yield from _about_repeats(table)
 
 
 def _sign_of_status(table: Table, name: str) -> str:

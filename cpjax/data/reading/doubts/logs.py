@@ -21,17 +21,19 @@ def about_log(table: Table, times: NDArray[Any], groups: shapes.Groups) -> Itera
     if len(table) < 3 or len(table.names) < 2:
         return
     index = shapes.named_index(table, groups) if times.dtype.kind == "f" else None
-    for name, values in shapes.varying_numbers(table, groups):
+    spare, event = dict(shapes.varying_numbers(table, groups)), table.holder("event")
+    evenness = shapes.evenness(times, groups) if spare or event else 0.0
+    is_calendar = evenness == 1 and len(times) - groups.max() >= shapes.MIN_ROWS
+    for name, values in spare.items():
         if shapes.is_whole(values) and (
-            sign := _sign_of_counts(name, values, times, groups, index)
+            sign := _sign_of_counts(name, values, times, groups, evenness, index)
         ):
             yield doubt(name, sign, "counts the failures of each period", flag("count", name))
-        elif _is_calendar(times, groups):
+        elif is_calendar:
             sign = "it holds numbers beside evenly spaced times"
             yield doubt(name, sign, "holds measurements", flag("value", name))
-    event = table.holder("event")
     if event and table.roles[event].reason != GIVEN and shapes.numbers(table, event) is not None:
-        if table.varies(event) and _is_calendar(times, groups):
+        if table.varies(event) and is_calendar:
             yield (
                 f"The times are evenly spaced. If {event!r} counts the failures of each period, "
                 f"give {flag('count', event)}. If a 0 marks the end, give {flag('event', event)}."
@@ -47,15 +49,16 @@ def about_log(table: Table, times: NDArray[Any], groups: shapes.Groups) -> Itera
                 yield status_doubt(table, name, None, "it says yes or no for each row", more)
 
 
-def _is_calendar(times: NDArray[Any], groups: shapes.Groups) -> bool:
-    return len(times) - groups.max() >= shapes.MIN_ROWS and shapes.evenness(times, groups) == 1
-
-
 def _sign_of_counts(
-    name: str, values: Floats, times: NDArray[Any], groups: shapes.Groups, index: str | None
+    name: str,
+    values: Floats,
+    times: NDArray[Any],
+    groups: shapes.Groups,
+    evenness: float,
+    index: str | None,
 ) -> str:
     """Why whole numbers beside the times of a log might be counts, or nothing."""
-    evenness, is_long = shapes.evenness(times, groups), len(times) >= shapes.MIN_ROWS
+    is_long = len(times) >= shapes.MIN_ROWS
     if evenness >= (shapes.MOSTLY if is_long else 1):
         return "it holds whole numbers beside evenly spaced times"
     if names.suggests(name, "count") and not names.suggests(name, "cost"):
