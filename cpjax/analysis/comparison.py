@@ -110,7 +110,7 @@ def compare(
         otherwise the predictive score.
     last
         The number $m$ of failures to predict one step ahead, from 2 to $n - 2$. None means 15, or
-        half of the failures if that is fewer.
+        half of the failures if that is fewer. Lifetimes ignore it, with a warning.
 
     Returns
     -------
@@ -177,6 +177,8 @@ def compare(
             if all(evidence is not None for evidence in found.values()):
                 return _by_evidence(data, found, warnings)
         if isinstance(data, Lifetimes):
+            if last is not None:
+                warnings.append("Lifetimes have no order, so last is ignored and all are scored.")
             scores = {name: _leave_one_out(name, fit, warnings) for name, fit in named.items()}
             description = "each unit, given all the others"
             return _by_score(data, "leave-one-out", description, scores, data.count, warnings)

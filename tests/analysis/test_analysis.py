@@ -41,6 +41,7 @@ def test_a_fleets_forecast_adds_up_its_systems_and_a_hazards_matches_its_closed_
     assert "extrapolates" in lives.forecast(age=[2, 9]).warnings[-1]
 
 
+@pytest.mark.slow
 def test_a_saved_fit_forecasts_and_is_checked_from_the_command_line(coal_fit, tmp_path, capsys):
     coal_fit.save(tmp_path / "fit.nc")
     assert main(["forecast", str(tmp_path), "--horizon", "1973-01-01", "--json"]) == 0
@@ -134,6 +135,10 @@ def test_leave_one_out_scores_equal_their_closed_form():
         "leave-one-out",
         pytest.approx(exact, abs=0.1),
     )
+    with_last = cpjax.compare(fits, last=5).to_dict()
+    assert with_last["fits"] == result["fits"]
+    (added,) = set(with_last["warnings"]) - set(result["warnings"])
+    assert "last is ignored" in added
 
 
 @pytest.mark.slow
