@@ -220,7 +220,7 @@ def test_forecasts_cover_and_the_check_seldom_flags_simulated_data(tmp_path):
     assert set(pd.read_csv(tmp_path / "cells" / "results.csv")["status"]) == {"ok"}
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.skipif(not shutil.which("jags"), reason="needs JAGS")
 def test_a_benchmark_checks_that_its_peer_agrees_before_it_gives_a_ratio(tmp_path):
     run_benchmarks(["peers", "--only", "hazard", "--cpu-seconds", "1", "--out", str(tmp_path)])

@@ -21,6 +21,7 @@ def stuck(target, _prepared, _tuning):
     return walk(target)
 
 
+@pytest.mark.slow
 def test_a_ratio_is_given_only_for_kernels_that_converge_and_agree():
     kernels = [stuck, "plain", toys.jump_and_walk, too_wide]
     result = compare(POLYNOMIAL, DATA, kernels, draws=2000, thin=3)

@@ -91,6 +91,7 @@ def test_a_malformed_proposal_is_named(propose, message):
         sample(Shifted(), KernelBuilder(lambda *_: independence(propose, lambda _: 0.0)))
 
 
+@pytest.mark.slow
 def test_the_check_runs_the_batched_path():
     def wrong_only_in_batches(target, *_):
         kernel = from_the_prior(target)

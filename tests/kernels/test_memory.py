@@ -120,6 +120,7 @@ def test_a_field_that_is_made_of_the_tuning_follows_it():
     assert np.all(sample(Scales(), builder, draws=2).draws["position"] == 8)
 
 
+@pytest.mark.slow
 def test_generalised_hmc_starts_with_a_momentum_of_its_own_scale():
     def build(target, *_):
         options = {"step_size": 0.5, "alpha": 0.05, "delta": 0.1, "part": toys.terms}
@@ -223,6 +224,7 @@ def test_a_lifted_sampler_keeps_its_direction_across_a_checkpoint(nest, tmp_path
     np.testing.assert_array_equal(resumed.posterior["terms"], whole.posterior["terms"])
 
 
+@pytest.mark.slow
 def test_a_lifted_sampler_keeps_its_direction_in_a_sweep(tmp_path):
     def doubling_back(fit, _truth):
         """A reversible chain may undo a jump at once. A lifted one must first be rejected."""

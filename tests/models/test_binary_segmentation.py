@@ -54,7 +54,7 @@ def likelihood(first, second, change):
     return np.prod(shapes * SMALL.times ** (shapes - 1), axis=1) / (0.05 + exposure) ** 10
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_window_below_1_with_its_two_branches_matches_plain_monte_carlo():
     rng = np.random.default_rng(0)
     first, second = 1 / np.sqrt(rng.random((2, 2_000_000))) - 1
@@ -123,6 +123,7 @@ def test_two_clear_changes_are_both_found(prior, rates):
     assert sum((test["bayes_factor"] or 0) > 20 for test in fit.to_dict()["tests"]) in (2, 3)
 
 
+@pytest.mark.slow
 def test_a_tie_at_the_end_is_no_change():
     fit = cpjax.fit("binary-segmentation", Events([*range(1, 40), 40, 40]))
     assert (fit.converged, fit.to_dict()["change_times"]) == (True, [])

@@ -49,6 +49,7 @@ def test_hours_and_days_give_the_same_change_time():
     )
 
 
+@pytest.mark.slow
 def test_a_file_of_counts_is_fitted_with_its_burn_in(tmp_path, capsys):
     """Of a million units, 1% a unit of time fail until age 10, and 0.1% after."""
     ages = np.arange(0.25, 40.1, 0.25)

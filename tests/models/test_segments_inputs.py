@@ -163,7 +163,7 @@ def test_a_posterior_that_presses_on_the_cap_gets_a_warning(coal_fit):
     assert coal_fit.warnings == []
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_fifty_lengths_compile_a_handful_of_programs():
     compiled, rng = [], np.random.default_rng(0)
 

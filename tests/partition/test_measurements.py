@@ -20,6 +20,7 @@ def wear_fit():
     return cpjax.fit("segments", Measurements(WEAR, YEARS, name="wear $x$"))
 
 
+@pytest.mark.slow
 def test_a_normal_fit_speaks_of_its_mean_in_the_unit_of_the_data(wear_fit):
     found, text = wear_fit.to_dict(), str(wear_fit)
     assert (found["settings"]["likelihood"], found["converged"]) == ("normal", True)
@@ -34,6 +35,7 @@ def test_a_normal_fit_speaks_of_its_mean_in_the_unit_of_the_data(wear_fit):
     assert wear_fit.report.panels[0].y_label == "wear $x$"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("scale", "shift"), [(1e-9, 0), (-1e6, 0), (1, 1e9)])
 def test_the_default_prior_ignores_the_unit_and_the_origin(wear_fit, scale, shift):
     fit = cpjax.fit("segments", Measurements(scale * WEAR + shift, 60 * YEARS), seed=1)

@@ -45,6 +45,7 @@ CASES = dict(reference_cases())
 VAGUE = [name for name in CASES if "paper_prior" in name or "0.01_0.01" in name]
 
 
+@pytest.mark.slow
 def test_the_evidence_of_a_model_of_unknown_dimension():
     marginals = [
         stats.multivariate_normal.logpdf(toys.VALUES, cov=np.eye(5) + basis @ basis.T)

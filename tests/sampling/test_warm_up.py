@@ -97,6 +97,7 @@ def test_a_mistake_in_a_warm_up_is_named(result, message):
         sample(Scales(), KernelBuilder(scaled_walk, tuning={"scale": 1.0}, warm_up=warm_up))
 
 
+@pytest.mark.slow
 def test_a_warm_up_of_ones_own_runs_in_a_sweep_and_in_the_check(tmp_path):
     def build(target, _prepared, tuning):
         return sequence(jumps(target), toys.walk(target, tuning["scale"]))
