@@ -110,6 +110,7 @@ def test_a_kernel_passes_the_default_check(name):
 def test_a_default_fit_converges_and_survives_its_file(model, tmp_path):
     fit = cpjax.fit(model, cpjax.load(model.example))
     assert fit.converged, fit.verdict
+    assert [warning for warning in fit.warnings if "diverged" in warning] == []
     fit.save(tmp_path / "fit.nc")
     loaded = cpjax.Fit.load(tmp_path / "fit.nc")
     assert json.dumps(loaded.to_dict(), allow_nan=False) == json.dumps(fit.to_dict())

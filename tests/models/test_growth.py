@@ -129,6 +129,16 @@ def test_other_settings_pass_the_check(name, given):
     assert result.passed, result
 
 
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("data", ["ntds", "musa-sys1"])
+@pytest.mark.parametrize(
+    ("name", "given"), [("gaudoin-lavergne-soler", {}), ("gaudoin", {"varying": True})]
+)
+def test_nuts_converges_with_no_warning_of_divergences(name, given, data):
+    fit = cpjax.fit(name, cpjax.load(data), **given)
+    assert (fit.converged, fit.warnings) == (True, [])
+
+
 def test_the_best_time_to_stop_matches_the_closed_form():
     costs = {"mission": 100, "test_cost": 1, "fix_cost": 50, "field_cost": 3000}
     fit = cpjax.fit("jelinski-moranda", NTDS, **costs)

@@ -51,8 +51,10 @@ _CENTRED_MOVES, _TREND_MOVES, _LONG_MOVES = 8, 4, 8
 # long tails, which mix slowly, and its sweeps are cheap.
 _MAX_SHORT_LENGTH = 64
 
-# A high acceptance rate keeps steps short enough for where the curvature exceeds the mode's.
-_adapt_nuts = adapt_step_sizes({"nuts": 0.85})
+# A high acceptance rate keeps steps short enough for where the curvature exceeds the mode's. The
+# spread of random effects makes a funnel, which needs shorter steps still to avoid divergences.
+_adapt_nuts = adapt_step_sizes({"nuts": 0.95})
+_adapt_nuts_to_funnel = adapt_step_sizes({"nuts": 0.98})
 
 
 def _fit_laplace(target: GrowthTarget) -> Laplace:
@@ -198,5 +200,7 @@ student_t = student_t_sampler(**_RUN)
 goel_okumoto = student_t_sampler(_along_ridge, **_RUN)
 # Kremer's likelihood is costly, so it gets fewer sweeps, and its check fits fewer problems.
 kremer = replace(student_t_sampler(sweeps=2, **_RUN), check_size=(400, 16, 8))
-gaudoin_lavergne_soler = _with_nuts(_same_effects, _same_trend)
+gaudoin_lavergne_soler = replace(
+    _with_nuts(_same_effects, _same_trend), adapt=_adapt_nuts_to_funnel
+)
 gaudoin = _by_target_type({RuleTarget: student_t, LatentTarget: _with_nuts(_long_steps)})

@@ -13,8 +13,11 @@ from cpjax.kernels.memory import visit
 from cpjax.models.per_failure.target import Position, ShapeTarget
 from cpjax.numerics.random import subkey, uniform
 
-# The usual target acceptance rates of a one-dimensional random walk and of HMC.
-WALK_ACCEPTANCE, HMC_ACCEPTANCE = 0.44, 0.8
+# The usual target acceptance rate of a one-dimensional random walk.
+WALK_ACCEPTANCE = 0.44
+# At the usual 0.8, the largest of the jittered HMC steps diverge where the variance is high. A rate
+# still higher than this would make the trajectories too short, and lower the ESS.
+HMC_ACCEPTANCE = 0.96
 # Modes lie far apart only at rescaled times below 1. If the window ends before this, those times
 # are over half of it, and the costly moves between modes are made more often.
 MULTIMODAL_END = 2
