@@ -36,9 +36,9 @@ from cpjax.predictive.subsample import Draws, Subsample
 from cpjax.report.base import Report
 from cpjax.settings import Setting, Settings, normal_pair
 
-# Each leapfrog step costs a gradient. Few are needed, since the non-centred log shapes are nearly
-# independent and have about the same scale.
-_LEAPFROG_STEPS = 6
+# Each leapfrog step costs a gradient. The non-centred log shapes are nearly independent and need
+# few, but with half as many as this the location of a long series mixes too slowly.
+_LEAPFROG_STEPS = 12
 
 
 class HierarchicalTarget(ShapeTarget):
