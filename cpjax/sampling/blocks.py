@@ -45,6 +45,10 @@ _MIN_BLOCKS = 8
 Outputs = tuple[dict[str, NDArray[Any]], dict[str, NDArray[Any]]]
 """The arrays that a run fills, by name: the stored quantities, and the kernel's statistics."""
 
+# Warm-up reads every block's positions after each window. Without `jit`, `vmap` would trace each
+# time, which adds a sixth to the sampling time of a short fit.
+_block_positions = jax.jit(jax.vmap(positions_of))
+
 
 def block_size(num_chains: int, devices: list[Any]) -> int:
     """The number of chains per block: an equal part for each device, or a batch for a CPU core."""
@@ -253,7 +257,7 @@ class Chains:
 
     def positions(self) -> PyTree:
         """The positions as NumPy arrays, with axes (posterior, chain)."""
-        each = [jax.vmap(positions_of)(block.states) for block in self._blocks]
+        each = [_block_positions(block.states) for block in self._blocks]
         return jax.tree.structure(each[0]).unflatten(self._gather(each))
 
     def retune(self, tuning: Tuning) -> None:
