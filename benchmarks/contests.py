@@ -17,7 +17,8 @@ from tests.references import PER_FAILURE_SETTINGS
 class Entrant(NamedTuple):
     """A sampler, made from a target, with a run that suits it and any optional install it needs.
 
-    With no `draws`, the run is as long as the time allows.
+    With no `draws`, the run is as long as the time allows. A sampler that cannot converge in the
+    usual time gets `time_factor` times as much.
     """
 
     make: Callable[[Any], Sampler]
@@ -26,6 +27,7 @@ class Entrant(NamedTuple):
     thin: int
     needs: str | None = None
     draws: int | None = None
+    time_factor: float = 1
 
 
 class Contest(NamedTuple):
@@ -68,6 +70,11 @@ def _spike_slab_in_jags(target: Any) -> Sampler:
     return jags.spike_slab(target, cpjax.load("aircraft").times / float(target.time_scale))
 
 
+# At about ten effective draws a second, it needs two minutes to be sure of the ESS of 400.
+_BAYESBAY = Entrant(
+    _optional("bayesbay_sampler", "BayesBay"), 2, 5000, 20, "bayesbay", time_factor=12
+)
+
 _SHAPES = ("rate", "variance", *(f"shape[{i}]" for i in range(13)))
 
 CONTESTS = {
@@ -75,7 +82,7 @@ CONTESTS = {
         "segments",
         partial(reference_target, "coal_power_law_years"),
         ("num_changes", "log_intensity[0]", "log_intensity[2]"),
-        {"BayesBay": Entrant(_optional("bayesbay_sampler", "BayesBay"), 2, 5000, 20, "bayesbay")},
+        {"BayesBay": _BAYESBAY},
     ),
     "hmm, ntds": _duel(
         "hmm",

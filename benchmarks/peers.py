@@ -41,7 +41,8 @@ def enter(contest: str, name: str, cpu_seconds: float, launched: float) -> Entry
         "thin": entrant.thin,
         "draws": entrant.draws,
     }
-    result = measure(watched, cpu_seconds=cpu_seconds, counts=scored.__contains__, **plan)
+    budget = entrant.time_factor * cpu_seconds
+    result = measure(watched, cpu_seconds=budget, counts=scored.__contains__, **plan)
     return Entry(result, ready, peaks[-1])
 
 
