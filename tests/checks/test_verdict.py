@@ -46,6 +46,7 @@ def test_a_correct_kernel_passes_with_even_ranks(tmp_path):
     assert bars == result.calibration.histograms[figure.axes[0].get_title("left").split(",")[0]]
 
 
+@pytest.mark.slow
 def test_calibration_catches_a_warm_up_that_is_too_short():
     result = check(POLYNOMIAL, KernelBuilder(toys.jump_and_walk, warmup=0), calibration=True)
     assert result.joint.p_value > 0.001

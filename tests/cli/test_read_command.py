@@ -68,6 +68,7 @@ def test_models_explains_every_setting(name, capsys):
     assert all(setting.help in text for setting in model.schema.values())
 
 
+@pytest.mark.slow
 def test_a_doubt_stands_above_the_answer_and_is_stored(tmp_path, capsys):
     settings = ["--set", "intensity=constant", "--set", "shape_prior=1,1", "--out"]
     assert (

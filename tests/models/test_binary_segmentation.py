@@ -130,6 +130,7 @@ def test_a_tie_at_the_end_is_no_change():
     assert "ends on tied failures" in fit.warnings[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rates", "counts"), [((1, 10), (45, 50)), ((1, 4), (30, 120))])
 def test_the_default_prior_finds_a_rise_as_one_change(rates, counts):
     events = steps(rates, counts)
