@@ -165,6 +165,22 @@ def test_em_finds_the_reference_maxima():
     assert not found["k3_upper"]["is_ordered"]
 
 
+def test_em_orders_exchangeable_states_whichever_start_wins():
+    """The best start changes with the unit of time, by rounding, but the maximum does not."""
+    exact = SOFTWARE["hmm/em_bic"]["k3_full"]
+    for time_scale in (1, 3, 10, 30, 100, 300):
+        fit = cpjax.fit("hmm-em", NTDS, states=3, transitions="full", time_scale=time_scale)
+        result = fit.to_dict()
+        np.testing.assert_allclose(result["best"]["rates"], exact["rates"], rtol=2e-3)
+        np.testing.assert_allclose(result["best"]["transition_matrix"], exact["P"], atol=2e-3)
+        assert not any("out of order" in warning for warning in fit.warnings)
+        # At a maximum, each rate is the state's expected failures over its expected exposure.
+        p_state, gaps = np.array(result["p_state"]), np.diff(NTDS.times, prepend=0)
+        np.testing.assert_allclose(
+            p_state.sum(axis=0) / (gaps @ p_state), exact["rates"], rtol=2e-3
+        )
+
+
 def test_em_discards_and_reports_starts_that_collapse_onto_zero_gaps():
     times = np.sort(np.append(NTDS.times, [NTDS.times[9]] * 2))
     fit = cpjax.fit("hmm-em", Events(times))

@@ -199,6 +199,8 @@ def _best(
     values = np.where(collapsed | np.isnan(values), -np.inf, values + log_jacobian)
     best, states = int(np.argmax(values)), len(allowed)
     chain = jax.tree.map(lambda leaf: leaf[best], ends)
+    if allowed.all():
+        chain = _sort_later_states(chain, states)
     parameters = int(allowed.sum())
     rates = np.exp(chain.log_rates[:states]) / scale
     return {
@@ -212,6 +214,17 @@ def _best(
         "starts_at_best": int(np.sum(values > values[best] - _SAME_MAXIMUM)),
         "starts_collapsed": int(np.sum(collapsed)),
     }, chain
+
+
+def _sort_later_states(chain: HiddenChain, states: int) -> HiddenChain:
+    """Relabel states 1 to ``states - 1`` by decreasing rate, leaving state 0 and the padding.
+
+    When every transition is allowed, these states are exchangeable. Each labelling then has the
+    same likelihood, and rounding alone would decide which one the best start has.
+    """
+    order = np.arange(len(chain.log_rates))
+    order[1:states] = 1 + np.argsort(-chain.log_rates[1:states])
+    return HiddenChain(chain.first, chain.transitions[np.ix_(order, order)], chain.log_rates[order])
 
 
 def _report(data: Events, candidates: list[Candidate], best: Candidate, p_state: Any) -> Report:
