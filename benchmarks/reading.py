@@ -29,7 +29,7 @@ def _tables(rows: int) -> Iterator[tuple[str, dict[str, Any], dict[str, Any]]]:
     generator = np.random.default_rng(0)
     seconds = np.cumsum(generator.integers(1, 120, rows))
     small, cost = generator.poisson(5, rows), generator.integers(1, 9999, rows)
-    stamps = np.datetime64("2010-01-01T00:00:00") + seconds
+    stamps = np.datetime64("2010-01-01T00:00:00") + seconds.astype("m8[s]")
     yield "failure times", {"time": seconds / 100}, {}
     yield "time stamps, with a cost and a site", {"date": stamps, "paid": cost, "site": small}, {}
     yield "counts, with a spare column", {"T": np.arange(rows) + 1, "FC": small, "x": cost}, {}
@@ -39,7 +39,7 @@ def _tables(rows: int) -> Iterator[tuple[str, dict[str, Any], dict[str, Any]]]:
     yield "lifetimes, with serial numbers", lives, {"kind": "lifetimes"}
     day, drive = np.divmod(np.arange(rows), -(-rows // 100))
     daily = {
-        "date": np.datetime64("2024-01-01") + day,
+        "date": np.datetime64("2024-01-01") + day.astype("m8[D]"),
         "serial": serial[drive],
         "hours": cost[drive] + 24 * day,
         "failure": 1 * ((day == 99) & (small > 7)),

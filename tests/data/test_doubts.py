@@ -10,7 +10,7 @@ from cpjax import InputError, read
 from cpjax.data import BUNDLED
 
 RNG = np.random.default_rng(0)
-DATES = np.datetime64("2024-01-01") + np.cumsum(RNG.integers(1, 40, 30))
+DATES = np.datetime64("2024-01-01") + np.cumsum(RNG.integers(1, 40, 30)).astype("m8[D]")
 AGES = RNG.exponential(500, 30).round() + 1
 
 

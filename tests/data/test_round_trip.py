@@ -31,7 +31,6 @@ NAMES = {
     "remark": ["remark", "note", "Bemerkung", "text"],
 }
 LAYOUTS = []
-DAY = np.timedelta64(1, "D")
 
 
 def layout(function):
@@ -40,7 +39,7 @@ def layout(function):
 
 
 def some_day(rng):
-    return np.datetime64("2015-01-01") + rng.integers(3000)
+    return np.datetime64("2015-01-01") + rng.integers(3000) * DAY
 
 
 def some_gaps(rng, size=None):
@@ -113,7 +112,7 @@ def dates_with_costs_and_remarks(rng):
 
 @layout
 def time_stamps(rng):
-    seconds = some_day(rng).astype("M8[s]") + np.cumsum(some_gaps(rng) * 1009).astype(int)
+    seconds = some_day(rng) + np.cumsum(some_gaps(rng) * 1009).astype("m8[s]")
     in_utc = pd.DatetimeIndex(seconds, tz="UTC")
     spellings = [
         seconds.astype(int),
@@ -157,7 +156,7 @@ def fleet_with_dates_of_entry(rng):
     columns = {
         "unit": units,
         "entry": [start - ages[x] * DAY for x in units],
-        "date": start + days.astype(int),
+        "date": start + days.astype(int) * DAY,
     }
     window = {"start": str(start), "end": str(start + span * DAY)}
     return truth, columns, window, {"time": "date", "unit": "unit", "entry": "entry"}
@@ -199,7 +198,7 @@ def counts_by_calendar(rng):
 @layout
 def counts_by_the_last_day_of_a_week(rng):
     counts = some_counts(rng)
-    ends = some_day(rng) + 7 * np.arange(len(counts))
+    ends = some_day(rng) + 7 * np.arange(len(counts)) * DAY
     return Counts(counts, ends), {"date": ends, "count": counts}, {}, {"count": "count"}
 
 
@@ -217,7 +216,7 @@ def counts_by_year_and_week(rng):
 def counts_with_zeros_left_out(rng):
     counts = some_counts(rng)
     counts[rng.integers(2, len(counts) - 2)] = 0
-    days = some_day(rng) + np.arange(len(counts))
+    days = some_day(rng) + np.arange(len(counts)) * DAY
     columns = {"date": days[counts > 0], "count": counts[counts > 0]}
     return (
         Counts(counts, days + DAY, start=days[0]),
@@ -310,8 +309,8 @@ def grouped_lifetimes(rng):
 @layout
 def lifetimes_from_dates(rng):
     ages, is_failure = _lives(rng)
-    installed = some_day(rng) + rng.integers(0, 400, len(ages))
-    failed = installed + ages.astype(int)
+    installed = some_day(rng) + rng.integers(0, 400, len(ages)) * DAY
+    failed = installed + ages.astype(int) * DAY
     end = failed.max() + 3 * DAY
     columns = {"entry": installed, "date": np.where(is_failure, failed.astype(str), "")}
     truth = Lifetimes(np.where(is_failure, ages, (end - installed) / DAY), is_failure)
@@ -332,7 +331,7 @@ def a_row_for_each_unit_and_day(rng):
     day = np.concatenate([np.arange(n) for n in days])
     labels, answers = flags(rng, is_failure.repeat(days) & (day == days.repeat(days) - 1))
     columns = {
-        "date": some_day(rng) + day,
+        "date": some_day(rng) + day * DAY,
         "unit": units.repeat(days),
         "time": entry.repeat(days) + 24 * day,
         "event": labels,
@@ -347,7 +346,7 @@ def measurements(rng):
     values = rng.normal(rng.choice([0, 20, 900]), rng.choice([1, 5, 100]), size).round(
         rng.choice([0, 2])
     )
-    times = [np.arange(size) + 1, np.arange(size) + 1900, some_day(rng) + np.arange(size)][
+    times = [np.arange(size) + 1, np.arange(size) + 1900, some_day(rng) + np.arange(size) * DAY][
         rng.integers(3)
     ]
     key = "date" if times.dtype.kind == "M" else "time"

@@ -142,7 +142,7 @@ def test_the_prior_on_the_count_is_kept_when_periods_are_few():
 @pytest.mark.exhaustive
 def test_dates_with_many_ties_do_not_turn_into_changes():
     days = np.repeat(np.arange(1, 201), np.random.default_rng(0).poisson(30, 200))
-    events = Events(np.datetime64("2024-01-01") + days, start="2024-01-01")
+    events = Events(np.datetime64("2024-01-01") + days.astype("m8[D]"), start="2024-01-01")
     fit = cpjax.fit("segments", events, max_changes=3, draws=300)
     assert (fit.settings["resolution"], fit.converged) == (1, True)
     assert "rounded" in str(fit)

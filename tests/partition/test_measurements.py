@@ -119,7 +119,7 @@ def test_settings_and_data_that_do_not_go_together_are_refused(data, settings, m
         (np.round(WEAR), None),
         (WEAR, np.repeat(np.arange(20), 3)),
         (WEAR + 1e5 * (YEARS > 1990), None),
-        (WEAR, np.datetime64("2024-01-01") + np.arange(60) ** 2),
+        (WEAR, np.datetime64("2024-01-01") + (np.arange(60) ** 2).astype("m8[D]")),
     ],
     ids=["two", "no noise", "rounded", "shared times", "a vast step", "dates"],
 )
