@@ -42,6 +42,7 @@ class Pending(NamedTuple):
 
 
 _programs: dict[Hashable, Pending] = {}
+_refused_options: set[str] = set()
 _lock = threading.RLock()
 
 
@@ -132,13 +133,15 @@ def _shape_and_dtype(leaf: Any) -> tuple[tuple[int, ...], Any]:
 def _compile(lowered: Any, options: dict[str, Any]) -> Any:
     """Compile a lowered program, retrying without any option that this version of XLA refuses.
 
-    That is safe because the options affect only speed.
+    That is safe because the options affect only speed. A refusal is remembered, because each one
+    costs about 0.2 seconds for a sampler's program.
     """
+    options = {name: value for name, value in options.items() if name not in _refused_options}
     try:
         with jax.enable_x64(True):  # Each thread has its own setting.
             return lowered.compile(options)
     except (jax.errors.JaxRuntimeError, ValueError) as error:
-        accepted = {name: value for name, value in options.items() if name not in str(error)}
-        if accepted == options:
+        if not (refused := {name for name in options if name in str(error)}):
             raise
-    return _compile(lowered, accepted)
+        _refused_options.update(refused)
+    return _compile(lowered, options)

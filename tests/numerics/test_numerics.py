@@ -89,6 +89,23 @@ def test_an_option_that_xla_does_not_know_is_left_out(monkeypatch):
     assert compiler.Compiler()(lambda x: 2 * x, (), values)(values).tolist() == [0, 2, 4]
 
 
+def test_an_option_that_xla_has_refused_is_not_offered_again(monkeypatch):
+    unknown, offered, compile_ = "xla_cpu_option_since_removed", [], jax.stages.Lowered.compile
+
+    def record(lowered, options):
+        offered.append(unknown in options)
+        return compile_(lowered, options)
+
+    monkeypatch.setitem(compiler._OPTIONS, unknown, True)
+    monkeypatch.setattr(compiler, "_refused_options", set())
+    monkeypatch.setattr(jax.stages.Lowered, "compile", record)
+    values = np.arange(3, dtype=np.float32)
+    for factor in (2, 3):
+        program = compiler.Compiler()(lambda n, x: n * x, (factor,), values)
+        assert program(values).tolist() == [0, factor, 2 * factor]
+    assert offered == [True, False, False]
+
+
 def test_old_programs_are_dropped_before_the_memory_maps_run_out(monkeypatch):
     monkeypatch.setattr(compiler, "_programs", {})
     values, compile_for = np.arange(3, dtype=np.float32), compiler.Compiler()
