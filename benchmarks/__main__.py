@@ -10,6 +10,7 @@ import jax
 
 from benchmarks import bunched, default_fits, figures, peers, scaling, startup, sweep
 from benchmarks.harness import markdown
+from cpjax.accelerators import share_accelerators
 from cpjax.files import write_text
 from cpjax.numerics.devices import available_cores
 
@@ -40,6 +41,7 @@ def main(argv: list[str] | None = None) -> None:
     arguments = parser.parse_args(argv)
     if strangers := set(arguments.sections) - set(SECTIONS):
         parser.error(f"there is no section {min(strangers)}")
+    share_accelerators()
     runs = {
         "default": partial(default_fits.default, arguments.only),
         "long": partial(default_fits.long, arguments.cpu_seconds, arguments.only),

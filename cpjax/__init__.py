@@ -13,7 +13,6 @@ setting: functions such as `fit` switch on float64 for their own duration.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from cpjax._moved import keep_old_paths
 from cpjax._version import __version__
 
 if TYPE_CHECKING:
@@ -82,8 +81,6 @@ __all__ = [
     "simulate",
     "use_compilation_cache",
 ]
-
-keep_old_paths()
 
 
 def __getattr__(name: str) -> Any:

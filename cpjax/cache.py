@@ -41,8 +41,8 @@ def _is_private(folder: Path) -> bool:
     return status.st_uid == os.getuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
 
 
-def _checksum(entry: Path) -> bytes:
-    return b"%d" % zlib.crc32(entry.read_bytes())
+def _checksum(content: bytes) -> bytes:
+    return b"%d" % zlib.crc32(content)
 
 
 def _checksum_path(entry: Path) -> Path:
@@ -54,7 +54,7 @@ def _prune(folder: Path) -> None:
     intact = {}
     for entry in folder.glob(_ENTRIES):
         with suppress(OSError):
-            if _checksum_path(entry).read_bytes() == _checksum(entry):
+            if _checksum_path(entry).read_bytes() == _checksum(entry.read_bytes()):
                 intact[entry] = entry.stat()
     kept, total = set(), 0
     for entry in sorted(intact, key=lambda each: -intact[each].st_mtime):
@@ -65,10 +65,19 @@ def _prune(folder: Path) -> None:
 
 
 def _record_checksums(folder: Path) -> None:
-    """Write a checksum file for each cache entry that has none."""
+    """Write a checksum file for each cache entry that has none, and that decompresses.
+
+    An entry may have been cut short by a full disk, or another process may still be writing it.
+    """
+    if "jax" not in sys.modules:
+        return
+    from jax._src.compilation_cache import decompress_executable
+
     for entry in folder.glob(_ENTRIES):
-        with suppress(OSError), _checksum_path(entry).open("xb") as record:
-            record.write(_checksum(entry))
+        with suppress(Exception):  # Each compression library has an error of its own.
+            if not _checksum_path(entry).exists():
+                decompress_executable(content := entry.read_bytes())
+                _checksum_path(entry).write_bytes(_checksum(content))
 
 
 @cache
@@ -88,6 +97,8 @@ def _open_folder() -> Path | None:
         _prune(folder)
     except (InputError, OSError, RuntimeError):  # RuntimeError means no home folder.
         return None
+    # An entry that cannot be read or written costs only time, and the next start deletes it.
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
     atexit.register(_record_checksums, folder)
     return folder
 

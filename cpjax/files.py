@@ -4,10 +4,11 @@ import csv
 import io
 import numbers
 import os
+import stat
 import tempfile
 import uuid
-from collections.abc import Generator, Iterable, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -16,21 +17,60 @@ from cpjax.errors import InputError
 PathLike = str | os.PathLike[str]
 
 
-@contextmanager
-def atomic_path(path: PathLike) -> Generator[Path]:
-    """Yield a temporary path that replaces `path` only if the block succeeds."""
-    path = Path(path)
-    if path.is_dir():
-        raise InputError(f"Cannot write {path}: it is a folder.")
-    path.parent.mkdir(parents=True, exist_ok=True)
-    temporary = path.with_name(f".{uuid.uuid4().hex}{path.suffix}")
+def write_files(contents: Mapping[PathLike, bytes | memoryview]) -> None:
+    """Write some files atomically, replacing none of them unless all have been written.
+
+    A file that is replaced keeps its permissions, and a symbolic link is followed.
+    """
+    written: dict[Path, Path] = {}
     try:
-        yield temporary
-        with temporary.open("rb+") as written:
-            os.fsync(written.fileno())
-        temporary.replace(path)
-    finally:
-        temporary.unlink(missing_ok=True)
+        for path, content in contents.items():
+            require_replaceable(path)
+            target = Path(path).resolve()
+            written[target] = target.with_name(f"{uuid.uuid4().hex[:8]}.unfinished{target.suffix}")
+            try:
+                _write_like(target, written[target], content)
+            except OSError as error:
+                raise OSError(f"Cannot write {path}: {error.strerror}.") from error
+    except BaseException:
+        for temporary in written.values():
+            with suppress(OSError):
+                temporary.unlink()
+        raise
+    for target, temporary in written.items():
+        try:
+            temporary.replace(target)
+        except OSError as error:  # On Windows, another program may have the old file open.
+            message = f"Cannot replace {target}: {error.strerror}. The new file is {temporary}."
+            raise OSError(message) from error
+
+
+def _write_like(target: Path, path: Path, content: bytes | memoryview) -> None:
+    """Write a new file through to the disk, with the owner and permissions of any `target`."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    old = target.stat() if target.exists() else None
+    path.touch(0o600 if old else 0o666, exist_ok=False)
+    with path.open("wb") as file:
+        if old:
+            # Only root can give a file away, and Windows has no such owners.
+            with suppress(OSError, AttributeError):
+                os.chown(path, -1, old.st_gid)
+                os.chown(path, old.st_uid, -1)
+            path.chmod(stat.S_IMODE(old.st_mode))
+        file.write(content)
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def require_replaceable(path: PathLike) -> None:
+    """Refuse a path at which there is a folder, a device or a file that is read-only."""
+    if not (path := Path(path)).exists():
+        return
+    if not path.is_file():
+        kind = "a folder" if path.is_dir() else "not a regular file"
+        raise InputError(f"Cannot write {path}: it is {kind}.")
+    if not os.access(path, os.W_OK):
+        raise InputError(f"Cannot write {path}: it is read-only.")
 
 
 def require_writable(folder: PathLike) -> None:
@@ -55,8 +95,7 @@ def require_format(path: PathLike, kind: str, version: object, newest: int) -> N
 
 def write_text(path: PathLike, text: str) -> None:
     """Write UTF-8 text atomically."""
-    with atomic_path(path) as temporary:
-        temporary.write_text(text, encoding="utf-8")
+    write_files({path: text.encode()})
 
 
 def write_csv(path: PathLike, rows: Sequence[Mapping[str, Any]]) -> None:

@@ -152,22 +152,6 @@ class GammaPrior(_Gamma):
             log_constant = shape * math.log(rate) - math.lgamma(shape)
         return super().__new__(cls, shape, rate, log_constant)
 
-    @classmethod
-    def of(cls, shape: float, rate: float) -> Self:
-        """Make a Gamma prior, exactly as `GammaPrior(shape, rate)` does.
-
-        Parameters
-        ----------
-        shape, rate
-            The parameters of the Gamma distribution, both above 0.
-
-        Returns
-        -------
-        GammaPrior
-            The prior, with its normalising constant.
-        """
-        return cls(shape, rate)
-
     def __str__(self) -> str:
         return f"Gamma({self.shape:.3g}, {self.rate:.3g})"
 
@@ -261,22 +245,6 @@ class BetaPrior(_Beta):
         if log_constant is ...:
             log_constant = math.lgamma(a + b) - math.lgamma(a) - math.lgamma(b)
         return super().__new__(cls, a, b, log_constant)
-
-    @classmethod
-    def of(cls, a: float, b: float) -> Self:
-        """Make a Beta prior, exactly as `BetaPrior(a, b)` does.
-
-        Parameters
-        ----------
-        a, b
-            The shapes of the Beta distribution, both above 0.
-
-        Returns
-        -------
-        BetaPrior
-            The prior, with its normalising constant.
-        """
-        return cls(a, b)
 
     def __str__(self) -> str:
         return f"Beta({self.a:.3g}, {self.b:.3g})"

@@ -9,6 +9,7 @@ A check is a function `(name, value) -> value` that returns the value in a stand
 `whole_number` and `one_of` make them. No check for numbers accepts a Boolean, NaN or infinity.
 """
 
+import dataclasses
 import math
 import numbers
 import os
@@ -23,6 +24,7 @@ import numpy as np
 from cpjax.data.reading import read_times
 from cpjax.data.times import parse_times, show_time
 from cpjax.errors import InputError, unknown
+from cpjax.numerics.edits import watch
 
 __all__ = [
     "Condition",
@@ -265,9 +267,11 @@ def checks_of(schema: Schema) -> dict[str, Check]:
 
 def apply_settings(checks: Mapping[str, Check], given: Mapping[str, Any]) -> Settings:
     """Check the given settings, and drop those that are None so that they keep their defaults."""
-    for name in given:
+    for name, value in given.items():
         if name not in checks:
             raise unknown("setting", name, checks)
+        if callable(value) or dataclasses.is_dataclass(value):
+            watch(value)
     return {name: checks[name](name, value) for name, value in given.items() if value is not None}
 
 

@@ -34,11 +34,10 @@ def test_a_setting_that_does_not_apply_is_refused():
 
 @pytest.mark.parametrize("model", ANALYSES.values(), ids=ANALYSES)
 def test_every_setting_of_a_built_in_model_is_declared_with_its_meaning(model):
-    assert {name for name, setting in model.schema.items() if setting.help} == set(model.checks)
+    assert all(setting.help for setting in model.schema.values())
 
 
 def test_a_prior_works_out_its_own_constant():
-    assert (GammaPrior(2, 1), BetaPrior(1, 2)) == (GammaPrior.of(2, 1), BetaPrior.of(1, 2))
     assert (GammaPrior(3, 1).log_constant, BetaPrior(1, 2).log_constant) == pytest.approx(
         (-0.693147, 0.693147)
     )

@@ -39,7 +39,7 @@ class BayesBay:
         # Its elements are unordered, and each has a uniform density of its own.
         volume = math.log(self.end * (_LOG_SHAPES[1] - _LOG_SHAPES[0]))
         self.weights = (
-            np.asarray(target.prior.log_count_weights) + counts * volume - gammaln(counts + 2)
+            np.asarray(target.changes.log_count_weights) + counts * volume - gammaln(counts + 2)
         )
 
     def _segments(self, state: Any) -> tuple[Any, ...]:

@@ -44,7 +44,7 @@ class CSampler:
     ) -> None:
         if name == "collapsed" and target.intensity.name not in ("constant", "power_law"):
             raise ValueError("The collapsed baseline has only constant and power-law intensities.")
-        if target.prior.min_length > 0 or not np.isfinite(target.prior.log_p_changes).all():
+        if target.changes.min_length > 0 or not np.isfinite(target.changes.log_p_changes).all():
             raise ValueError("The C baseline has no minimum length and no fixed count.")
         began = time.perf_counter()
         with tempfile.TemporaryDirectory() as folder:
@@ -61,7 +61,12 @@ class CSampler:
         with jax.enable_x64(True):
             jumps = jump_probabilities(target)
         prior, end = target.prior, float(target.end)
-        arrays = (target.events.times, prior.log_count_weights, *jumps[:2], np.array(PROBES) * end)
+        arrays = (
+            target.events.times,
+            target.changes.log_count_weights,
+            *jumps[:2],
+            np.array(PROBES) * end,
+        )
         self._arrays = [np.array(array, float) for array in arrays]  # the struct only points here
         self._problem = _Problem(
             *(array.ctypes.data for array in self._arrays),

@@ -20,8 +20,9 @@ from cpjax.predictive.failures import (
 from cpjax.predictive.subsample import subsample
 from cpjax.report.events import classical_mtbf, rate_unit
 from cpjax.report.text import show_number, show_probability, show_reliability, show_table, wrap
+from cpjax.sampling.identity import identity_of
 from cpjax.sampling.record import FitRecord
-from cpjax.settings import apply_settings, fraction, positive, reals, whole_number
+from cpjax.settings import fraction, positive, reals, whole_number
 
 # The simulated failures are counted at this many times within the horizon. More would smooth the
 # figure, at the cost of a larger array for every simulation.
@@ -51,8 +52,9 @@ class Forecast(Result):
     lines
         The rest of the report: a table of medians and intervals, and any notes.
     values
-        The numbers, in the time unit of the data, along with the ``"model"`` and the ``"level"``.
-        Each forecast quantity is a dict of ``low``, ``median`` and ``high``.
+        The numbers, in the time unit of the data, along with the ``"model"``, a digest of the
+        ``"fit"`` and the ``"level"``. Each forecast quantity is a dict of ``low``, ``median`` and
+        ``high``.
 
         For repeated failures there are the ``"horizon"``; the ``"intensity"`` and its reciprocal,
         the ``"mtbf"``, at the end of observation; the number of ``"failures"`` within the horizon,
@@ -95,9 +97,9 @@ def forecast(
     levels, data = np.array([1 - level, 1, 1 + level]) / 2, fit.data
     with jax.enable_x64(True):
         model, settings = sampled_model(fit)
-        if at is not None and "at" not in model.checks:
+        if at is not None and "at" not in model.schema:
             raise InputError(f"The model {fit.model!r} has no covariates, so it takes no at.")
-        settings |= apply_settings(model.checks, {} if at is None else {"at": at})
+        settings |= model.check_settings({} if at is None else {"at": at})
         if exposure is not None and not isinstance(data, Counts):
             raise InputError(f"An exposure to come is for counts, and these data are {data.kind}.")
         draws = subsample(fit.posterior)
@@ -119,7 +121,7 @@ def forecast(
     return Forecast(
         f"Forecast from {fit.model}: {data}",
         [f"Medians, with {100 * level:g}% intervals.", *lines],
-        {"model": fit.model, "level": level} | values,
+        {"model": fit.model, "fit": identity_of(fit).digest(), "level": level} | values,
         fit.warnings + warnings,
         panels,
     )

@@ -21,6 +21,7 @@ from cpjax.numerics.statistics import spread_out
 from cpjax.predictive.subsample import draws_for, subsample
 from cpjax.report.distributions import with_band
 from cpjax.report.text import show_table, wrap
+from cpjax.sampling.identity import identity_of
 from cpjax.sampling.record import FitRecord
 from cpjax.settings import whole_number
 
@@ -84,9 +85,9 @@ class ModelCheck(Result):
     lines
         The rest of the report: the verdict and a table of the tests.
     values
-        The ``"model"``, whether it ``"passed"``, the ``"verdict"`` as text, and the ``"tests"`` by
-        name. Each test has the mean of its statistic for the ``data`` and under the ``model``, and
-        the p-value ``p``.
+        The ``"model"``, a digest of the ``"fit"``, whether it ``"passed"``, the ``"verdict"`` as
+        text, and the ``"tests"`` by name. Each test has the mean of its statistic for the ``data``
+        and under the ``model``, and the p-value ``p``.
     warnings
         The fit's verdict if it has not converged, and otherwise empty.
     panels
@@ -258,7 +259,13 @@ def check_model(fit: FitRecord, seed: int) -> ModelCheck:
             *show_table(rows),
             f"  A posterior predictive p below {THRESHOLD} is a misfit.",
         ],
-        {"model": fit.model, "passed": not faults, "verdict": verdict, "tests": tests},
+        {
+            "model": fit.model,
+            "fit": identity_of(fit).digest(),
+            "passed": not faults,
+            "verdict": verdict,
+            "tests": tests,
+        },
         [] if fit.converged else [fit.verdict],
         panels,
     )

@@ -1,22 +1,20 @@
 """The entry points that take a model and data: `fit`, `quadrature` and `evidence`."""
 
-import logging
 from typing import Any
 
 import jax
 
+from cpjax.api.request import FitRequest
 from cpjax.api.result import Fit
 from cpjax.data import Data
-from cpjax.errors import InputError
 from cpjax.files import PathLike
-from cpjax.models import Model, get_analysis, get_model
-from cpjax.models.base import Analysis, DirectModel, Evidence
+from cpjax.models import Evidence, Model, get_model
+from cpjax.models.base import Analysis
 from cpjax.partition import Quadrature
 from cpjax.sampling.evidence import find_evidence, monte_carlo_evidence
-from cpjax.sampling.resume import run_with_checkpoints
-from cpjax.sampling.runner import configure_run
+from cpjax.sampling.own_code import posterior_digest
 from cpjax.sampling.smc import TARGET_ERROR
-from cpjax.sampling.specification import FitSpec, KernelChoice, solve
+from cpjax.sampling.specification import KernelChoice
 from cpjax.settings import one_of, positive, random_seed
 
 
@@ -116,31 +114,9 @@ def fit(
     Vehtari et al. (2021) for R-hat and the effective sample size, and Margossian et al. (2025) for
     nested R-hat.
     """
-    model = get_analysis(model)
-    with jax.enable_x64(True):
-        resolved = model.settings(data, prior, **settings)
-        sizes = {"chains": chains, "draws": draws, "warmup": warmup, "thin": thin}
-        sizes |= {"superchains": superchains, "sample_stats": sample_stats or None}
-        if isinstance(model, DirectModel):
-            if kernel not in (None, model.method):
-                raise InputError(
-                    f"The model {model.name!r} is computed directly: it has no kernels."
-                )
-            result = solve(model, data, resolved)
-            options = sizes | {"checkpoint": checkpoint}
-            if unused := " and ".join(name for name, given in options.items() if given is not None):
-                result.report.warnings.append(f"Nothing is sampled, so {unused} had no effect.")
-        else:
-            spec = FitSpec.of(get_model(model), data, resolved, kernel)
-            plan: dict[str, Any] = configure_run(spec.target, spec.builder, seed=seed, **sizes)
-            if advice := spec.model.advice(data, resolved):
-                logging.getLogger("cpjax").warning(advice)
-            if checkpoint is not None:
-                result = run_with_checkpoints(spec, plan, checkpoint, progress)
-            else:
-                result = spec.assemble(spec.sample(**plan, progress=progress))
-        result.report.warnings.extend(model.settings_without_effect(data, prior, settings))
-        return Fit.from_record(result)
+    sizes = {"chains": chains, "draws": draws, "warmup": warmup, "thin": thin}
+    sizes |= {"superchains": superchains, "sample_stats": sample_stats or None}
+    return FitRequest(model, data, prior, kernel, seed, sizes, checkpoint, settings).run(progress)
 
 
 def quadrature(
@@ -192,7 +168,9 @@ def quadrature(
     """
     model = get_model(model)
     with jax.enable_x64(True):
-        return model.quadrature(model.target(data, model.settings(data, prior, **settings)))
+        resolved = model.settings(data, prior, **settings)
+        posterior_digest(model, data, resolved)
+        return model.quadrature(model.target(data, resolved))
 
 
 def evidence(
@@ -270,6 +248,7 @@ def evidence(
         one_of("smc")("method", method)
     with jax.enable_x64(True):
         resolved = model.settings(data, prior, **settings)
+        posterior_digest(model, data, resolved)
         if method is None and kernel is None:
             return find_evidence(model, data, resolved, seed, error)
         return monte_carlo_evidence(model, data, resolved, kernel, seed, error)

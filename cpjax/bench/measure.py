@@ -57,7 +57,8 @@ class Measurement:
     seconds
         The wall time of the run.
     cpu_seconds
-        The CPU time of the run, summed over all threads.
+        The CPU time of the run, summed over all threads. On accelerators, it is the wall time
+        summed over them.
     summary
         For each monitored scalar, its moments, quantiles and convergence diagnostics.
     moments

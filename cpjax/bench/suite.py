@@ -1,6 +1,5 @@
 """Run kernels on the problems of the benchmark suite, and score them."""
 
-import time
 from collections.abc import Generator, Sequence
 from contextlib import ExitStack, closing
 from typing import Any
@@ -12,6 +11,7 @@ from cpjax.bench.problems import SUITE, Problem
 from cpjax.bench.scores import DEFAULT_ERROR, Score, Scores, get_problem, largest_error
 from cpjax.errors import describe
 from cpjax.models import MODELS
+from cpjax.numerics.devices import processor_time
 from cpjax.predictive.subsample import Draws
 from cpjax.sampling.progress import progress_bar
 from cpjax.sampling.runner import configure_run, run_chains, stored_shapes
@@ -163,11 +163,11 @@ def _doubling(
     config = config | {"draws": max_draws}
     stages = run_chains([spec.target], [seed], spec.builder, config, pauses=pauses, keep=keep)
     with closing(stages):
-        spent, resumed = 0.0, time.process_time()
+        spent, resumed = 0.0, processor_time()
         for (run,) in stages:
-            spent += time.process_time() - resumed
+            spent += processor_time() - resumed
             yield (
                 spent - run.cpu_seconds["compile"],
                 spec.model.tidy(spec.data, spec.settings, run.draws),
             )
-            resumed = time.process_time()
+            resumed = processor_time()

@@ -126,7 +126,7 @@ def check(
         for_designs = given
         if data is not None:
             resolved = model.settings(data, prior, **given)
-            spec = FitSpec(model, data, resolved, name, builder, model.target(data, resolved))
+            spec = FitSpec.of(model, data, resolved, kernel)
             data_kind, for_designs = data_kind or data.kind, _structure(model, resolved, given)
         elif prior != "default":
             raise InputError("prior applies to given data. The simulated problems have their own.")

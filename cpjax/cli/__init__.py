@@ -14,6 +14,7 @@ import sys
 from collections.abc import Sequence
 
 from cpjax._version import __version__
+from cpjax.accelerators import share_accelerators
 from cpjax.cache import use_compilation_cache
 from cpjax.cli import bench, check, compare, diagnose, extend, fit, forecast, models, read
 from cpjax.errors import InputError
@@ -42,11 +43,21 @@ def _escape_what_cannot_be_shown() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
 
 
+def _print(text: str) -> None:
+    try:
+        print(text, flush=True)
+    except OSError:
+        # Python would try again as it exits, and complain a second time.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        raise
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status.
 
     The status is 0 for success, 1 for a check or benchmark that did not succeed, and 2 for bad
-    input. As in a shell, it is 130 after an interrupt and 141 after a broken pipe.
+    input or a failed write. As in a shell, it is 130 after an interrupt and 141 after a broken
+    pipe.
     """
     parser = argparse.ArgumentParser(
         prog="cpjax",
@@ -65,17 +76,16 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser.parse_args(argv)
     if argv is None:  # A caller in Python keeps its own process-wide settings.
         use_compilation_cache()
+        share_accelerators()
         _collect_garbage_seldom()
     _escape_what_cannot_be_shown()
     try:
         with contextlib.redirect_stdout(sys.stderr):  # A user's kernel may print.
             status, text = arguments.run(arguments)
-        print(text, flush=True)
+        _print(text)
         if arguments.out is not None:
             print(f"\nThe results are in {arguments.out}", file=sys.stderr)
-    except BrokenPipeError:
-        # The reader has gone, as `head` does. Python would complain again as it exits.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except BrokenPipeError:  # The reader has gone, as `head` does.
         return 141
     except Exception as error:
         in_users_file = blame(error)

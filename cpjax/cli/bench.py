@@ -3,9 +3,8 @@
 import argparse
 import sys
 
-from cpjax.cli import files, options
+from cpjax.cli import files, options, outputs
 from cpjax.errors import InputError
-from cpjax.files import write_text
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -49,7 +48,6 @@ def _run_suite(arguments: argparse.Namespace) -> tuple[int, str]:
         given.append("--data-kind")
     if given:
         raise InputError(f"The suite has its own data, so it takes no {given[0]}.")
-    options.make_out_folder(arguments)
 
     from cpjax.bench import SUITE, run_suite
     from cpjax.bench.scores import DEFAULT_ERROR, get_problem
@@ -60,16 +58,17 @@ def _run_suite(arguments: argparse.Namespace) -> tuple[int, str]:
         models = ", ".join(dict.fromkeys(problem.model for problem in SUITE.values()))
         raise InputError(f"No such problem is for {arguments.model}. The suite has: {models}.")
     sizes = {name: getattr(arguments, name) for name in ("chains", "warmup", "thin")}
-    scores = run_suite(
-        arguments.kernel,
-        problems,
-        error=DEFAULT_ERROR if arguments.error is None else arguments.error,
-        seconds=arguments.seconds,
-        seed=arguments.seed,
-        **sizes,
-    )
-    all_failed = all(score.failure for score in scores.scores)
-    return int(all_failed), options.write_and_show(scores, "suite", arguments)
+    with outputs.claim(arguments, outputs.SUITE) as out:
+        scores = run_suite(
+            arguments.kernel,
+            problems,
+            error=DEFAULT_ERROR if arguments.error is None else arguments.error,
+            seconds=arguments.seconds,
+            seed=arguments.seed,
+            **sizes,
+        )
+        out.write(scores, {"suite.png": scores.plot})
+    return int(all(score.failure for score in scores.scores)), options.show(scores, arguments)
 
 
 def run(arguments: argparse.Namespace) -> tuple[int, str]:
@@ -87,22 +86,20 @@ def run(arguments: argparse.Namespace) -> tuple[int, str]:
     for warning in data.warnings:
         print(f"Warning: {warning}", file=sys.stderr)
     settings = options.parse_settings(arguments)
-    options.make_out_folder(arguments)
 
     from cpjax.bench import compare
 
-    result = compare(
-        arguments.model,
-        data,
-        kernels=arguments.kernel,
-        prior=arguments.prior,
-        seed=arguments.seed,
-        seconds=arguments.seconds,
-        throughput=arguments.out is not None,
-        **options.run_options(arguments),
-        **settings,
-    )
-    if (folder := arguments.out) is not None:
-        write_text(folder / "bench.json", options.to_json(result) + "\n")
-        result.plot(folder / "throughput.png")
+    with outputs.claim(arguments, outputs.BENCH) as out:
+        result = compare(
+            arguments.model,
+            data,
+            kernels=arguments.kernel,
+            prior=arguments.prior,
+            seed=arguments.seed,
+            seconds=arguments.seconds,
+            throughput=out.path is not None,
+            **options.run_options(arguments),
+            **settings,
+        )
+        out.write(result, {"throughput.png": result.plot})
     return int(bool(result.failures)), options.show(result, arguments)

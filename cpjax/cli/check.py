@@ -2,9 +2,8 @@
 
 import argparse
 
-from cpjax.cli import files, options
+from cpjax.cli import files, options, outputs
 from cpjax.errors import InputError
-from cpjax.files import write_text
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -32,15 +31,14 @@ def run(arguments: argparse.Namespace) -> tuple[int, str]:
         raise InputError(f"{given[0]} is for reading a file, so give DATA too.")
     data = None if arguments.data is None else options.load_data(arguments)
     settings = options.parse_settings(arguments)
-    options.make_out_folder(arguments)
 
     from cpjax.checks import check
 
     names = ("kernel", "seed", "replicates", "steps", "calibration", "data_kind", "prior")
     given = {name: getattr(arguments, name) for name in names}
-    result = check(arguments.model, **given, larger=not arguments.small_only, data=data, **settings)
-    if (folder := arguments.out) is not None:
-        write_text(folder / "check.json", options.to_json(result) + "\n")
-        if result.calibration is not None:
-            result.calibration.plot(folder / "ranks.png")
+    given |= {"larger": not arguments.small_only, "data": data}
+    results = outputs.CALIBRATION if arguments.calibration else outputs.CHECK
+    with outputs.claim(arguments, results) as out:
+        result = check(arguments.model, **given, **settings)
+        out.write(result, {"ranks.png": result.calibration.plot} if result.calibration else {})
     return int(not result.passed), options.show(result, arguments)

@@ -2,7 +2,7 @@
 
 import argparse
 
-from cpjax.cli import options
+from cpjax.cli import options, outputs
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -17,8 +17,9 @@ def run(arguments: argparse.Namespace) -> tuple[int, str]:
     from cpjax.analysis.comparison import compare, labels
 
     fits = {path: options.load_fit(path, arguments) for path in arguments.fits}
-    options.make_out_folder(arguments)
     pairs = zip(labels(list(fits.values())), fits.items(), strict=True)
     named = {f"{label} ({path})": fit for label, (path, fit) in pairs}
-    result = compare(named, method=arguments.method, last=arguments.last)
-    return 0, options.write_and_show(result, "comparison", arguments)
+    with outputs.claim(arguments, outputs.COMPARISON) as out:
+        result = compare(named, method=arguments.method, last=arguments.last)
+        out.write(result, {"comparison.png": result.plot})
+    return 0, options.show(result, arguments)

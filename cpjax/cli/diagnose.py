@@ -2,7 +2,7 @@
 
 import argparse
 
-from cpjax.cli import options
+from cpjax.cli import options, outputs
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -11,9 +11,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> tuple[int, str]:
+    from cpjax.sampling.identity import identity_of
+
     fit = options.load_fit(arguments.fit, arguments)
-    options.make_out_folder(arguments)
-    if (folder := arguments.out) is not None:
-        fit.plot_trace(folder / "trace.png")
-        fit.plot_ranks(folder / "ranks.png")
-    return 0, options.write_and_show(fit.check_model(seed=arguments.seed), "residuals", arguments)
+    with outputs.claim(arguments, outputs.DIAGNOSIS, identity_of(fit)) as out:
+        # The chains are worth seeing even if the model has no residuals.
+        plots = {"trace.png": fit.plot_trace, "ranks.png": fit.plot_ranks}
+        out.write(None, plots)
+        result = fit.check_model(seed=arguments.seed)
+        out.write(result, {"residuals.png": result.plot})
+    return 0, options.show(result, arguments)

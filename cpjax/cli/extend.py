@@ -3,7 +3,8 @@
 import argparse
 from pathlib import Path
 
-from cpjax.cli import fit, options
+from cpjax.cli import options, outputs
+from cpjax.files import require_replaceable
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -14,12 +15,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> tuple[int, str]:
     """Extend the saved fit. Without ``--out``, the longer fit replaces the one that was loaded."""
-    saved = options.load_fit(arguments.fit, arguments)
-    source = Path(arguments.fit)
-    if arguments.out is None and source.is_dir():
-        arguments.out = source
-    options.make_out_folder(arguments)
-    longer = saved.extend(arguments.draws)
+    from cpjax.sampling.identity import identity_of
+    from cpjax.sampling.storage import has_log_likelihood
+
+    saved, source = options.load_fit(arguments.fit, arguments), options.fit_file(arguments.fit)
+    with_terms = has_log_likelihood(source)
+    if arguments.out is None and (Path(arguments.fit).is_dir() or outputs.has_results(source)):
+        arguments.out = source.parent
     if arguments.out is None:
-        longer.save(source)
-    return fit.finish(longer, arguments)
+        require_replaceable(source)
+    identity = identity_of(saved)._replace(
+        run=saved.run | {"draws": saved.num_draws + arguments.draws}
+    )
+    with outputs.claim(arguments, outputs.SUMMARY, identity) as out:
+        longer = saved.extend(arguments.draws)
+        if out.path is None:
+            longer.save(source, log_likelihood=with_terms)
+        out.write_fit(longer, with_terms)
+    return 0, options.show(longer, arguments)

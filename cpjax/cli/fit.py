@@ -1,11 +1,9 @@
 """Fit a model to a file or to a bundled data set."""
 
 import argparse
-from typing import Any
 
-from cpjax.cli import files, options
+from cpjax.cli import files, options, outputs
 from cpjax.errors import InputError
-from cpjax.files import write_text
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -32,34 +30,14 @@ def run(arguments: argparse.Namespace) -> tuple[int, str]:
         raise InputError("--log-likelihood goes into the fit's file, so give --out too.")
     data = options.load_data(arguments)
     settings = options.parse_settings(arguments)
-    options.make_out_folder(arguments)
 
-    from cpjax.api.fitting import fit
+    from cpjax.api.request import FitRequest
 
-    result = fit(
-        arguments.model,
-        data,
-        prior=arguments.prior,
-        kernel=arguments.kernel,
-        seed=arguments.seed,
-        checkpoint=arguments.checkpoint,
-        superchains=arguments.superchains,
-        sample_stats=arguments.sample_stats,
-        **options.run_options(arguments),
-        **settings,
-    )
-    finished = finish(result, arguments)
-    # This comes last, so that the fit is already saved if the model has no pointwise likelihood.
-    if arguments.log_likelihood:
-        result.save(arguments.out / "fit.nc", log_likelihood=True)
-    return finished
-
-
-def finish(result: Any, arguments: argparse.Namespace) -> tuple[int, str]:
-    """Write a fit's file, summary and figure into any ``--out``, and return the status and text."""
-    if (folder := arguments.out) is not None:
-        result.save(folder / "fit.nc")
-        write_text(folder / "summary.json", options.to_json(result) + "\n")
-        if result.report.panels:
-            result.plot(folder / "fit.png")
+    sizes = options.run_options(arguments)
+    sizes |= {"superchains": arguments.superchains, "sample_stats": arguments.sample_stats or None}
+    choices = (arguments.prior, arguments.kernel, arguments.seed, sizes, arguments.checkpoint)
+    request = FitRequest(arguments.model, data, *choices, settings)
+    with outputs.claim(arguments, outputs.SUMMARY, request.identity) as out:
+        result = request.run()
+        out.write_fit(result, arguments.log_likelihood)
     return 0, options.show(result, arguments)

@@ -2,7 +2,7 @@
 
 import argparse
 
-from cpjax.cli import options
+from cpjax.cli import options, outputs
 
 _FORECAST_OPTIONS = ("horizon", "age", "at", "exposure", "level", "seed")
 
@@ -24,6 +24,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> tuple[int, str]:
+    from cpjax.sampling.identity import identity_of
+
     fit = options.load_fit(arguments.fit, arguments)
     given = {name: getattr(arguments, name) for name in _FORECAST_OPTIONS}
-    return 0, options.write_and_show(fit.forecast(**given), "forecast", arguments)
+    with outputs.claim(arguments, outputs.FORECAST, identity_of(fit)) as out:
+        result = fit.forecast(**given)
+        out.write(result, {"forecast.png": result.plot})
+    return 0, options.show(result, arguments)

@@ -44,8 +44,7 @@ def _settings(model: Any) -> list[dict[str, Any]]:
             entry = {"name": name, "meaning": setting.help, **shown, "only_with": []}
             entry = entries.setdefault((name, setting.help, str(shown)), entry)
             entry["only_with"] += [choice] if choice else []
-    undeclared = [name for name in model.checks if name not in model.schema]
-    return [*entries.values(), *({"name": x, "meaning": "", "only_with": []} for x in undeclared)]
+    return list(entries.values())
 
 
 def _show(value: Any) -> str:

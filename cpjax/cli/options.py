@@ -7,7 +7,6 @@ from typing import Any
 
 from cpjax.cli import files
 from cpjax.errors import InputError
-from cpjax.files import require_writable, write_text
 
 KERNEL_HELP = "tuned (the default), published, or file.py:name for a builder of your own"
 
@@ -59,14 +58,21 @@ def load_fit(path: str, arguments: argparse.Namespace) -> Any:
 
     roles = ("model", "kernel", "likelihood", "lag")
     own = {name: getattr(arguments, name, None) for name in roles}
-    file = Path(path, "fit.nc") if Path(path).is_dir() else path
-    return Fit.load(file, **{name: code for name, code in own.items() if code})
+    return Fit.load(fit_file(path), **{name: code for name, code in own.items() if code})
+
+
+def fit_file(path: str) -> Path:
+    """The file of a saved fit that is named by its file or its folder."""
+    return Path(path, "fit.nc") if Path(path).is_dir() else Path(path)
 
 
 def add_output_options(parser: argparse.ArgumentParser) -> None:
-    """Add ``--out`` and ``--json``, which say where the results go and in what form."""
+    """Add ``--out``, ``--overwrite`` and ``--json``, which say where the results go and how."""
     parser.add_argument(
         "--out", type=Path, metavar="DIR", help="write the results into this folder"
+    )
+    parser.add_argument(
+        "--overwrite", action="store_true", help="replace other results or files in that folder"
     )
     parser.add_argument("--json", action="store_true", help="print JSON in place of text")
 
@@ -128,12 +134,6 @@ def _parse_value(text: str) -> Any:
     return {"true": True, "false": False}.get(text.lower(), text)
 
 
-def make_out_folder(arguments: argparse.Namespace) -> None:
-    """Create any ``--out`` folder and test that it is writable, before a long run begins."""
-    if arguments.out is not None:
-        require_writable(arguments.out)
-
-
 def to_json(result: Any) -> str:
     """Format a result's ``to_dict`` as strict JSON."""
     return json.dumps(result.to_dict(), indent=2, allow_nan=False)
@@ -142,12 +142,3 @@ def to_json(result: Any) -> str:
 def show(result: Any, arguments: argparse.Namespace) -> str:
     """Format a result for standard output: as JSON with ``--json``, and otherwise as text."""
     return to_json(result) if arguments.json else str(result)
-
-
-def write_and_show(result: Any, name: str, arguments: argparse.Namespace) -> str:
-    """Write a result's JSON and figure into any ``--out`` folder, and return its text to print."""
-    make_out_folder(arguments)
-    if (folder := arguments.out) is not None:
-        write_text(folder / f"{name}.json", to_json(result) + "\n")
-        result.plot(folder / f"{name}.png")
-    return show(result, arguments)

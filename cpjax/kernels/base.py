@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from functools import lru_cache, partial
-from typing import Any, NamedTuple, Protocol, Self
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -203,13 +203,7 @@ def take_steps(kernel: Kernel, rng_key: Array, state: Any, times: ArrayLike) -> 
     return lax.fori_loop(0, times, once, (state, no_moves(step, subkey(rng_key, 0), state)))
 
 
-class _Window(NamedTuple):
-    number: int
-    total: int
-    moves: Info
-
-
-class WarmupWindow(_Window):
+class WarmupWindow(NamedTuple):
     """A record of what the chains did in one warm-up window, which `adapt` receives.
 
     Attributes
@@ -223,7 +217,6 @@ class WarmupWindow(_Window):
         leading axis over chains.
     positions
         The positions at the end of the window, as NumPy arrays with a leading axis over chains.
-        This is not part of the tuple, which unpacks into the other three attributes.
 
     Examples
     --------
@@ -235,15 +228,10 @@ class WarmupWindow(_Window):
     0.25
     """
 
+    number: int
+    total: int
+    moves: Info
     positions: PyTree = None
-
-    def __new__(cls, number: int, total: int, moves: Info, positions: PyTree = None) -> Self:
-        window = super().__new__(cls, number, total, moves)
-        window.positions = positions
-        return window
-
-    def _replace(self, **fields: Any) -> Self:  # pyright: ignore
-        return type(self)(**self._asdict() | {"positions": self.positions} | fields)
 
     def acceptance(self, move: str) -> float:
         """Compute a move's acceptance rate in this window, pooled over all chains.

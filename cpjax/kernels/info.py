@@ -1,6 +1,6 @@
 """What a kernel reports of a step: the counts of its moves, and any other statistics."""
 
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,15 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 
-class _Counts(NamedTuple):
-    proposed: Any
-    accepted: Any
-    nan: Any = 0
-    broken: Any = 0
-
-
-@jax.tree_util.register_pytree_node_class
-class MoveInfo(_Counts):
+class MoveInfo(NamedTuple):
     """The counts of a move's proposals, acceptances and faults, as a kernel's step reports them.
 
     It is a pytree. Each count is a scalar, or an array for a move that makes several proposals at
@@ -34,8 +26,7 @@ class MoveInfo(_Counts):
         The number of jumps that were rejected because their reverse did not undo them, which also
         points to a fault.
     divergent
-        The number of divergent trajectories, for a move such as HMC. It is given by keyword, and is
-        not part of the tuple, which unpacks into the other four counts.
+        The number of divergent trajectories, for a move such as HMC.
 
     Examples
     --------
@@ -47,50 +38,11 @@ class MoveInfo(_Counts):
     0
     """
 
+    proposed: Any
+    accepted: Any
+    nan: Any = 0
+    broken: Any = 0
     divergent: Any = 0
-
-    def __new__(
-        cls, proposed: Any, accepted: Any, nan: Any = 0, broken: Any = 0, *, divergent: Any = 0
-    ) -> Self:
-        counts = super().__new__(cls, proposed, accepted, nan, broken)
-        counts.divergent = divergent
-        return counts
-
-    def _asdict(self) -> dict[str, Any]:  # pyright: ignore
-        return super()._asdict() | {"divergent": self.divergent}
-
-    def _replace(self, **counts: Any) -> Self:  # pyright: ignore
-        return type(self)(**self._asdict() | counts)
-
-    def tree_flatten(self) -> tuple[tuple[Any, ...], None]:
-        """Split the counts into leaves, for JAX's pytree registry.
-
-        Returns
-        -------
-        counts : tuple
-            The five counts, with `divergent` last.
-        static : None
-            There is no static data.
-        """
-        return (*self, self.divergent), None
-
-    @classmethod
-    def tree_unflatten(cls, _: None, counts: tuple[Any, ...]) -> Self:
-        """Rebuild the counts from their leaves, for JAX's pytree registry.
-
-        Parameters
-        ----------
-        _
-            The static data, which is None.
-        counts
-            The five counts, with `divergent` last.
-
-        Returns
-        -------
-        MoveInfo
-            The rebuilt record.
-        """
-        return cls(*counts[:-1], divergent=counts[-1])
 
     def only_if(self, condition: ArrayLike) -> "MoveInfo":
         """Zero the counts unless a condition holds, as for a move that was computed but not chosen.

@@ -1,7 +1,6 @@
 """The position of a change-point model, on padded arrays, and local edits to it."""
 
-from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +11,7 @@ from cpjax.numerics.arrays import materialize, take
 Params = TypeVar("Params")
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Partition(Generic[Params]):
+class Partition(NamedTuple, Generic[Params]):
     r"""A change-point model's position: the change times, and the parameters of each segment.
 
     The changes $0 < s_1 < \dots < s_k < T$ cut the observation window into $k + 1$ segments. With
@@ -26,7 +23,7 @@ class Partition(Generic[Params]):
     keep the padding at its fixed values, as a `Jump` requires. `_replace(boundaries=...)` makes a
     copy with a change moved.
 
-    Parameters
+    Attributes
     ----------
     num_changes
         The number $k$ of changes, an integer scalar.
@@ -37,8 +34,7 @@ class Partition(Generic[Params]):
         A pytree of vectors of length $K + 1$. Entry $j$ belongs to segment $j$, and the entries
         after $k$ are 0.
     shared
-        The parameters that all segments share, by name. Most likelihoods have none, so a partition
-        unpacks and indexes as a tuple of the first three fields only.
+        The parameters that all segments share, by name. Most likelihoods have none.
 
     Examples
     --------
@@ -60,21 +56,7 @@ class Partition(Generic[Params]):
     num_changes: Array
     boundaries: Array
     params: Params
-    shared: dict[str, Array] = field(default_factory=dict)
-
-    _fields: ClassVar = ("num_changes", "boundaries", "params")
-
-    def __getitem__(self, index: Any) -> Any:
-        return (self.num_changes, self.boundaries, self.params)[index]
-
-    def __len__(self) -> int:
-        return len(self._fields)
-
-    def _asdict(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self._fields}
-
-    def _replace(self, **fields: Any) -> Self:
-        return replace(self, **fields)
+    shared: dict[str, Array] = {}
 
     @property
     def is_segment(self) -> Array:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
-from functools import cache
 from typing import Any
 
 import jax.numpy as jnp
@@ -227,7 +226,6 @@ def check_intensity(name: str, value: Any) -> Intensity:
     return INTENSITIES[value]
 
 
-@cache
 def _check_family(family: Intensity) -> None:
     """Raise `InputError` unless a user's functions describe one and the same intensity."""
     if (family.statistic is None) != (family.log_intensity_sum is None):

@@ -18,6 +18,7 @@ from cpjax.models.per_failure import Dynamic, Hierarchical, SpikeSlab
 from cpjax.models.segments import Segments
 from cpjax.models.self_exciting import SelfExciting
 from cpjax.models.two_stage import LagRegression, TwoStage
+from cpjax.numerics.edits import watch
 from cpjax.predictive.failures import Hazards, PosteriorPredictive
 from cpjax.predictive.subsample import Draws, Subsample
 from cpjax.priors import GammaPrior
@@ -97,6 +98,8 @@ def get_model(model: str | Analysis | type[Analysis]) -> Model:
 def get_analysis(model: str | Analysis | type[Analysis]) -> Analysis:
     """Find or load a model as `get_model` does, but accept one that has no sampler too."""
     found = load_reference(str(model)) if is_reference(model) else model
+    if not isinstance(found, str) and found not in _ALL:
+        watch(found)
     if isinstance(found, type) and issubclass(found, Analysis):
         if missing := sorted(found.__abstractmethods__):
             raise InputError(f"The model {found.__name__} lacks {', '.join(missing)}.")

@@ -10,7 +10,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping
 from typing import Any, ClassVar
 
-from cpjax.approximations.importance import Evidence
 from cpjax.errors import InputError, unknown
 from cpjax.kernels.base import KernelBuilder
 from cpjax.models.capabilities import Integration, Monitoring, Prediction, Simulation
@@ -19,8 +18,6 @@ from cpjax.predictive.subsample import Draws
 from cpjax.report.base import Report
 from cpjax.settings import Check, Context, Schema, Settings, apply_settings, checks_of
 from cpjax.target import Target
-
-__all__ = ["PRIORS", "Analysis", "DirectModel", "Draws", "Evidence", "Model", "Target"]
 
 PRIORS = ("default", "published")
 
@@ -36,9 +33,6 @@ class Analysis(ABC):
         The `kind` of each type of data that it fits.
     schema
         A `cpjax.settings.Setting` for each of its settings, by name.
-    checks
-        For each setting, a function `(name, value) -> value` that refuses a bad value. These are
-        derived from `schema`. A model with no schema may give them, and override `defaults`.
     example
         The name of the bundled data set that benchmarks and tests fit it to, or None.
     """
@@ -46,13 +40,7 @@ class Analysis(ABC):
     name: str
     data_kinds: tuple[str, ...] = ("events",)
     schema: Schema = {}
-    checks: Mapping[str, Check] = {}
     example: str | None = None
-
-    def __init_subclass__(cls, **options: Any) -> None:
-        super().__init_subclass__(**options)
-        if "schema" in vars(cls) and "checks" not in vars(cls):
-            cls.checks = checks_of(cls.schema)
 
     def synopsis(self) -> str:
         """Describe the model in one sentence, for the list that `cpjax models` prints.
@@ -109,9 +97,9 @@ class Analysis(ABC):
         -------
         Mapping
             A function `(name, value) -> value` for each setting that may be given. By default,
-            `checks`.
+            those of `schema`.
         """
-        return self.checks
+        return checks_of(self.schema)
 
     def data_kinds_for(self, given: Settings) -> tuple[str, ...]:
         """List the kinds of data that the model fits with these settings.
@@ -326,9 +314,6 @@ class Model(Analysis, Monitoring, Prediction, Integration, Simulation):
         The `kind` of each type of data that it fits. By default, `("events",)`.
     schema
         A `cpjax.settings.Setting` for each of its settings, by name. By default, there are none.
-    checks
-        For each setting, a function `(name, value) -> value` that refuses a bad value. These are
-        derived from `schema`.
     example
         The name of the bundled data set that `cpjax bench` uses if it is given none, or None.
     monitored
@@ -437,6 +422,23 @@ class Model(Analysis, Monitoring, Prediction, Integration, Simulation):
             The model's text, results, warnings and figure, as plain data. By default, it is empty.
         """
         return Report(answer=[])
+
+    def warnings(self, data: Any, settings: Settings, target: Any, draws: Draws) -> list[str]:
+        """List the warnings of `report`, for a sweep that wants no more of it.
+
+        Override this if they can be had at much less cost than the whole report.
+
+        Parameters
+        ----------
+        data, settings, target, draws
+            As for `report`.
+
+        Returns
+        -------
+        list of str
+            The same warnings that `report` gives.
+        """
+        return self.report(data, settings, target, draws).warnings
 
     @abstractmethod
     def design(self, given: Settings) -> Target:

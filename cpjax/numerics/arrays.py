@@ -12,6 +12,7 @@ from jax.custom_batching import custom_vmap, sequential_vmap
 from jax.typing import ArrayLike
 
 from cpjax.errors import InputError
+from cpjax.numerics import devices
 
 PyTree = Any
 Tree = TypeVar("Tree")
@@ -216,3 +217,21 @@ def sum_over_range(term: Callable[[Array], Array], first: Array, last: Array) ->
 
     num_iterations = batch_max((last - first + TERMS_PER_ITERATION - 1) // TERMS_PER_ITERATION)
     return lax.fori_loop(jnp.int32(0), num_iterations, add, jnp.zeros(()))
+
+
+def sum_by_group(values: Array, groups: Array, num_groups: int) -> Array:
+    """Add up a vector within its sorted `groups`, in an order that is the same in every run.
+
+    A GPU's `segment_sum` adds in whichever order its threads arrive, so a seed would not fix the
+    draws. There a scan takes its place. Groups from `num_groups` on are dropped.
+    """
+    if not devices.on_accelerator():
+        return jax.ops.segment_sum(values, groups, num_groups, indices_are_sorted=True)
+
+    def add(left: tuple[Array, Array], right: tuple[Array, Array]) -> tuple[Array, Array]:
+        return right[0], jnp.where(left[0] == right[0], left[1] + right[1], right[1])
+
+    _, running = lax.associative_scan(add, (groups, values))
+    wanted = jnp.arange(num_groups)
+    last = jnp.searchsorted(groups, wanted, side="right") - 1
+    return jnp.where(groups[last] == wanted, running[last], 0)

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from cpjax.numerics.devices import available_devices
+from cpjax.numerics.devices import available_devices, processor_time
 
 # Programs are evicted once there are this many, or once the process has used this fraction of its
 # memory maps. Lower limits would mean more recompiling, but XLA crashes if the maps run out.
@@ -73,7 +73,7 @@ class Compiler:
         that a CPU's compiler is to make: "full", "light" or "none". All the programs are ready when
         the block ends.
         """
-        wall, cpu, begun = time.perf_counter(), time.process_time(), []
+        wall, cpu, begun = time.perf_counter(), processor_time(), []
 
         def begin(
             function: Callable[..., Any],
@@ -103,7 +103,14 @@ class Compiler:
             yield begin
         if begun:
             self.seconds += time.perf_counter() - wall
-            self.cpu_seconds += time.process_time() - cpu
+            self.cpu_seconds += processor_time() - cpu
+
+
+def forget_programs() -> None:
+    """Drop every compiled program and every trace, JAX's own included."""
+    with _lock:
+        _programs.clear()
+        jax.clear_caches()
 
 
 def fraction_of_memory_maps() -> float:

@@ -1,6 +1,7 @@
 """Which devices a run may use."""
 
 import os
+import time
 from typing import Any
 
 import jax
@@ -22,3 +23,14 @@ def available_devices() -> list[Any]:
 def on_accelerator() -> bool:
     """Whether programs are being traced for a GPU or other accelerator, rather than a CPU."""
     return available_devices()[0].platform != "cpu"
+
+
+def processor_time() -> float:
+    """A clock for the cost of a computation, in seconds summed over the processors that do it.
+
+    On a CPU this is the CPU time of all threads. An accelerator works while the host sleeps, so
+    there it is the wall time, once for each device.
+    """
+    return (
+        time.perf_counter() * len(available_devices()) if on_accelerator() else time.process_time()
+    )

@@ -15,6 +15,7 @@ from jax import Array
 
 from cpjax.data.times import Floats
 from cpjax.errors import InputError
+from cpjax.numerics.arrays import sum_by_group
 from cpjax.partition.changes import BoundaryPrior
 from cpjax.partition.series import Observation, Segment
 from cpjax.partition.target import PartitionTarget
@@ -75,7 +76,7 @@ def _terms(target: PartitionTarget, edges: Array, stored: dict[str, Array]) -> A
                 term += likelihood.log_shared_density(shared, observation)
             return term
 
-        summed = jax.ops.segment_sum(series.map(of_observation), intervals, len(middles))
+        summed = sum_by_group(series.map(of_observation), intervals, len(middles))
         return jax.vmap(of_segment)(middles, segments) + summed
 
     return jax.lax.map(of_draw, stored, batch_size=_DRAWS_AT_A_TIME)

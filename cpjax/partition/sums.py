@@ -25,6 +25,7 @@ from cpjax.numerics.arrays import (
     batch_max,
     count_at_most,
     materialize,
+    sum_by_group,
     sum_over_range,
     take,
 )
@@ -128,7 +129,7 @@ def tabulate_sums(
     def running_sums(free: Array) -> Array:
         """Return the sum before each start site i, which is also that up to stop site i - 1."""
         each = series.map(lambda _, observation: term(free, observation))
-        between = jax.ops.segment_sum(each, groups, len(last), indices_are_sorted=True)
+        between = sum_by_group(each, groups, len(last))
         return jnp.cumulative_sum(between, include_initial=True)
 
     if not axes:

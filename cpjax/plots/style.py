@@ -1,13 +1,15 @@
 """The style that all figures share, and how they are saved."""
 
+import io
 import math
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from cpjax.files import PathLike, atomic_path
+from cpjax.files import PathLike, write_files
 
 BLUE, ORANGE, INK = "#2a6fb0", "#d9730d", "#222222"
 
@@ -109,7 +111,7 @@ def _legend_above(axes: Axes) -> int:
     return math.ceil(len(labels) / columns)
 
 
-def finish(figure: Figure, path: PathLike | None) -> Figure:
+def finish(figure: Figure, path: PathLike | io.BytesIO | None) -> Figure:
     """Save a figure atomically if a path is given, and return the figure.
 
     Parameters
@@ -118,7 +120,8 @@ def finish(figure: Figure, path: PathLike | None) -> Figure:
         The Matplotlib figure.
     path
         The file to write, in the format of its suffix, or as PNG if it has none. Missing folders
-        are created. With None, nothing is written.
+        are created. A buffer gets a PNG that names cpjax as its maker. With None, nothing is
+        written.
 
     Returns
     -------
@@ -135,7 +138,9 @@ def finish(figure: Figure, path: PathLike | None) -> Figure:
     >>> Path("figures/failures.svg").exists()
     True
     """
-    if path is not None:
-        with atomic_path(path) as temporary:
-            figure.savefig(temporary, format=temporary.suffix[1:] or "png", dpi=_DPI)
+    if isinstance(path, io.BytesIO):
+        figure.savefig(path, format="png", dpi=_DPI, metadata={"Software": "cpjax"})
+    elif path is not None:
+        figure.savefig(image := io.BytesIO(), format=Path(path).suffix[1:] or "png", dpi=_DPI)
+        write_files({path: image.getbuffer()})
     return figure

@@ -18,6 +18,7 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
+from cpjax import migrations
 from cpjax.kernels.base import KernelBuilder, State, Tuning
 from cpjax.kernels.info import Info
 from cpjax.kernels.memory import without_audits
@@ -242,11 +243,8 @@ class Chains:
         is_current, leaves = resume.source == source_hash(), [x[None] for x in resume.states]
         rows = self._blocks[0].numbers % self.num_chains
         if not (is_current or fits(like, [leaf[:, rows] for leaf in leaves])):
-            # Another version's state has another structure, but its leaves start with the position.
-            # A tempered state has an extra axis of replicas, of which the first is kept.
             like = jax.eval_shape(jax.vmap(jax.vmap(lambda own: State(own.position))), like)
-            pairs = zip(leaves, jax.tree.leaves(like), strict=False)
-            leaves = [leaf[:, :, 0] if leaf.ndim > own.ndim else leaf for leaf, own in pairs]
+            leaves = migrations.position_leaves(leaves, jax.tree.leaves(like))
         self._scatter(like, leaves)
         if not is_current:
             self._restart()

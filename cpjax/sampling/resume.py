@@ -6,11 +6,11 @@ from typing import Any
 
 import jax
 
-from cpjax.digests import require_same_code
 from cpjax.errors import InputError
 from cpjax.files import PathLike, require_writable
 from cpjax.sampling import storage
-from cpjax.sampling.json_values import plain
+from cpjax.sampling.identity import require_same_fit
+from cpjax.sampling.own_code import require_same_code, warn_if_unreadable
 from cpjax.sampling.record import FitRecord
 from cpjax.sampling.runner import Run, fixed_sizes
 from cpjax.sampling.specification import FitSpec, spec_of
@@ -24,15 +24,21 @@ _MIN_INTERVAL_IN_WRITES = 10
 
 
 def run_with_checkpoints(
-    spec: FitSpec, plan: dict[str, Any], path: PathLike, progress: bool | None
+    spec: FitSpec,
+    plan: dict[str, Any],
+    path: PathLike,
+    earlier: FitRecord | None,
+    progress: bool | None,
 ) -> FitRecord:
-    """Run a fit that saves checkpoints to `path`, resuming from that file if it exists.
+    """Run a fit that saves checkpoints to `path`, resuming from the `earlier` one in that file.
 
     The file ends up holding the finished fit.
     """
-    earlier = storage.load(path) if Path(path).exists() else None
+    subject = f"The checkpoint {path}"
     if earlier is not None:
-        _require_same(earlier, spec, plan, path)
+        remedy = "Choose another file, or delete that one."
+        require_same_fit(earlier, spec.identity(plan), subject, remedy)
+    warn_if_unreadable(spec.code_digests, subject)
     require_writable(Path(path).parent)
     due = 0.0
 
@@ -49,26 +55,6 @@ def run_with_checkpoints(
     fit = spec.assemble(run, earlier)
     storage.save(fit, path)
     return fit
-
-
-def _require_same(earlier: FitRecord, spec: FitSpec, plan: dict[str, Any], path: PathLike) -> None:
-    """Refuse a checkpoint with another model, kernel, data, settings or run, or too many draws."""
-
-    def identity(model: str, kernel: str, data: Any, settings: Any, run: Any) -> dict[str, Any]:
-        sizes = fixed_sizes(run)
-        return {"model": model, "kernel": kernel, "data": data.fingerprint(), **settings, **sizes}
-
-    old = identity(earlier.model, earlier.kernel, earlier.data, earlier.settings, earlier.run)
-    new = identity(spec.model.name, spec.kernel, spec.data, plain(spec.settings), plan)
-    if differing := [name for name, value in old.items() if new.get(name) != value]:
-        raise InputError(
-            f"The checkpoint {path} belongs to a fit that differs in {differing[0]}. Choose "
-            "another file, or delete that one."
-        )
-    remedy = "Choose another file, or delete that one."
-    require_same_code(earlier.code_digests, spec.code_digests, f"The checkpoint {path}", remedy)
-    if earlier.num_draws > plan["draws"]:
-        raise InputError(f"{path} already holds {earlier.num_draws:,} draws. Ask for no fewer.")
 
 
 def extend(fit: FitRecord, draws: int, progress: bool | None) -> FitRecord:

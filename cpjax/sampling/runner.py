@@ -68,7 +68,8 @@ class Run(NamedTuple):
         per draw.
     seconds, cpu_seconds
         The wall time and CPU time spent on ``compile`` and on ``sample``. The second covers
-        preparation, warm-up and drawing. The posteriors of a batch split these equally.
+        preparation, warm-up and drawing. The posteriors of a batch split these equally. On an
+        accelerator, the time of the devices stands for the CPU time.
     drawing_seconds
         The wall time of the steps after warm-up.
     snapshot
@@ -96,9 +97,6 @@ def run_config(builder: KernelBuilder, **given: int | None) -> dict[str, int]:
     }
 
 
-make_plan = run_config  # This released name of `run_config` must keep working.
-
-
 def configure_run(
     target: Target,
     builder: KernelBuilder,
@@ -115,7 +113,8 @@ def configure_run(
     plan = run_config(builder, **given)
     if given["chains"] is None and devices.on_accelerator():
         with jax.enable_x64(True):
-            size = _bytes_per_draw(_observe_any.eval_shape(target)) * builder.draws * builder.chains
+            size = _bytes_per_draw(_observe_any.eval_shape(target)) * plan["chains"]
+        size *= plan.get("draws", builder.draws)
         plan["chains"] *= int(np.clip(_ACCELERATOR_BYTES // size, 1, _ACCELERATOR_FACTOR))
     if superchains is not None:
         plan["superchains"] = count = whole_number(2, MAX_CHAINS)("superchains", superchains)
@@ -151,7 +150,6 @@ def sample(
     progress: bool | None = None,
     resume: Snapshot | None = None,
     watch: Callable[[Run], object] | None = None,
-    name: str | None = None,
 ) -> Run:
     """Start dispersed chains, warm them up, freeze their tuning, and draw from the target.
 
@@ -180,8 +178,6 @@ def sample(
     watch
         A function that is called with the run so far, after each warm-up window and at intervals
         during sampling.
-    name
-        Accepted for compatibility, and ignored.
 
     Returns
     -------
@@ -245,14 +241,14 @@ def run_chains(
     list of Run
         Each target's run so far. The ``draws`` in its `plan` is the number made so far.
     """
-    began = time.perf_counter(), time.process_time()
+    began = time.perf_counter(), devices.processor_time()
     compiler, num_chains, thin = Compiler(), plan["chains"], plan["thin"]
     step = resume.step if resume else 0
     first = done = max(step - plan["warmup"], 0) // thin
     moves, drawing = {}, 0.0
 
     def runs_so_far() -> list[Run]:
-        spent = np.subtract((time.perf_counter(), time.process_time()), began).tolist()
+        spent = np.subtract((time.perf_counter(), devices.processor_time()), began).tolist()
         wall, cpu = (
             {"compile": compiling / len(targets), "sample": (total - compiling) / len(targets)}
             for compiling, total in zip(

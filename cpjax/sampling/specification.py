@@ -13,22 +13,27 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from cpjax import migrations
 from cpjax._version import __version__
 from cpjax.data.stored import UnknownData
-from cpjax.digests import code_digest
 from cpjax.errors import InputError, unknown
 from cpjax.kernels.base import KernelBuilder, as_builder
-from cpjax.likelihoods.intensities import INTENSITIES, Intensity
 from cpjax.models import ANALYSES, Model, Report, Target, get_model
-from cpjax.models.base import Analysis, DirectModel
-from cpjax.models.two_stage.lags import LAGS, Lag
+from cpjax.models.base import DirectModel
 from cpjax.numerics.compiler import Compiler
-from cpjax.partition import SegmentLikelihood
-from cpjax.partition.likelihoods import LIKELIHOODS
+from cpjax.numerics.edits import watch
 from cpjax.predictive.subsample import Draws
 from cpjax.prototypes import is_reference, load_reference
 from cpjax.sampling import diagnostics
+from cpjax.sampling.identity import Identity
 from cpjax.sampling.json_values import plain
+from cpjax.sampling.own_code import (
+    Digests,
+    code_digests,
+    own_code,
+    posterior_digest,
+    require_same_posterior,
+)
 from cpjax.sampling.record import FitRecord
 from cpjax.sampling.runner import Run, sample
 from cpjax.settings import Settings, apply_settings
@@ -38,7 +43,10 @@ KernelChoice = str | Callable[..., Any] | None
 
 
 class FitSpec(NamedTuple):
-    """A sampled model with its data and full settings, the resulting target, and a kernel."""
+    """A sampled model with its data and full settings, the resulting target, and a kernel.
+
+    The user's code is hashed before it runs, since that is how a later process will find it.
+    """
 
     model: Model
     data: Any
@@ -46,22 +54,25 @@ class FitSpec(NamedTuple):
     kernel: str
     builder: KernelBuilder
     target: Target
+    code_digests: Digests = {}
 
     @classmethod
     def of(cls, model: Model, data: Any, settings: Settings, kernel: KernelChoice) -> Self:
         """Build the target, and look up the kernel as `cpjax.fit` does."""
         name, builder = get_kernel(model, kernel, settings)
-        return cls(model, data, settings, name, builder, model.target(data, settings))
+        digests = posterior_digest(model, data, settings)
+        digests |= code_digests(own_code(model, settings, builder))
+        return cls(model, data, settings, name, builder, model.target(data, settings), digests)
 
     @property
     def own_code(self) -> dict[str, Any]:
         """The user's own code in this fit, by role, such as "model", "kernel" or "likelihood"."""
         return own_code(self.model, self.settings, self.builder)
 
-    @property
-    def code_digests(self) -> dict[str, str]:
-        """A hash of each part of `own_code`."""
-        return {role: code_digest(code) for role, code in self.own_code.items()}
+    def identity(self, plan: dict[str, Any]) -> Identity:
+        """The identity of the fit that this run configuration would give."""
+        settings = plain(self.settings)
+        return Identity(self.model.name, self.kernel, self.data, settings, plan, self.code_digests)
 
     def sample(self, **options: Any) -> Run:
         """Run the kernel on the target. The options are those of `runner.sample`."""
@@ -77,11 +88,16 @@ class FitSpec(NamedTuple):
             fit, report=self.model.report(self.data, self.settings, self.target, fit.posterior)
         )
 
+    def with_warnings(self, fit: FitRecord) -> FitRecord:
+        """Return a copy of a fit whose report has the model's warnings, and nothing else."""
+        found = self.model.warnings(self.data, self.settings, self.target, fit.posterior)
+        return replace(fit, report=Report([], warnings=found))
+
     def diagnose(
         self, run: Run, earlier: FitRecord | None = None, *, min_ess: float = diagnostics.MIN_ESS
     ) -> FitRecord:
         """Turn a run into a fit with a summary and a convergence verdict, but an empty report."""
-        model, data, settings, kernel, _, target = self
+        model, data, settings, kernel, _, target, _ = self
         fields = self._record(run, earlier)
         draws = fields["posterior"]
         summary = diagnostics.summarise(
@@ -107,7 +123,7 @@ class FitSpec(NamedTuple):
 
     def _record(self, run: Run, earlier: FitRecord | None) -> dict[str, Any]:
         """The fields of a `FitRecord` that need no diagnostics, merged with any `earlier` fit's."""
-        model, data, settings, kernel, _, target = self
+        model, data, settings, kernel, _, target, _ = self
         draws = {n: np.asarray(x) for n, x in model.tidy(data, settings, run.draws).items()}
         seconds, dims = run.seconds, {**model.dims, **target.stored_dims()}
         statistics = dict(run.statistics)
@@ -142,24 +158,9 @@ class FitSpec(NamedTuple):
 def _joined(earlier: Draws, later: Draws) -> dict[str, Any]:
     """Concatenate two runs' draws, dropping any quantity that the earlier run lacks.
 
-    A fit from an older release may lack one, and an array for only part of a run would mislead.
+    An array for only part of a run would mislead.
     """
     return {n: np.concatenate([earlier[n], x], axis=1) for n, x in later.items() if n in earlier}
-
-
-def own_code(model: Analysis, settings: Settings, builder: KernelBuilder | None) -> dict[str, Any]:
-    """Collect, by role, whichever of the model, the kernel and the settings are the user's code."""
-    own: dict[str, Any] = {"model": model} if ANALYSES.get(model.name) is not model else {}
-    if isinstance(model, Model) and builder is not None:
-        listed = model.builders(settings)
-        is_listed = any(as_builder(each, name) is builder for name, each in listed.items())
-        own |= {} if is_listed else {"kernel": builder}
-    built_in = (*INTENSITIES.values(), *LIKELIHOODS.values(), *LAGS.values())
-    return own | {
-        name: code
-        for name, code in settings.items()
-        if isinstance(code, Intensity | SegmentLikelihood | Lag) and code not in built_in
-    }
 
 
 def monitored(model: Model, settings: Settings, target: Target) -> tuple[str, ...] | None:
@@ -219,18 +220,21 @@ def model_of(fit: FitRecord) -> tuple[Model, Settings]:
         )
     checks = model.checks_for(stored)
     given = apply_settings(checks, {name: stored.get(name) for name in checks})
-    # A setting that is newer than the fit takes its default.
-    is_older = checks.keys() - stored.keys()
-    defaults = model.defaults(fit.data, stored["prior"], {}) if is_older else {}
-    return model, {**defaults, **stored, **given}
+    stored = migrations.fit_settings(
+        stored, checks, lambda: model.defaults(fit.data, stored["prior"], {})
+    )
+    settings = stored | given
+    remedy = "Give the code as it was, or start a new fit."
+    present = posterior_digest(model, fit.data, settings)
+    require_same_posterior(fit.code_digests, present, "This fit", remedy)
+    return model, settings
 
 
 def spec_of(fit: FitRecord) -> FitSpec:
     """Recover the full specification of a fit, including its kernel and target."""
     model, settings = model_of(fit)
     kernel = _code(fit, "kernel", fit.kernel, model.builders(settings))
-    builder = get_kernel(model, kernel, settings)[1]
-    return FitSpec(model, fit.data, settings, fit.kernel, builder, model.target(fit.data, settings))
+    return FitSpec.of(model, fit.data, settings, kernel)._replace(kernel=fit.kernel)
 
 
 @cache
@@ -257,8 +261,8 @@ def get_kernel(
             )
         raise unknown("kernel", kernel, listed)
     if isinstance(kernel, str):
-        return kernel, as_builder(load_reference(kernel), kernel)
-    builder = as_builder(kernel, "kernel")
+        return kernel, watch(as_builder(load_reference(kernel), kernel))
+    builder = watch(as_builder(kernel, "kernel"))
     names = [name for name, own in listed.items() if own is kernel]
     name = names[0] if names else getattr(builder.build, "__name__", "")
     return name if name.isidentifier() and not name.startswith("_") else "custom", builder

@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from cpjax import migrations
 from cpjax.data.stored import restore_data
 from cpjax.errors import InputError
-from cpjax.files import PathLike, atomic_path, require_format
+from cpjax.files import PathLike, require_format, write_files
 from cpjax.report.base import Report
 from cpjax.sampling.json_values import plain
 from cpjax.sampling.record import FitRecord
@@ -87,19 +88,35 @@ def _read_snapshot(group: Any) -> Snapshot:
         [group[f"{part}_{i}"].values for i in range(sum(n.startswith(part) for n in group))]
         for part in _SNAPSHOT_PARTS
     )
-    return Snapshot(int(group.attrs["step"]), tuning, states, group.attrs.get("source", ""))
+    attributes = migrations.snapshot_attributes(group.attrs)
+    return Snapshot(int(attributes["step"]), tuning, states, attributes["source"])
 
 
-def save(fit: FitRecord, path: PathLike, log_likelihood: NDArray[Any] | None = None) -> None:
-    """Write a fit atomically as a netCDF file, with any pointwise log likelihood."""
+def to_bytes(fit: FitRecord, log_likelihood: NDArray[Any] | None = None) -> memoryview:
+    """The content of a fit's netCDF file, with any pointwise log likelihood.
+
+    It is made in memory, because HDF5 crashes the process when a write to disk fails.
+    """
     # Most of a padded array is NaN, which even light compression removes.
     encoding = {
         "/posterior": {
             name: {"zlib": True, "complevel": 1} for name, x in fit.posterior.items() if x.size
         }
     }
-    with atomic_path(path) as temporary:
-        to_datatree(fit, log_likelihood).to_netcdf(temporary, engine="h5netcdf", encoding=encoding)
+    return to_datatree(fit, log_likelihood).to_netcdf(engine="h5netcdf", encoding=encoding)
+
+
+def save(fit: FitRecord, path: PathLike, log_likelihood: NDArray[Any] | None = None) -> None:
+    """Write a fit's file atomically."""
+    write_files({path: to_bytes(fit, log_likelihood)})
+
+
+def has_log_likelihood(path: PathLike) -> bool:
+    """Whether a fit's file holds the pointwise log likelihood, which `load` leaves unread."""
+    import h5netcdf
+
+    with h5netcdf.File(path, "r") as file:
+        return "log_likelihood" in file.groups
 
 
 def load(path: PathLike) -> FitRecord:
@@ -118,23 +135,24 @@ def load(path: PathLike) -> FitRecord:
 
 
 def _read_fields(tree: "DataTree", path: PathLike) -> dict[str, Any]:
-    """Read the fields of a `FitRecord` from an open fit file of any supported format version."""
+    """Read the fields of a `FitRecord` from an open fit file."""
     require_format(path, "fit", tree.attrs.get("cpjax_format_version"), FORMAT_VERSION)
+    attributes = migrations.fit_attributes(tree.attrs)
     posterior, observed = (
         {str(name): array for name, array in tree[group].data_vars.items()}
         for group in ("posterior", "observed_data")
     )
     statistics = tree["sample_stats"].data_vars.values() if "sample_stats" in tree else ()
-    description = json.loads(tree.attrs["data"])
+    description = json.loads(attributes["data"])
     arrays = {name: array.values for name, array in observed.items()}
     return (
-        {name: tree.attrs[name] for name in _TEXT_FIELDS}
-        | {name: json.loads(tree.attrs[name]) for name in _JSON_FIELDS}
+        {name: attributes[name] for name in _TEXT_FIELDS}
+        | {name: json.loads(attributes[name]) for name in _JSON_FIELDS}
         | {
-            "data": restore_data(arrays, description, tree.attrs.get("data_text", "")),
-            "report": Report.from_dict(json.loads(tree.attrs["report"])),
-            "own_code": dict.fromkeys(json.loads(tree.attrs["own_code"])),
-            "code_digests": json.loads(tree.attrs.get("code_digests", "{}")),
+            "data": restore_data(arrays, description, attributes["data_text"]),
+            "report": Report.from_dict(json.loads(attributes["report"])),
+            "own_code": dict.fromkeys(json.loads(attributes["own_code"])),
+            "code_digests": json.loads(attributes["code_digests"]),
             "sample_stats": {array.attrs["name"]: array.values for array in statistics},
             "snapshot": _read_snapshot(tree["snapshot"]) if "snapshot" in tree else None,
             "posterior": {name: array.values for name, array in posterior.items()},

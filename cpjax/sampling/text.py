@@ -53,7 +53,6 @@ def sections(fit: FitRecord) -> list[list[str]]:
 
 def _summary_table(summary: Summary) -> list[str]:
     """Format the summary as a table with a row for each scalar, abridging long vectors."""
-    # A fit of the first release has no tail ESS.
     columns = [column for column in _COLUMNS if column in next(iter(summary.values()))]
     rows, notes = [["", *columns]], {}
     for _, group in itertools.groupby(summary, lambda name: name.partition("[")[0]):

@@ -13,7 +13,8 @@ from cpjax.errors import InputError
 from cpjax.models import Model, get_analysis
 from cpjax.models.base import PRIORS
 from cpjax.sampling.json_values import plain
-from cpjax.sampling.specification import get_kernel, own_code
+from cpjax.sampling.own_code import own_code
+from cpjax.sampling.specification import get_kernel
 from cpjax.settings import one_of, whole_number
 
 # A grid grows as the product of its axes, so this refuses a mistaken one before it fills the
@@ -111,6 +112,11 @@ class Cell(NamedTuple):
         """
         if isinstance(self.source, Data):
             return self.source, {}
+        with jax.enable_x64(True):  # JAX draws other random numbers in float32.
+            return self._simulate(study_seed)
+
+    def _simulate(self, study_seed: int) -> tuple[Any, Mapping[str, Any]]:
+        assert callable(self.source)
         made = self.source(seed=_seed(study_seed, [self.label["data"], self.label["replicate"]]))
         return made if isinstance(made, tuple) else (made, {})
 

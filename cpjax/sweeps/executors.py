@@ -16,6 +16,7 @@ from typing import Any
 
 import jax
 
+from cpjax.accelerators import share_accelerators
 from cpjax.errors import InputError
 from cpjax.numerics.devices import available_cores, available_devices
 
@@ -37,7 +38,7 @@ def _executor(scheduler: str | None) -> Generator[tuple[Executor, int]]:
     try:
         from distributed import Client
     except ImportError:
-        raise InputError("A scheduler needs Dask: pip install 'cpjax[cluster]'.") from None
+        raise InputError("A scheduler needs Dask: pip install 'dask[distributed]'.") from None
     try:
         client = Client(scheduler, timeout=_SECONDS_TO_CONNECT, set_as_default=False)
     except (OSError, ValueError) as error:
@@ -63,7 +64,9 @@ def _on_device(devices: list[Any] | None, number: int, function: Any, *arguments
 
     On a cluster `devices` is None, and the worker uses its own.
     """
-    devices = devices or available_devices()
+    if devices is None:
+        share_accelerators()
+        devices = available_devices()
     with jax.default_device(devices[number % len(devices)]):
         return function(*arguments)
 

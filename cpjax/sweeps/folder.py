@@ -2,13 +2,17 @@
 
 import json
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from cpjax.digests import require_same_code
+from cpjax import migrations
 from cpjax.errors import InputError
 from cpjax.files import PathLike, require_format, require_writable, write_csv, write_text
+from cpjax.sampling.own_code import Digests, require_same_code, warn_if_unreadable
+from cpjax.sampling.snapshot import source_hash
 from cpjax.sampling.specification import versions
+from cpjax.sweeps.cells import Cell
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -33,35 +37,44 @@ def _read_study(folder: Path) -> dict[str, Any]:
     return stored
 
 
-def open_study(folder: Path, study: dict[str, Any], code: dict[str, str]) -> set[int]:
+def sweep_versions() -> dict[str, str]:
+    """The library versions, with a hash that tells cpjax's commits apart between releases."""
+    return versions() | {"cpjax source": source_hash()}
+
+
+def open_study(
+    folder: Path, cells: Sequence[Cell], study: dict[str, Any], code: Digests
+) -> set[int]:
     """Start a study in a new folder, or check that an existing folder holds the same study.
 
     `study` describes the cells and options, and `code` holds the digests of the user's code. Return
     the numbers of the parts that are already finished.
     """
     require_writable(folder)
-    if not (folder / "study.json").exists():
+    path = folder / "study.json"
+    if not path.exists():
         if (folder / "results.csv").exists() or _parts(folder):
             raise InputError(f"{folder} holds results from elsewhere. Choose another folder.")
-        record = {"cpjax_sweep_format_version": FORMAT_VERSION, "versions": versions()}
-        write_text(
-            folder / "study.json", json.dumps(record | {"study": study, "code": code}, indent=1)
-        )
-    stored = _read_study(folder)
+        warn_if_unreadable(code, f"The sweep in {folder}")
+        record = {"cpjax_sweep_format_version": FORMAT_VERSION, "versions": sweep_versions()}
+        write_text(path, json.dumps(record | {"study": study, "code": code}, indent=1))
+        return set()
+    stored = migrations.study_record(_read_study(folder), cells, code)
+    remedy = "Choose another folder, or delete that one."
     if differing := [name for name, value in stored["study"].items() if study.get(name) != value]:
         raise InputError(
-            f"{folder} holds another study, which differs in its {differing[0]}. Choose another "
-            "folder, or delete that one."
+            f"{folder} holds another study, which differs in its {differing[0]}. {remedy}"
         )
-    remedy = "Choose another folder, or delete that one."
-    require_same_code(stored.get("code", {}), code, str(folder), remedy)
-    if stored["versions"] != versions():
+    require_same_code(stored["code"], code, str(folder), remedy)
+    if stored["versions"] != sweep_versions():
         warnings.warn(
             f"{folder} was begun with other library versions, so new cells may not have the "
             "draws that they would have had. Each part records its own.",
             stacklevel=3,
         )
-    return {int(path.stem) for path in _parts(folder)}
+    if stored["code"] != code:  # From now on, the folder knows the code that has been accepted.
+        write_text(path, json.dumps(stored | {"code": code}, indent=1))
+    return {int(part.stem) for part in _parts(folder)}
 
 
 def _parts(folder: Path) -> list[Path]:
@@ -72,11 +85,12 @@ def _parts(folder: Path) -> list[Path]:
 def save_part(folder: Path, number: int, part: dict[str, Any]) -> None:
     """Save one finished part, and warn if its worker had other library versions."""
     write_text(folder / "parts" / f"{number:07}.json", json.dumps(part, allow_nan=False))
-    if differing := [name for name, own in versions().items() if part["versions"].get(name) != own]:
+    here = sweep_versions()
+    if differing := [name for name, own in here.items() if part["versions"].get(name) != own]:
         name = differing[0]
         warnings.warn(
             f"A worker has {name} {part['versions'].get(name)}, and this machine has "
-            f"{versions()[name]}, so its cells may have other draws than they would have here.",
+            f"{here[name]}, so its cells may have other draws than they would have here.",
             stacklevel=3,
         )
 

@@ -3,6 +3,7 @@
 import argparse
 from pathlib import Path
 
+from cpjax.accelerators import share_accelerators
 from cpjax.cache import use_compilation_cache
 
 
@@ -19,7 +20,7 @@ def script_parser(
     ----------
     module
         The script's ``__name__``. If it is ``"__main__"``, `cpjax.use_compilation_cache` is called
-        too.
+        too, and JAX is told to take a GPU's memory only as it needs it.
     file
         The script's ``__file__``. For ``study.py``, ``--out`` defaults to ``out/study``.
     description
@@ -42,6 +43,7 @@ def script_parser(
     """
     if module == "__main__":
         use_compilation_cache()
+        share_accelerators()
     parser = argparse.ArgumentParser(description=description)
     out = Path("out", Path(file).stem)
     parser.add_argument("--out", type=Path, default=out, metavar="DIR", help=f"default: {out}")

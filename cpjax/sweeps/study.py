@@ -1,15 +1,20 @@
 """The driver of a sweep, which divides the cells into parts and runs those not yet saved."""
 
 import itertools
+import logging
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from cpjax.digests import code_digest
+import jax
+
 from cpjax.errors import InputError
 from cpjax.files import PathLike
+from cpjax.models import get_model
 from cpjax.sampling.json_values import plain
+from cpjax.sampling.own_code import POSTERIOR, Digests, code_digests, posterior_digest
 from cpjax.sampling.progress import progress_bar
 from cpjax.settings import flag, positive, whole_number
 from cpjax.sweeps import folder
@@ -70,12 +75,13 @@ def run(
     warmup, thin
         The number of warm-up steps, and of steps per stored draw. None means each kernel's default.
     reports
-        Whether to compute each sampled model's report and add its scalar results as columns. This
-        can take longer than the sampling.
+        Whether to compute each sampled model's whole report, and not only its warnings, and add its
+        scalar results as columns. This can take longer than the sampling.
     measure
         ``(fit, truth) -> dict``, which gives further columns from a cell's `cpjax.Fit` and the true
         values that its simulator returned. The model's own keys of `Fit.to_dict` are there only
-        with `reports`. An error in it fails the cell. None adds no columns.
+        with `reports`. An error in it fails the cell, which keeps its estimates. None adds no
+        columns.
     scheduler
         The address of a Dask scheduler, such as ``"tcp://127.0.0.1:8786"``. None uses the cores or
         accelerators of this machine.
@@ -87,7 +93,8 @@ def run(
     -------
     DataFrame
         A row for each cell, in order. The columns are the cell's label and ``seed``; its ``status``
-        (``"ok"``, ``"not converged"`` or ``"failed"``) and ``message``; ``failures``, ``draws``,
+        (``"ok"``, ``"not converged"`` or ``"failed"``) and ``message``, which has the fit's
+        warnings or the error; ``failures``, ``draws``,
         ``seconds`` and the worst ``r_hat`` and ``ess``; and ``p_change`` if the model has change
         times. Each monitored scalar, or element of a vector of up to four, has ``NAME.mean``,
         ``NAME.sd``, ``NAME.q2.5``, ``NAME.q50`` and ``NAME.q97.5``. A simulator's true values are
@@ -124,14 +131,20 @@ def run(
         measure=measure,
     )
     parts, out = _parts(cells), Path(out)
-    done = folder.open_study(out, _describe(cells, options), _code_digests(cells, options))
+    code = _code_digests(cells, options)
+    done = folder.open_study(out, cells, _describe(cells, options), code)
     tasks = {number: (part, options) for number, part in enumerate(parts) if number not in done}
     left = sum(len(part) for part, _ in tasks.values())
     with progress_bar(left, progress, "cells") as on_progress:
         for number, part in as_finished(run_part, tasks, scheduler) if tasks else ():
             folder.save_part(out, number, part)
             on_progress(len(part["rows"]))
-    return folder.write_table(out)
+    table = folder.write_table(out)
+    if count := table["message"].count():
+        logging.getLogger("cpjax").warning(
+            f"{count:,} of {len(table):,} cells have a warning or an error: see the column message."
+        )
+    return table
 
 
 def _parts(cells: Sequence[Cell]) -> list[list[Cell]]:
@@ -179,15 +192,27 @@ def _describe(cells: Sequence[Cell], options: Options) -> dict[str, Any]:
     }
 
 
-def _code_digests(cells: Sequence[Cell], options: Options) -> dict[str, str]:
+def _code_digests(cells: Sequence[Cell], options: Options) -> Digests:
     """Hash the user's code in a study, by name. Pieces that share a name are hashed together."""
     # Replicates differ only in their labels, so one of them stands for all.
     alike = {tuple(map(id, cell[1:])): cell for cell in cells}
     pieces: dict[str, dict[int, Any]] = {"measure": {0: options.measure}} if options.measure else {}
+    posteriors: dict[tuple[str, ...], Cell] = {}
     for cell in alike.values():
-        for name, code in cell.own_code.items():
+        own = cell.own_code
+        for name, code in own.items():
             pieces.setdefault(name, {})[id(code)] = code
-    return {name: code_digest(list(each.values())) for name, each in pieces.items()}
+        if names := tuple(name for name in own if not name.startswith(("data", "kernel"))):
+            posteriors.setdefault(names, cell)
+    digests = code_digests({name: list(each.values()) for name, each in pieces.items()})
+    for names, cell in posteriors.items():
+        # If this fails, the cell's row in the table will report the error.
+        with suppress(Exception), jax.enable_x64(True):
+            model, data = get_model(cell.model), cell.make_data(options.seed)[0]
+            settings = model.settings(data, cell.label["prior"], **cell.settings)
+            found = posterior_digest(model, data, settings)
+            digests[f"{POSTERIOR} under the {names[0]}"] = found[POSTERIOR]
+    return digests
 
 
 def _fingerprint(cell: Cell, seed: int) -> str:

@@ -11,15 +11,17 @@ import numpy as np
 
 from cpjax.api.result import Fit
 from cpjax.errors import InputError, describe
-from cpjax.models import get_analysis, get_model
+from cpjax.models import Model, get_analysis
 from cpjax.models.base import DirectModel
 from cpjax.sampling.blocks import MixedBatchError
 from cpjax.sampling.json_values import plain, strict_json
+from cpjax.sampling.own_code import code_digests, own_code
 from cpjax.sampling.record import FitRecord
 from cpjax.sampling.runner import run_config
-from cpjax.sampling.specification import FitSpec, solve, versions
+from cpjax.sampling.specification import FitSpec, get_kernel, solve
 from cpjax.sweeps.batch import batch_size, sample_batch
 from cpjax.sweeps.cells import Cell
+from cpjax.sweeps.folder import sweep_versions
 
 Row = dict[str, Any]
 Measure = Callable[[Fit, Mapping[str, Any]], Mapping[str, Any]]
@@ -48,6 +50,7 @@ class _Job(NamedTuple):
 
     row: Row
     truth: Mapping[str, Any]
+    warnings: list[str]
     spec: FitSpec
 
 
@@ -67,12 +70,13 @@ def _recording_failure(*rows: Row) -> Generator[None]:
             raise
         for row in rows:
             if row["status"] is None:
-                row |= {"status": "failed", "message": describe(error)}
+                message = " ".join(filter(None, [describe(error), row["message"]]))
+                row |= {"status": "failed", "message": message}
 
 
 def run_part(cells: Sequence[Cell], options: Options) -> dict[str, Any]:
     """Fit one part's cells, and return their ``rows`` and this process's library ``versions``."""
-    return {"versions": versions(), "rows": run_cells(cells, options)}
+    return {"versions": sweep_versions(), "rows": run_cells(cells, options)}
 
 
 def run_cells(cells: Sequence[Cell], options: Options) -> list[Row]:
@@ -103,10 +107,16 @@ def _begin(cell: Cell, row: Row, options: Options) -> _Job | None:
     settings = model.settings(data, row["prior"], **cell.settings)
     if "failures" in (description := data.describe()):
         row["failures"] = description["failures"]
+    idle = model.settings_without_effect(data, row["prior"], cell.settings)
     if isinstance(model, DirectModel):
-        row |= _results(solve(model, data, settings), truth, options.measure)
+        _fill(row, solve(model, data, settings), idle, truth, options.measure)
         return None
-    return _Job(row, truth, FitSpec.of(get_model(model), data, settings, cell.kernel))
+    assert isinstance(model, Model)
+    # `FitSpec.of` would trace the posterior of each cell, which the study has done once for all.
+    name, builder = get_kernel(model, cell.kernel, settings)
+    digests = code_digests(own_code(model, settings, builder))
+    spec = FitSpec(model, data, settings, name, builder, model.target(data, settings), digests)
+    return _Job(row, truth, idle, spec)
 
 
 def _sample_or_split(jobs: list[_Job], options: Options) -> None:
@@ -130,15 +140,14 @@ def _sample(jobs: list[_Job], options: Options) -> None:
     plan = run_config(builder, chains=options.chains, draws=options.most_draws, **sizes)
     seeds = [job.row["seed"] for job in jobs]
     for runs in sample_batch([job.spec.target for job in jobs], seeds, builder, plan):
-        for (row, truth, spec), run in zip(jobs, runs, strict=True):
+        for (row, truth, warnings, spec), run in zip(jobs, runs, strict=True):
             if row["status"] is not None:
                 continue
             with _recording_failure(row):
                 fit = spec.diagnose(run, min_ess=options.ess)
                 if fit.converged or fit.num_draws == options.most_draws:
-                    if options.reports:
-                        fit = spec.with_report(fit)
-                    row |= _results(fit, truth, options.measure)
+                    fit = spec.with_report(fit) if options.reports else spec.with_warnings(fit)
+                    _fill(row, fit, warnings, truth, options.measure)
         if all(job.row["status"] for job in jobs):
             return
 
@@ -155,12 +164,22 @@ def _columns(prefix: str, values: Mapping[str, Any]) -> Row:
     return columns
 
 
-def _results(fit: FitRecord, truth: Mapping[str, Any], measure: Measure | None) -> Row:
-    """The columns for a finished fit: status, diagnostics, estimates and the user's measures."""
-    row: Row = {
-        "status": "ok" if fit.converged else "not converged",
-        "message": " ".join(fit.warnings) or None,
-    }
+def _fill(
+    row: Row, fit: FitRecord, warnings: list[str], truth: Mapping[str, Any], measure: Measure | None
+) -> None:
+    """Fill in a finished cell's row. Its status comes last, so an error in `measure` fails it."""
+    fit.report.warnings.extend(warnings)
+    row |= _estimates(fit) | {"seconds": fit.seconds["sample"]}
+    row["message"] = " ".join(fit.warnings) or None
+    own = dict(measure(Fit.from_record(fit), truth)) if measure else {}
+    if taken := own.keys() & {"model", "kernel", "data", "prior", "replicate", "seed", "status"}:
+        raise InputError(f"measure must not replace the column {min(taken)!r}.")
+    row |= own | {"status": "ok" if fit.converged else "not converged"}
+
+
+def _estimates(fit: FitRecord) -> Row:
+    """The columns for a fit's diagnostics, its estimates and any results of its report."""
+    row: Row = {}
     if fit.summary:
         row["draws"] = fit.num_draws
         row["r_hat"] = np.max([each["r_hat"] for each in fit.summary.values()])
@@ -170,8 +189,4 @@ def _results(fit: FitRecord, truth: Mapping[str, Any], measure: Measure | None) 
     for name, each in fit.summary.items():
         if fit.posterior[name.partition("[")[0]][0, 0].size <= _MAX_VECTOR_LENGTH:
             row |= {f"{name}.{estimate}": each[estimate] for estimate in _ESTIMATES}
-    row |= _columns("", fit.report.results)
-    own = dict(measure(Fit.from_record(fit), truth)) if measure else {}
-    if taken := own.keys() & {"model", "kernel", "data", "prior", "replicate", "seed", "status"}:
-        raise InputError(f"measure must not replace the column {min(taken)!r}.")
-    return row | own | {"seconds": fit.seconds["sample"]}
+    return row | _columns("", fit.report.results)

@@ -26,7 +26,7 @@ def test_every_default_passes_the_check_that_a_users_value_must(model):
     data = cpjax.load(model.example)
     for prior in ("default", "published"):
         settings = model.settings(data, prior)
-        defaults = {name: settings[name] for name in model.checks if settings[name] is not None}
+        defaults = {name: settings[name] for name in model.schema if settings[name] is not None}
         assert model.check_settings(defaults) == defaults
         assert defaults["time_scale"] > 0
 

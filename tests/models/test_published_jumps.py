@@ -9,6 +9,7 @@ from cpjax.checks.replicates import draw_problem
 from cpjax.kernels import Index, Jump, Uniform
 from cpjax.kernels.jump import follow
 from cpjax.likelihoods import INTENSITIES
+from cpjax.models.segments import Params
 from cpjax.models.segments.published import Choice, jump_probabilities, propose
 from tests.support import SEGMENTS, by_tier
 
@@ -21,7 +22,7 @@ def birth_and_death(target, chances):
         return jnp.exp(params.log_rate), jnp.exp(params.log_shape_or_zero)
 
     def params(rate, shape):
-        return target.params(jnp.log(rate), jnp.log(shape))
+        return Params(jnp.log(rate), jnp.log(shape) if target.intensity.has_shape else None)
 
     def exposure(start, stop, shape):
         return jnp.exp(target.intensity.log_increment(start, stop, shape))

@@ -43,7 +43,7 @@ def test_the_default_prior_ignores_the_time_unit():
     "settings", [{}, {"count_prior": "geometric"}, {"max_changes": 1}, {"min_length": 1500}]
 )
 def test_the_default_prior_gives_even_odds_to_no_change(settings):
-    p_changes = np.exp(segments_target(cpjax.load("aircraft"), **settings).prior.log_p_changes)
+    p_changes = np.exp(segments_target(cpjax.load("aircraft"), **settings).changes.log_p_changes)
     assert (p_changes[0], p_changes.sum()) == pytest.approx((0.5, 1))
 
 

@@ -1,21 +1,21 @@
-"""Record what a release offers and stores, for the tests in this folder to hold later code to.
+"""Record what a release documents and stores, for the tests in this folder to hold later code to.
 
-Run it once for each release, with that release's cpjax: ``python record.py FOLDER``. The folder
-``28deedf`` beside this file was made so. Never write a release's folder again.
+Run it once for each release, from a checkout of that release which has this file:
+``python -m tests.released.record FOLDER``. Never write a release's folder again.
 """
 
 import contextlib
-import dataclasses
 import hashlib
-import importlib
-import inspect
 import io
 import json
 import lzma
 import re
+import shutil
 import sys
+import tarfile
 import tempfile
 from pathlib import Path
+from unittest import mock
 
 import jax
 import numpy as np
@@ -24,25 +24,15 @@ import cpjax
 from cpjax import sweeps
 from cpjax.cli import main
 from cpjax.models import ANALYSES, MODELS
+from cpjax.sampling import storage
+from tests.released import own_code
 
-DOCUMENTED_MODULES = [
-    "cpjax",
-    *(f"cpjax.{name}" for name in ("analysis", "bench", "checks", "data", "kernels")),
-    *(f"cpjax.{name}" for name in ("likelihoods", "models", "models.segments", "plots", "sweeps")),
-]
-SCRIPT_IMPORTS = {
-    "cpjax.bench.measure": ["Measurement", "STEPS_PER_CHAIN", "Sampler", "disagreement", "measure"],
-    "cpjax.files": ["write_csv", "write_text"],
-    "cpjax.models.report": ["QUANTILES", "show_table"],
-    "cpjax.models.segments.published": ["jump_probabilities"],
-    "cpjax.models.segments.target": ["PROBES"],
-    "cpjax.plots.style": ["BLUE"],
-    "cpjax.sampling.blocks": ["available_cores"],
-    "cpjax.sampling.runner": ["Run", "sample"],
-}
-COMMANDS = ("fit", "forecast", "diagnose", "compare", "extend", "check", "bench")
+ROOT = Path(cpjax.__file__).parents[1]
+COMMANDS = ("read", "models", "fit", "forecast", "diagnose", "compare", "extend", "check", "bench")
 
 COUNTS = cpjax.Counts([7, 3, 9, 1, 0, 2, 1], [1, 1.5, 3, 4, 4.5, 7, 8])
+READINGS = cpjax.Measurements([9, 12, 7, 15, 0.4, 1, 0.2, 0.6])
+LEVEL = {"max_changes": 3, "intensity": "constant"}
 FITS = {
     "segments_events": ("segments", "aircraft", {"max_changes": 3}),
     "segments_published": ("segments", "aircraft", {"max_changes": 3, "kernel": "published"}),
@@ -57,8 +47,30 @@ FITS = {
     "hmm_em": ("hmm-em", "ntds", {"states": 2}),
     "self_exciting": ("self-exciting", "ntds", {}),
     "growth": ("gaudoin", "ntds", {}),
+    "pass_rates": ("segments", cpjax.Counts([1, 0, 2, 9, 7, 11], trials=[100] * 6), {}),
+    "normal": ("segments", READINGS, {}),
+    "student_t": ("segments", READINGS, {"likelihood": "student_t"}),
+    "own_likelihood": ("segments", READINGS, {"likelihood": own_code.waits}),
+    "negative_binomial": ("segments", COUNTS, LEVEL | {"likelihood": "negative_binomial"}),
+    "renewal": ("segments", "aircraft", LEVEL | {"likelihood": "renewal"}),
+    "hawkes": ("segments", "aircraft", LEVEL | {"likelihood": "hawkes"}),
+    "hierarchical": ("hierarchical", "aircraft", {}),
+    "dynamic": ("dynamic", "aircraft", {}),
+    "trend": ("trend", "aircraft", {}),
+    "lag_regression": ("lag-regression", "motorettes", {}),
+    "jelinski_moranda": ("jelinski-moranda", "ntds", {}),
+    "goel_okumoto": ("goel-okumoto", "ntds", {}),
+    "moranda": ("moranda", "ntds", {}),
+    "gaudoin_lavergne_soler": ("gaudoin-lavergne-soler", "ntds", {}),
+    "kremer": ("kremer", "ntds", {}),
+    "nhpp_growth": ("nhpp-growth", "ntds", {}),
 }
 CHECKPOINTED = {"max_changes": 3, "chains": 8, "draws": 300, "warmup": 40}
+OUT_COMMANDS = [
+    "fit moranda ntds --chains 8 --draws 20 --out {out}",
+    "forecast {out} --out {out}",
+    "diagnose {out} --out {out}",
+]
 
 VALUES = {
     "add_prior": (2, 2),
@@ -107,41 +119,6 @@ def load(data):
     return cpjax.load(data) if isinstance(data, str) else data
 
 
-def parameters(function):
-    """Each parameter as its name, its kind and any default that is a plain value."""
-    try:
-        found = inspect.signature(function).parameters.values()
-    except (TypeError, ValueError):
-        return None
-
-    def default(value):
-        if value is inspect.Parameter.empty:
-            return "required"
-        return repr(value) if isinstance(value, int | float | str | None) else "optional"
-
-    return [f"{each.name} {each.kind.name} {default(each.default)}" for each in found]
-
-
-def members(kind):
-    """The public attributes that cpjax gives a class, with the parameters of its methods."""
-    own = [base for base in kind.__mro__ if base.__module__.startswith("cpjax")]
-    names = {name for base in own for name in vars(base)} | {
-        field.name for field in (dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ())
-    }
-    return {
-        name: parameters(member) if inspect.isroutine(member := getattr(kind, name, None)) else None
-        for name in sorted(names)
-        if not name.startswith("_")
-    }
-
-
-def describe(value):
-    return {
-        "parameters": parameters(value) if callable(value) else None,
-        "members": members(value) if inspect.isclass(value) else {},
-    }
-
-
 def flags(command):
     with contextlib.redirect_stdout(text := io.StringIO()), contextlib.suppress(SystemExit):
         main([command, "--help"])
@@ -178,23 +155,32 @@ def settings_digest(model, names, example, prior, given):
     return digest([rounded(settings[name]) for name in names])[:4]
 
 
-def interface():
-    listed = {name: importlib.import_module(name).__all__ for name in DOCUMENTED_MODULES}
-    names = {
-        f"{module}:{name}": describe(getattr(importlib.import_module(module), name))
-        for module, own in (listed | SCRIPT_IMPORTS).items()
-        for name in own
+def model_interface(model):
+    settings = sorted(model.schema)
+    cases = settings_cases(model, settings)
+    return {
+        "kernels": list(getattr(model, "kernels", ())),
+        "settings": settings,
+        "defaults": " ".join(settings_digest(model, settings, *case) for case in cases),
     }
-    models = {}
-    for name, model in ANALYSES.items():
-        settings = sorted(model.checks)
-        cases = settings_cases(model, settings)
-        models[name] = {
-            "kernels": list(getattr(model, "kernels", ())),
-            "settings": settings,
-            "defaults": " ".join(settings_digest(model, settings, *case) for case in cases),
-        }
-    return {"names": names, "models": models, "flags": {name: flags(name) for name in COMMANDS}}
+
+
+def public_names():
+    """The names that the reference lists, by module, and under "Fit" the attributes of a fit."""
+    page, names = (ROOT / "docs/reference.md").read_text(), {}
+    for module, listed in re.findall(r"^\| `(cpjax[\w.]*)` \| (.*?) \|", page, re.M):
+        names.setdefault(module, []).extend(re.findall(r"`(\w+)`", listed))
+    return names | {"Fit": re.findall(r"`(\w+)`", page.split("| On a `Fit`")[1].split("\n\n")[0])}
+
+
+def examples():
+    """The README and the manual, cut down to the code that can be run."""
+    pages = {}
+    for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]:
+        found = re.findall(r"^```(\w*)\n(.*?)^```", path.read_text(), re.S | re.M)
+        if runnable := [block for block in found if block[0] in ("", "python")]:
+            pages[path.name] = "\n".join(f"```{mark}\n{code}```\n" for mark, code in runnable)
+    return pages
 
 
 def contents(fit):
@@ -212,41 +198,65 @@ def study():
 STUDY_OPTIONS = {"warmup": 400, "thin": 20, "most_draws": 512}
 
 
+def run_own_study(folder, measure=own_code.covers):
+    """Two parts, with a simulator that uses `jax.random`."""
+    cells = sweeps.grid("moranda", {"steady": own_code.steady}, replicates=33)
+    return sweeps.run(cells, folder, measure=measure)
+
+
 def write_checkpoint(path):
     """Stop a fit just after it first saves itself, which is during warm-up."""
-    save = cpjax.Fit.save
+    save = storage.save
 
     def save_and_stop(fit, path):
         save(fit, path)
         raise KeyboardInterrupt
 
-    cpjax.Fit.save = save_and_stop
-    with contextlib.suppress(KeyboardInterrupt):
+    with mock.patch.object(storage, "save", save_and_stop), contextlib.suppress(KeyboardInterrupt):
         cpjax.fit("segments", load("aircraft"), checkpoint=path, **CHECKPOINTED)
-    cpjax.Fit.save = save
 
 
-def record(folder):
-    folder.mkdir()
-    stored = {}
-    with tempfile.TemporaryDirectory() as scratch:
-        for name, (model, data, settings) in FITS.items():
-            sizes = {"chains": 8, "draws": 5} if model in MODELS else {}
-            cpjax.fit(model, load(data), **sizes, **settings).save(Path(scratch, f"{name}.nc"))
-        write_checkpoint(Path(scratch, "checkpoint.nc"))
-        for path in sorted(Path(scratch).glob("*.nc")):
-            stored[path.stem] = contents(cpjax.Fit.load(path))
-            (folder / f"{path.name}.xz").write_bytes(lzma.compress(path.read_bytes(), preset=9))
+def write_json(path, entries):
+    rows = [f"{json.dumps(name)}: {json.dumps(value)}" for name, value in entries.items()]
+    path.write_text("{\n" + ",\n".join(rows) + "\n}\n")
+
+
+def record_fits(folder, scratch):
+    for name, (model, data, settings) in FITS.items():
+        sizes = {"chains": 8, "draws": 5} if model in MODELS else {}
+        cpjax.fit(model, load(data), **sizes, **settings).save(scratch / f"{name}.nc")
+    write_checkpoint(scratch / "checkpoint.nc")
+    paths = sorted(scratch.glob("*.nc"))
+    write_json(folder / "contents.json", {x.stem: contents(cpjax.Fit.load(x)) for x in paths})
+    for path in paths:
+        (folder / f"{path.name}.xz").write_bytes(lzma.compress(path.read_bytes(), preset=9))
+
+
+def record_folders(folder, scratch):
     sweeps.run(study(), folder / "sweep", **STUDY_OPTIONS)
-    for unfinished in ("parts/0000001.json", "results.csv"):
-        (folder / "sweep" / unfinished).unlink()
-    rows = [
-        f"{json.dumps(f'{section} {name}')}: {json.dumps(value)}"
-        for section, entries in (interface() | {"fits": stored}).items()
-        for name, value in entries.items()
-    ]
-    (folder / "interface.json").write_text("{\n" + ",\n".join(rows) + "\n}\n")
+    run_own_study(folder / "own_sweep")
+    for unfinished in ("sweep/parts/0000001.json", "own_sweep/parts/0000000.json"):
+        (folder / unfinished).unlink()
+        (folder / unfinished).parents[1].joinpath("results.csv").unlink()
+    for command in OUT_COMMANDS:
+        assert main(command.format(out=scratch / "out").split()) == 0
+    with tarfile.open(folder / "out.tar.xz", "w:xz") as archive:
+        archive.add(scratch / "out", "out")
+
+
+def record_docs(folder):
+    write_json(folder / "names.json", public_names())
+    write_json(folder / "flags.json", {name: flags(name) for name in COMMANDS})
+    write_json(folder / "models.json", {n: model_interface(x) for n, x in ANALYSES.items()})
+    shutil.copytree(ROOT / "examples", folder / "examples", ignore=shutil.ignore_patterns("__*"))
+    (folder / "docs").mkdir()
+    for name, text in examples().items():
+        (folder / "docs" / name).write_text(text)
 
 
 if __name__ == "__main__":
-    record(Path(sys.argv[1]))
+    (folder := Path(sys.argv[1])).mkdir()
+    record_docs(folder)
+    with tempfile.TemporaryDirectory() as scratch:
+        record_fits(folder, Path(scratch))
+        record_folders(folder, Path(scratch))

@@ -121,9 +121,9 @@ def test_a_bad_study_is_refused_before_it_starts(attempt, message, tmp_path):
         attempt(tmp_path)
 
 
-def test_a_scheduler_without_dask_names_the_extra(cells, tmp_path, monkeypatch):
+def test_a_scheduler_without_dask_says_how_to_install_it(cells, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
-    with pytest.raises(InputError, match=r"cpjax\[cluster\]"):
+    with pytest.raises(InputError, match=r"pip install 'dask\[distributed\]'"):
         run(cells, tmp_path, scheduler="127.0.0.1:1")
 
 

@@ -14,7 +14,7 @@ from cpjax.models.growth.target import GrowthPredictive, GrowthTarget
 from cpjax.models.software import SOFTWARE_SETTINGS, SoftwareModel, gap_lengths
 from cpjax.predictive.subsample import Draws, Subsample
 from cpjax.report.base import Report
-from cpjax.settings import Schema, Settings, checks_of
+from cpjax.settings import Schema, Settings
 
 # An importance draw for the evidence costs a pass over the gaps, so a series of more than
 # _LONG_SERIES failures gets fewer draws, and a larger Monte Carlo error.
@@ -77,7 +77,7 @@ class GrowthModel(SoftwareModel):
     ) -> None:
         self.name, self.schema = name, {**schema, **SOFTWARE_SETTINGS}
         self.larger = larger
-        self.checks, self.kernels = checks_of(self.schema), {"tuned": kernel}
+        self.kernels = {"tuned": kernel}
         self._synopsis, self._posterior, self._report = synopsis, posterior, report
 
     def synopsis(self) -> str:

@@ -56,10 +56,22 @@ def make_report(data: Data, settings: Settings, target: RateTarget, draws: Draws
     else:
         assert isinstance(data, Events | Fleet | Counts)
         report += _event_report(data, settings, target, draws, count)
-    report += no_failure_report(data) + Report(
-        [], panels=[count_panel(count.p_changes, count.p_prior)]
-    )
-    report += settings["likelihood"].describe(data, settings, draws)
+    report += Report([], panels=[count_panel(count.p_changes, count.p_prior)])
+    return _with_warnings(report, data, settings, count, draws)
+
+
+def warnings(
+    data: Data, settings: Settings, _target: RateTarget, count: CountPosterior, draws: Draws
+) -> list[str]:
+    """The warnings of `make_report`, without the cost of its curves and tables."""
+    return _with_warnings(Report([]), data, settings, count, thinned(draws)).warnings
+
+
+def _with_warnings(
+    report: Report, data: Data, settings: Settings, count: CountPosterior, draws: Draws
+) -> Report:
+    """Add to a report every part that can hold a warning."""
+    report += no_failure_report(data) + settings["likelihood"].describe(data, settings, draws)
     return with_cautions(report, data, settings, count, draws)
 
 

@@ -27,6 +27,7 @@ from cpjax.models.segments.settings import (
     check_likelihood,
     default_likelihood,
 )
+from cpjax.models.segments.summary import CountPosterior
 from cpjax.models.segments.target import RateTarget, SegmentsTarget
 from cpjax.models.segments.ties import advice_on_ties, refuse_unusable_ties
 from cpjax.partition import PartitionTarget, Quadrature, tuned
@@ -157,7 +158,7 @@ class Segments(Model):
 
     def checks_for(self, given: Settings) -> dict[str, Check]:
         # Until the likelihood is known, the settings of every built-in one are accepted.
-        checks = {name: each for name, each in self.checks.items() if name not in POISSON.settings}
+        checks = checks_of({n: x for n, x in self.schema.items() if n not in POISSON.settings})
         if likelihood := _likelihood(given):
             _refuse_other_settings(likelihood, given)
         for each in [likelihood] if likelihood else BUILT_IN.values():
@@ -258,6 +259,11 @@ class Segments(Model):
     def report(self, data: Any, settings: Settings, target: Any, draws: Draws) -> Report:
         summary = failure_summary if _has_intensity(settings) else parameter_summary
         return summary.make_report(data, settings, target, draws)
+
+    def warnings(self, data: Any, settings: Settings, target: Any, draws: Draws) -> list[str]:
+        summary = failure_summary if _has_intensity(settings) else parameter_summary
+        count = CountPosterior.of(settings, target, draws)
+        return summary.warnings(data, settings, target, count, draws)
 
     def quadrature(self, target: PartitionTarget) -> Quadrature:
         return integrate(target)

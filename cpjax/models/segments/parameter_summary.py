@@ -73,7 +73,7 @@ def make_report(data: Data, settings: Settings, target: PartitionTarget, draws: 
         answer=answer,
         assumptions=_assumptions(settings, target),
         results=results,
-        warnings=_warnings(settings, target, count),
+        warnings=warnings(data, settings, target, count, draws),
         panels=[*panels, where, count_panel(count.p_changes, count.p_prior)],
     )
     report = count.report() + changes + rest
@@ -155,10 +155,13 @@ def _assumptions(settings: Settings, target: PartitionTarget) -> list[str]:
     ]
 
 
-def _warnings(settings: Settings, target: PartitionTarget, count: CountPosterior) -> list[str]:
+def warnings(
+    _data: Data, settings: Settings, target: PartitionTarget, count: CountPosterior, _draws: Draws
+) -> list[str]:
+    """The warnings of `make_report`."""
     if settings["prior_only"]:
         return ["prior_only is set, so this is the prior: the observations were not used."]
-    warnings = count.cap_warning(_MISFIT)
+    found = count.cap_warning(_MISFIT)
     if target.series.size < _FEW_OBSERVATIONS:
-        warnings.append("With so few observations, the answer comes mostly from the prior.")
-    return warnings
+        found.append("With so few observations, the answer comes mostly from the prior.")
+    return found

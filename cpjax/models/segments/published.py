@@ -70,7 +70,7 @@ def jump_probabilities(target: SegmentsTarget) -> JumpProbabilities:
     )
     scale = _MAX_JUMP_PROBABILITY / jnp.maximum(jnp.max(birth + death), 1.0)
     counts = jnp.arange(len(birth))
-    of_prior = target.log_count_weight(counts + 1) - target.log_count_weight(counts)
+    of_prior = target.changes.log_count_weight(counts + 1) - target.changes.log_count_weight(counts)
     of_proposals = jnp.log(jnp.append(death[1:], 0.0) / birth * target.end / (counts + 1))
     return JumpProbabilities(scale * birth, scale * death, of_prior + of_proposals)
 
@@ -143,9 +143,11 @@ def _logdensity(target: SegmentsTarget, patch: Patch[Params], terms: list[Segmen
     """The terms of the log posterior that belong to the one or two segments of a patch."""
 
     def side(i: int) -> Array:
-        start, stop = patch.boundaries[i : i + 2]
+        start, stop = map(target.changes.snap, patch.boundaries[i : i + 2])
         params = jax.tree.map(itemgetter(i), patch.params)
-        return target.segment_logdensity(start, stop, params, terms[i])
+        log_prior = target.changes.log_length_weight(start, stop)
+        log_prior += target.log_coordinates_prior(target.from_params(params))
+        return log_prior + target.weigh(terms[i].log_likelihood(params.log_rate))
 
     return side(0) + jnp.where(patch.is_split, side(1), 0.0)
 
@@ -187,7 +189,7 @@ def propose(
     after = _terms(target, (first, new_cut, last), shapes)
     rates = _propose_rates(move, old_rates, before, after, for_rate)
     log_jacobian += _log_jacobian(move, old_rates, rates)
-    params = target.params(jnp.stack(rates), jnp.stack(shapes))
+    params = Params(jnp.stack(rates), jnp.stack(shapes) if target.intensity.has_shape else None)
     new = Patch(is_split, jnp.stack([start, new_time, stop]), params)
 
     # A death's ratio is the inverse of that of the birth which undoes it.

@@ -8,6 +8,7 @@ from cpjax.data.measurements import Measurements
 from cpjax.errors import InputError, unknown
 from cpjax.models.common import TIME_SCALE
 from cpjax.models.segments.processes import POISSON, PROCESSES, FailureProcess
+from cpjax.numerics.edits import watch
 from cpjax.partition.changes import EVEN_ODDS_MEAN
 from cpjax.partition.likelihood import SegmentLikelihood
 from cpjax.partition.likelihoods import LIKELIHOODS
@@ -49,7 +50,7 @@ BUILT_IN: dict[str, Likelihood] = {**PROCESSES, **LIKELIHOODS}
 
 def check_likelihood(name: str, value: Any) -> Likelihood:
     """Validate the setting `likelihood`: a built-in name, an object, or ``file.py:name``."""
-    found = load_reference(value) if is_reference(value) else value
+    found = watch(load_reference(value)) if is_reference(value) else value
     if isinstance(found, Likelihood):
         if taken := found.settings.keys() & {*CHANGE_SETTINGS, *_ARGUMENTS_OF_FIT}:
             raise InputError(

@@ -9,7 +9,6 @@ from jax import Array
 
 from cpjax.kernels.partition import Partition
 from cpjax.likelihoods import point_process
-from cpjax.likelihoods.fleet import AtRisk
 from cpjax.likelihoods.intensities import Intensity
 from cpjax.likelihoods.point_process import Cut, PaddedEvents, Piecewise, SegmentTerms
 from cpjax.partition.likelihoods.poisson.base import PoissonLikelihood
@@ -72,11 +71,8 @@ One change at 0.4 in the window (0, 1], padded to hold two.
 
 
 class PoissonPrior(NamedTuple):
-    """The prior of the changes, with fields as in `ChangePrior`, and the priors of M and beta."""
+    """The priors of each segment's rate M and shape beta."""
 
-    log_p_changes: Any
-    log_count_weights: Any
-    min_length: Array | float
     rate: GammaPrior
     shape: GammaPrior
 
@@ -131,18 +127,11 @@ class RateTarget(PartitionTarget):
 
 
 class SegmentsTarget(RateTarget):
-    r"""The posterior of `Segments` under the Poisson likelihood, with helpers for writing moves.
+    r"""The posterior of `Segments` under the Poisson likelihood.
 
     Get one from `Segments.target`. Its positions are of the type `Position`, and all its times are
-    rescaled. With $k$ changes at $T_1, \dots, T_k$, the log density is
-
-    $$
-    w(k) + \sum_{j=0}^{k} f(T_j, T_{j+1}, M_j, \beta_j),
-    $$
-
-    where $w$ is `log_count_weight` and $f$ is `segment_logdensity`. So a local move need evaluate
-    only the segments that it alters. This is a density of $\log M_j$ and $\log \beta_j$, and
-    includes the Jacobians of those logs.
+    rescaled. Its log density is that of $\log M_j$ and $\log \beta_j$, and so includes the
+    Jacobians of those logs.
 
     Attributes
     ----------
@@ -164,23 +153,17 @@ class SegmentsTarget(RateTarget):
 
     Examples
     --------
-    Assemble the log density of a position with no change from its parts.
+    The failures on each side of a change halfway through the window:
 
     >>> import jax, jax.numpy as jnp
     >>> import cpjax
-    >>> from cpjax.models.segments import Params, Position, Segments
+    >>> from cpjax.models.segments import Segments
     >>> model, aircraft = Segments(), cpjax.load("aircraft")
     >>> with jax.enable_x64(True):
-    ...     target = model.target(aircraft, model.settings(aircraft, max_changes=1))
-    ...     params = Params(log_rate=jnp.array([2.5, 0.0]), log_shape=jnp.array([-0.3, 0.0]))
-    ...     position = Position(jnp.array(0), jnp.array([0.0, 1.0, 1.0]), params)
-    ...     start, stop, only = jnp.array(0.0), target.end, position.segment(0)
-    ...     terms = target.terms_between(target.locate(start), target.locate(stop), only.log_shape)
-    ...     total = target.log_count_weight(0) + target.segment_logdensity(start, stop, only, terms)
-    ...     print(bool(jnp.isclose(total, jax.jit(target.logdensity)(position))))
-    True
-    >>> int(terms.num_events) == len(aircraft)
-    True
+    ...     target = model.target(aircraft, model.settings(aircraft))
+    ...     terms = target.terms(jnp.array([0.0, 0.5, 1.0]), log_shape=jnp.zeros(2))
+    >>> [int(count) for count in terms.num_events.tolist()]
+    [10, 3]
     """
 
     likelihood: PoissonLikelihood = dataclasses.field(metadata={"static": True})  # pyright: ignore
@@ -194,98 +177,15 @@ class SegmentsTarget(RateTarget):
         return PaddedEvents(series.times, totals, series.size, series.end)
 
     @property
-    def at_risk(self) -> AtRisk | None:
-        """The number of systems under observation at each age of a fleet.
-
-        For counts it holds any exposure by period instead, and for other data it is None.
-        """
-        return self.series.constants.get("at_risk")
-
-    @property
     def prior(self) -> PoissonPrior:
-        """The priors in one named tuple, in rescaled time.
-
-        `rate` and `shape` are each a `cpjax.priors.GammaPrior`. `log_p_changes` is the log prior of
-        each number of changes, and `min_length` is the length of the shortest segment.
-        """
-        changes, rate = self.changes, self.priors["log_rate"].gamma
-        return PoissonPrior(
-            changes.log_p_changes,
-            changes.log_count_weights,
-            changes.min_length,
-            rate,
-            self.shape_prior,
-        )
+        """The `cpjax.priors.GammaPrior` of a segment's `rate` and `shape`, in rescaled time."""
+        return PoissonPrior(self.priors["log_rate"].gamma, self.shape_prior)
 
     def to_params(self, coordinates: Coordinates) -> Params:
         return Params(**coordinates)
 
     def from_params(self, params: Params) -> Coordinates:
         return {name: x for name, x in params._asdict().items() if x is not None}
-
-    def params(self, log_rate: Array, log_shape: Array) -> Params:
-        r"""Make `Params` for this family of intensity, dropping the shape if the family has none.
-
-        Parameters
-        ----------
-        log_rate, log_shape
-            The logs of $M$ and $\beta$: scalars for one segment, or vectors for several.
-
-        Returns
-        -------
-        Params
-            Parameters with the same pytree structure as those of this target's positions.
-        """
-        return Params(log_rate, log_shape if self.intensity.has_shape else None)
-
-    def log_count_weight(self, num_changes: Array) -> Array:
-        r"""Compute the part of the log prior that depends only on the number of changes.
-
-        It is $\log p(k)$ plus the log normalising constant of the density of $k$ change times.
-
-        Parameters
-        ----------
-        num_changes
-            The number of changes $k$, as an integer scalar or array.
-
-        Returns
-        -------
-        Array
-            The log weight of each count, which is minus infinity if the prior rules it out.
-        """
-        return self.changes.log_count_weight(num_changes)
-
-    def log_span_prior(self, start: Array, stop: Array) -> Array:
-        """Compute the log of one segment's factor in the prior of the change times.
-
-        The factor is the segment's length less `min_length`.
-
-        Parameters
-        ----------
-        start, stop
-            The ends of the segment, in rescaled time.
-
-        Returns
-        -------
-        Array
-            The log factor, which is minus infinity if the segment is too short.
-        """
-        return self.changes.log_length_weight(self.changes.snap(start), self.changes.snap(stop))
-
-    def log_params_prior(self, params: Params) -> Array:
-        """Compute the log prior density of one segment's parameters.
-
-        Parameters
-        ----------
-        params
-            The segment's log rate and any log shape, as scalars.
-
-        Returns
-        -------
-        Array
-            A scalar. It is a density of the logs, so it includes their Jacobians.
-        """
-        return self.log_coordinates_prior(self.from_params(params))
 
     def terms_between(self, start: Cut, stop: Cut, log_shape: Array) -> SegmentTerms:
         r"""Compute what one segment's likelihood needs, apart from its rate.
@@ -330,29 +230,6 @@ class SegmentsTarget(RateTarget):
             leaves out `likelihood_weight`.
         """
         return jax.vmap(self.terms_between)(*self.ends(boundaries), log_shape)
-
-    def segment_logdensity(
-        self, start: Array, stop: Array, params: Params, terms: SegmentTerms
-    ) -> Array:
-        """Compute one segment's term in `logdensity`.
-
-        Parameters
-        ----------
-        start, stop
-            The ends of the segment, in rescaled time.
-        params
-            The segment's parameters, as scalars.
-        terms
-            The result of `terms_between` for the same ends and shape.
-
-        Returns
-        -------
-        Array
-            A scalar: `log_span_prior` plus `log_params_prior` plus the segment's log likelihood
-            times `likelihood_weight`.
-        """
-        log_prior = self.log_span_prior(start, stop) + self.log_params_prior(params)
-        return log_prior + self.weigh(terms.log_likelihood(params.log_rate))
 
     def redraw_rates(self, rng_key: Array, position: Position) -> Position:
         """Draw every segment's rate from its Gamma full conditional, as a Gibbs step.

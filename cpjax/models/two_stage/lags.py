@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from cpjax.errors import InputError, unknown
+from cpjax.numerics.edits import watch
 from cpjax.prototypes import is_reference, load_reference
 
 
@@ -54,7 +55,7 @@ def check_lag(name: str, value: Any) -> Lag:
     The value may be a `Lag`, a built-in lag's name, a function, or a ``file.py:name`` reference. A
     function must work under `jax.jit` and rise from 0 to 1.
     """
-    found = load_reference(value) if is_reference(value) else value
+    found = watch(load_reference(value)) if is_reference(value) else value
     if isinstance(found, Lag):
         return found
     if not callable(found):

@@ -23,6 +23,7 @@ from cpjax.errors import InputError
 from cpjax.likelihoods.intensities import CONSTANT, Intensity
 from cpjax.likelihoods.point_process import to_shape
 from cpjax.likelihoods.rescaling import rescaled_end
+from cpjax.numerics.arrays import sum_by_group
 from cpjax.numerics.padding import doubling_lengths, padded_length
 from cpjax.numerics.random import log_gamma, subkey
 from cpjax.partition.likelihood import Values, series_length
@@ -149,7 +150,7 @@ def _merge(series: Series, groups: Array, num_groups: int, shared: Values) -> di
     by_group = {"segment_ids": groups, "num_segments": num_groups, "indices_are_sorted": True}
 
     def total(values: Array) -> Array:
-        return jax.ops.segment_sum(jnp.where(is_observed, values, 0.0), **by_group)
+        return sum_by_group(jnp.where(is_observed, values, 0.0), groups, num_groups)
 
     counts, exposures = columns["count"], jnp.exp(columns["log_exposure"])
     # Adding half a failure keeps the pooled rate positive in a group that has none.

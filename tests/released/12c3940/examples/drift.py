@@ -1,10 +1,12 @@
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from cpjax import Events
 from cpjax.kernels import KernelBuilder, adapt_step_sizes, random_walk
-from cpjax.models import Model, Target
+from cpjax.models import Draws, Layer, Model, Panel, Report, Target
+from cpjax.settings import Setting, real
 
 
 class DriftTarget(Target):
@@ -44,10 +46,28 @@ walk = KernelBuilder(
 class Drift(Model):
     name = "drift"
     kernels = {"walk": walk}
+    schema = {"usual_level": Setting(real, "The prior mean of the level", default=4.0)}
 
     def target(self, data: Events, settings: dict) -> Target:
         total = sum((data.times - data.start) / data.duration)
-        return DriftTarget(count=len(data), total=total, usual_level=4.0)
+        return DriftTarget(count=len(data), total=total, usual_level=settings["usual_level"])
 
     def design(self, given: dict) -> Target:
-        return DriftTarget(count=0, total=0.0, usual_level=1.0)
+        return DriftTarget(count=0, total=0.0, usual_level=given.get("usual_level", 1.0))
+
+    def report(self, data: Events, settings: dict, target: Target, draws: Draws) -> Report:
+        level, slope = draws["level"].reshape(-1, 1), draws["slope"].reshape(-1, 1)
+        p_falling = float(np.mean(slope < 0))
+        t = np.linspace(0, 1, 50)
+        times = (data.start + t * data.duration).tolist()
+        intensity = np.exp(level + slope * t) / data.duration
+        low, median, high = np.quantile(intensity, [0.025, 0.5, 0.975], axis=0).tolist()
+        layers = [
+            Layer("band", times, low, high, label="95% interval"),
+            Layer("line", times, median, label="median"),
+        ]
+        return Report(
+            answer=[f"The intensity is falling with probability {p_falling:.3f}."],
+            results={"p_falling": p_falling},
+            panels=[Panel("Intensity", "time", "failures per unit of time", layers)],
+        )

@@ -1,0 +1,82 @@
+"""A fit that has been asked for and checked, but not yet run."""
+
+import logging
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from cpjax.api.result import Fit
+from cpjax.data import Data
+from cpjax.errors import InputError
+from cpjax.files import PathLike
+from cpjax.models import Model, get_analysis
+from cpjax.models.base import Analysis, DirectModel
+from cpjax.sampling import storage
+from cpjax.sampling.identity import Identity
+from cpjax.sampling.json_values import plain
+from cpjax.sampling.record import FitRecord
+from cpjax.sampling.resume import run_with_checkpoints
+from cpjax.sampling.runner import configure_run
+from cpjax.sampling.specification import FitSpec, KernelChoice, solve
+
+
+class FitRequest:
+    """The arguments of `cpjax.fit`, resolved so that its `identity` is known before any sampling.
+
+    `sizes` has the numbers of chains and draws and the run's other options, or None for a default.
+    """
+
+    @jax.enable_x64(True)
+    def __init__(
+        self,
+        model: str | Analysis,
+        data: Data,
+        prior: str,
+        kernel: KernelChoice,
+        seed: int,
+        sizes: dict[str, Any],
+        checkpoint: PathLike | None,
+        settings: dict[str, Any],
+    ) -> None:
+        self._model = model = get_analysis(model)
+        self._data, self._checkpoint = data, checkpoint
+        self._settings = model.settings(data, prior, **settings)
+        self._warnings = model.settings_without_effect(data, prior, settings)
+        if isinstance(model, DirectModel):
+            if kernel not in (None, model.method):
+                raise InputError(
+                    f"The model {model.name!r} is computed directly: it has no kernels."
+                )
+            options = sizes | {"checkpoint": checkpoint}
+            if unused := " and ".join(name for name, given in options.items() if given is not None):
+                self._warnings.insert(0, f"Nothing is sampled, so {unused} had no effect.")
+            self.identity = Identity(model.name, model.method, data, plain(self._settings), {}, {})
+            return
+        assert isinstance(model, Model)
+        self._spec = spec = FitSpec.of(model, data, self._settings, kernel)
+        self._earlier = None
+        if checkpoint is not None and Path(checkpoint).exists():
+            self._earlier = storage.load(checkpoint)
+            # The default depends on the device, and a run may go on on another.
+            if sizes["chains"] is None:
+                sizes = sizes | {"chains": self._earlier.run.get("chains")}
+        self.identity = spec.identity(configure_run(spec.target, spec.builder, seed=seed, **sizes))
+
+    @jax.enable_x64(True)
+    def run(self, progress: bool | None = None) -> Fit:
+        """Compute or sample the fit."""
+        if isinstance(self._model, DirectModel):
+            result = solve(self._model, self._data, self._settings)
+        else:
+            result = self._sample(progress)
+        result.report.warnings.extend(self._warnings)
+        return Fit.from_record(result)
+
+    def _sample(self, progress: bool | None) -> FitRecord:
+        spec, plan = self._spec, self.identity.run
+        if advice := spec.model.advice(spec.data, spec.settings):
+            logging.getLogger("cpjax").warning(advice)
+        if self._checkpoint is None:
+            return spec.assemble(spec.sample(**plan, progress=progress))
+        return run_with_checkpoints(spec, plan, self._checkpoint, self._earlier, progress)
