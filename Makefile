@@ -5,7 +5,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-slow test-exhaustive test-all lint docs docs-serve wheel bench experiments
+.PHONY: demo test test-slow test-exhaustive test-gpu test-all lint docs docs-serve wheel bench experiments
 
 demo: $(VENV)/.has-cpjax
 	$(BIN)/cpjax fit segments coal --out out/demo
@@ -18,6 +18,9 @@ test-slow: $(VENV)/.has-test
 
 test-exhaustive: $(VENV)/.has-test
 	$(PYTEST) -m exhaustive
+
+test-gpu: $(VENV)/.has-test
+	$(PYTEST) tests/gpu
 
 test-all: test test-slow
 
@@ -33,14 +36,20 @@ docs: $(VENV)/.has-docs
 docs-serve: $(VENV)/.has-docs
 	$(BIN)/mkdocs serve --dev-addr 127.0.0.1:8000
 
-# The wheel alone, away from the source: no file may be missing, and no extra may be needed.
+# The wheel, away from the source and with the oldest libraries that it claims to work with: first
+# with no extras, so that none can be needed, and then with the oldest of those too.
 wheel: | $(BIN)/python
 	rm -rf build/wheel
 	$(BIN)/python -m pip wheel --quiet --no-deps --wheel-dir build/wheel .
+	grep -oE '"[a-z0-9-]+(\[[a-z0-9]+\])?>=[0-9.]+' pyproject.toml \
+		| sed -E 's/"//; s/\[.*\]//; s/>=/==/' > build/wheel/floors.txt
 	$(PYTHON) -m venv build/wheel/venv
-	build/wheel/venv/bin/python -m pip install --quiet build/wheel/*.whl
 	cd build/wheel && export XDG_CACHE_HOME="$$PWD/cache" && \
-		venv/bin/cpjax fit segments coal --out fit && venv/bin/cpjax forecast fit
+		install="venv/bin/python -m pip install --quiet --no-compile --constraint floors.txt" && \
+		$$install *.whl && \
+		venv/bin/cpjax fit segments coal --out fit && venv/bin/cpjax forecast fit && \
+		$$install "$$(echo *.whl)[cluster,parquet,experiments,bench]" && \
+		venv/bin/python ../../.ci/use_extras.py
 
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks

@@ -1,5 +1,4 @@
 import os
-import time
 
 import jax
 import matplotlib
@@ -7,8 +6,10 @@ import pytest
 from hypothesis import settings
 
 import cpjax
+from cpjax.accelerators import share_accelerators
 from cpjax.numerics.compiler import fraction_of_memory_maps
 
+share_accelerators()
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=50)
 settings.load_profile("seeded")
@@ -19,6 +20,8 @@ def pytest_configure(config):
     if hasattr(config, "cache") and "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = str(config.cache.mkdir("jax"))
         jax.config.update("jax_compilation_cache_dir", folder)
+    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
+        cpjax.use_compilation_cache()  # With the folder given, this keeps the small programs too.
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -29,10 +32,22 @@ def pytest_collection_modifyitems(items):
             item.add_marker("slow")
 
 
-def pytest_runtest_setup():
-    """Once a deadline that .ci/run sets has passed, the remaining tests are reported as skipped."""
-    if time.time() > float(os.environ.get("CPJAX_TEST_DEADLINE", "inf")):
-        pytest.skip("not run: this machine is too slow for the time that .ci/run allows")
+def _fail_if_skipped(report):
+    """In CI, a test that did not run is a failure."""
+    if report.skipped and os.environ.get("CI"):
+        report.outcome, report.longrepr = "failed", f"This did not run: {report.longrepr}"
+        vars(report).pop("wasxfail", None)
+    return report
+
+
+@pytest.hookimpl(wrapper=True, tryfirst=True)
+def pytest_runtest_makereport():
+    return _fail_if_skipped((yield))
+
+
+@pytest.hookimpl(wrapper=True, tryfirst=True)
+def pytest_make_collect_report():
+    return _fail_if_skipped((yield))
 
 
 def pytest_runtest_teardown():

@@ -1,6 +1,7 @@
 """What several test files need."""
 
 import os
+import re
 import subprocess
 import sys
 from dataclasses import replace
@@ -35,6 +36,12 @@ def by_tier(names, *, quick=(), slow=()):
     assert {*quick, *slow} <= set(names)
     marks = dict.fromkeys(quick, ()) | dict.fromkeys(slow, pytest.mark.slow)
     return [pytest.param(name, marks=marks.get(name, pytest.mark.exhaustive)) for name in names]
+
+
+def blocks(page, language):
+    """The code blocks of a Markdown file that are marked with this language, or with none."""
+    found = re.findall(r"^```(\w*)\n(.*?)^```", page.read_text(), re.S | re.M)
+    return [code for marked, code in found if marked == language]
 
 
 def segments_target(events, **settings):

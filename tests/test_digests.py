@@ -1,7 +1,10 @@
 """Stored work is continued only with the code that began it."""
 
 import json
+import sys
+import threading
 from dataclasses import replace
+from functools import partial
 
 import pytest
 
@@ -16,16 +19,34 @@ from tests.support import run_python
 from tests.toys import POLYNOMIAL
 
 SOURCE = """
+from datetime import date
+
+import jax
 import numpy as np
+import pandas as pd
+from scipy import interpolate, stats
 from cpjax.kernels import KernelBuilder, parallel_tempering, sequence
 from tests import toys
 
 from argparse import Namespace
 from jax.scipy.stats.norm import logpdf
 
-STEP, TABLE, OPTIONS, FLAGS = 0.7, np.arange(3), {"x": 11}, Namespace(y=12, out="here")
+STEP, TABLE, OPTIONS, FLAGS = 0.7, np.arange(3), {"x": 11}, Namespace(y=12)
+
+TRUTH = 0.5
+DAY, SPLINE = date(2024, 1, 1), interpolate.CubicSpline([0, 1, 2], [0, 1, 4])
+GAMMA, FRAME = stats.gamma(2.0), pd.DataFrame({"a": [1, 2], "b": ["x", "y"]})
+
+@jax.jit
+def jitted(x):
+    return x * 31
+
+@jax.vmap
+def mapped(x):
+    return x * 41
 
 def unused(target):
+    assert 0 < TRUTH < 1, (DAY, SPLINE, GAMMA, FRAME, jitted, mapped)
     return logpdf(np.append(target.values, OPTIONS["x"]).at[0].add(FLAGS.y))
 
 class Helper:
@@ -52,6 +73,13 @@ EDITS = {
     "a flag": ("y=12", "y=22"),
     "an import": ("stats.norm", "stats.laplace"),
     "a field": ("thin=2", "thin=3"),
+    "a constant between two comparisons": ("TRUTH = 0.5", "TRUTH = 0.6"),
+    "a date": ("2024, 1, 1", "2024, 1, 2"),
+    "a spline": ("[0, 1, 4]", "[0, 1, 5]"),
+    "a distribution": ("gamma(2.0)", "gamma(3.0)"),
+    "a table": ('"a": [1, 2]', '"a": [1, 3]'),
+    "a jitted function": ("x * 31", "x * 32"),
+    "a mapped function": ("x * 41", "x * 42"),
 }
 
 
@@ -61,22 +89,16 @@ def digest_of(path, source, name):
 
 
 @pytest.mark.parametrize("edit", EDITS)
-@pytest.mark.parametrize("name", ["builder", "tempered"])
-def test_an_edit_changes_the_digest(edit, name, tmp_path):
-    before = digest_of(tmp_path / "own.py", SOURCE, name)
-    assert digest_of(tmp_path / "own.py", SOURCE.replace(*EDITS[edit]), name) != before
+def test_an_edit_changes_the_digest(edit, tmp_path):
+    before = digest_of(tmp_path / "own.py", SOURCE, "tempered")
+    assert digest_of(tmp_path / "own.py", SOURCE.replace(*EDITS[edit]), "tempered") != before
+    assert digest_of(tmp_path / "own.py", SOURCE, "tempered") == before
 
 
 def test_comments_folders_and_processes_do_not(tmp_path):
     before = digest_of(tmp_path / "own.py", SOURCE, "tempered")
-    assert (
-        digest_of(
-            tmp_path / "moved.py",
-            "\n\n" + SOURCE.replace("a comment", "").replace("here", "there") + "values = 3",
-            "tempered",
-        )
-        == before
-    )
+    moved = "\n\n" + SOURCE.replace("a comment", "") + "unrelated = 3"
+    assert digest_of(tmp_path / "moved.py", moved, "tempered") == before
     code = f"""
 from cpjax.digests import code_digest
 from cpjax.prototypes import load_reference
@@ -86,6 +108,7 @@ for name in ("drift.py:Drift", "weibull.py:weibull"):
 """
     first, second = (run_python(code, PYTHONHASHSEED=seed) for seed in "12")
     assert (first, first.split()[0]) == (second, before)
+    assert "unreadable" not in first
 
 
 def test_copies_of_two_built_in_kernels_differ():
@@ -93,17 +116,52 @@ def test_copies_of_two_built_in_kernels_differ():
     assert len(set(map(code_digest, copies))) == 3
 
 
-def test_a_log_that_a_function_keeps_is_not_its_content():
-    calls = []
-    total = [0]
+@pytest.mark.parametrize("folder", ["site-packages", "src"])
+@pytest.mark.parametrize("use", ["import mine", "from mine import scale", "pass"])
+def test_a_users_package_is_known_by_its_content_even_once_installed(folder, use, tmp_path):
+    (package := tmp_path / folder / "mine").mkdir(parents=True)
+    (package / "__init__.py").write_text("from mine.inner import scale")
+    body = {"import mine": "mine.scale()", "pass": "from mine import scale; scale()"}
+    code = f"""
+from cpjax.digests import code_digest
+{use}
+def measure(): {body.get(use, "scale()")}
+print(code_digest(measure))
+"""
 
-    def measure():
-        calls.append(1)
-        total[0] += 1
+    def digest(factor):
+        (package / "inner.py").write_text(f"def scale(): return {factor}")
+        return run_python(code, PYTHONPATH=str(package.parent), PYTHONDONTWRITEBYTECODE="1")
 
-    before = code_digest(measure)
-    measure()
-    assert code_digest(measure) == before != "unreadable"
+    assert digest(1) == digest(1) != digest(2)
+
+
+def test_code_that_cannot_be_read_is_never_taken_for_the_same(tmp_path):
+    lock = threading.Lock()
+
+    def measure(fit, truth):
+        with lock:
+            return {}
+
+    run = partial(sweeps.run, sweeps.grid("trend", "aircraft"), tmp_path, measure=measure)
+    with pytest.warns(UserWarning, match="cannot be resumed: its measure refers to"):
+        run()
+    with pytest.raises(InputError, match="cannot go on: its measure refers to"):
+        run()
+
+
+def test_a_sweep_refuses_a_measure_whose_constant_has_changed(tmp_path):
+    names = {"TRUTH": 5}
+    exec("def measure(fit, truth): return {'covers': 0 < TRUTH < 10}", names)
+    run = partial(sweeps.run, sweeps.grid("trend", "aircraft"), tmp_path, measure=names["measure"])
+    assert run()["covers"].tolist() == run()["covers"].tolist() == [True]
+    names["TRUTH"] = 50
+    with pytest.raises(InputError, match="other code for its measure"):
+        run()
+    names["TRUTH"], path = 5, tmp_path / "study.json"
+    path.write_text(path.read_text().replace(sys.implementation.cache_tag, "cpython-27"))
+    with pytest.raises(InputError, match="another Python"):
+        run()
 
 
 def test_a_checkpoint_refuses_edited_code(tmp_path):

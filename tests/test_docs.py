@@ -1,24 +1,14 @@
-"""The tutorials' commands and the manual's examples, run as written."""
+"""The manual agrees with the package and with itself. `test_examples` runs its code."""
 
 import ast
 import importlib
-import json
 import re
-import shlex
-import shutil
 from collections import defaultdict
 
-import jax
-import jax.numpy as jnp
-import matplotlib.pyplot as plt
 import pytest
-from scipy import stats
 
-from cpjax import Fit
-from cpjax.checks import check
-from cpjax.cli import main
-from cpjax.kernels.base import take_steps
-from tests.support import ROOT, by_tier
+import cpjax
+from tests.support import ROOT, blocks
 
 TUTORIALS = {
     "new-likelihood.md": "weibull.py",
@@ -26,29 +16,14 @@ TUTORIALS = {
     "new-model.md": "drift.py",
 }
 
-PAGES = ["README.md", *sorted(path.name for path in (ROOT / "docs").glob("*.md"))]
-
-
-def blocks(page, language):
-    found = re.findall(
-        r"^```(\w*)\n(.*?)^```",
-        (ROOT / ("" if page == "README.md" else "docs") / page).read_text(),
-        re.S | re.M,
-    )
-    return [code for marked, code in found if marked == language]
-
-
-@pytest.fixture
-def workspace(tmp_path, monkeypatch):
-    shutil.copytree(ROOT / "examples", tmp_path / "examples")
-    monkeypatch.chdir(tmp_path)
-    return tmp_path
+LINK = r"\]\(([\w./-]*)#?([\w-]*)\)"
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 @pytest.mark.parametrize(("page", "example"), TUTORIALS.items())
 def test_a_tutorial_shows_its_file_and_imports_only_public_names(page, example):
     code = (ROOT / "examples" / example).read_text()
-    assert blocks(page, "python")[0] == code
+    assert blocks(ROOT / "docs" / page, "python")[0] == code
     for node in ast.walk(ast.parse(code)):
         if isinstance(node, ast.ImportFrom) and node.module.startswith("cpjax"):
             public = importlib.import_module(node.module).__all__
@@ -61,102 +36,26 @@ def test_a_new_move_or_likelihood_is_at_most_30_lines(example):
     assert len((ROOT / "examples" / example).read_text().splitlines()) <= 30
 
 
-def run_commands(page, expected, capsys):
-    commands = [line for block in blocks(page, "") for line in block.splitlines()]
-    for command, word in zip(commands, expected, strict=True):
-        assert main(shlex.split(command)[1:]) == 0
-        printed = capsys.readouterr().out
-        assert word in printed
-        assert "DIFFERS" not in printed
+def test_the_kernels_page_shows_its_file():
+    code = (ROOT / "examples/window_adaptation.py").read_text()
+    assert blocks(ROOT / "docs/kernels.md", "py") == [code]
 
 
-@pytest.mark.exhaustive
-@pytest.mark.usefixtures("workspace")
-def test_the_tutorials_move_is_checked_timed_and_used(capsys):
-    run_commands("new-move.md", ("PASSED", "agrees", "Converged"), capsys)
+def test_nothing_advises_installing_cpjax_by_name():
+    """The name on PyPI is not this project's."""
+    files = [*PAGES, *(ROOT / "cpjax").rglob("*.py")]
+    assert not [path for path in files if re.search(r"install\W+cpjax", path.read_text())]
 
 
-@pytest.mark.slow
-def test_the_tutorials_model_has_a_setting_a_summary_and_a_figure(workspace, capsys):
-    run_commands("new-model.md", ("PASSED", "The intensity is falling", "reference"), capsys)
-    fit = Fit.load(workspace / "out/drift/fit.nc")
-    assert (fit.converged, fit.settings["usual_level"]) == (True, 5)
-    assert fit.to_dict()["p_falling"] > 0.999
-    assert [panel.title for panel in fit.report.panels] == ["Intensity"]
-    assert (workspace / "out/drift/fit.png").exists()
+def test_the_changelog_begins_with_this_version_and_has_each_once():
+    versions = re.findall(r"^## (\S+)", (ROOT / "CHANGELOG.md").read_text(), re.M)
+    assert (versions[0], len(set(versions))) == (cpjax.__version__, len(versions))
 
 
-@pytest.mark.exhaustive
-def test_the_tutorials_likelihood_is_checked_fitted_plotted_and_swept(workspace, capsys):
-    run_commands("new-likelihood.md", ("PASSED", "Converged", "Converged"), capsys)
-    found = json.loads((workspace / "out/repairs/summary.json").read_text())
-    assert found["acceptance"]["partition"]["rate"] >= 0.5
-    assert Fit.load(workspace / "out/repairs/fit.nc").probability_of_change(40, 50) > 0.9
-    assert (workspace / "out/repairs/fit.png").exists()
-    exec(blocks("new-likelihood.md", "python")[1], names := {})
-    assert set(names["table"]["status"]) == {"ok"}
-    p_change = names["table"].groupby("data")["p_change"].mean()
-    assert p_change["steady"] < 0.5 < p_change["halved"]
-
-
-@pytest.mark.exhaustive
-def test_the_tutorials_mistake_breaks_the_round_trip(workspace):
-    path = workspace / "examples" / "split_merge.py"
-    path.write_text(path.read_text().replace("(b - a) / 2", "(b - a)"))
-    assert "round trip" in check("segments", f"{path}:kernel").reasons[0]
-
-
-@pytest.mark.exhaustive
-def test_the_examples_of_the_kernels_page():
-    assert blocks("kernels.md", "py") == [(ROOT / "examples/window_adaptation.py").read_text()]
-    names = {}
-    exec("\n".join(blocks("kernels.md", "python")), names)
-    assert names["history"][0].position.num_changes.shape == (1000,)
-    normal = names["guided_walk"](lambda x: -(x**2) / 2, 0.5)
-    keys = jax.random.split(jax.random.key(0), (2, 20_000))
-    with jax.enable_x64(True):
-        ends = jax.vmap(lambda a, b: take_steps(normal, b, normal.init(jnp.ones(()), a), 200)[0])(
-            *keys
-        )
-    assert stats.kstest(ends.position, "norm").pvalue > 0.001
-    for builder in ("with_nuts", "tempered"):
-        result = check("segments", names[builder], replicates=1000, larger=False)
-        assert result.passed, result
-
-
-@pytest.mark.slow
-@pytest.mark.usefixtures("workspace")
-@pytest.mark.parametrize(
-    "page",
-    by_tier(
-        [page for page in PAGES if page not in (*TUTORIALS, "kernels.md", "arviz.md")],
-        slow=[
-            "README.md",
-            "data.md",
-            "files.md",
-            "likelihoods.md",
-            "method.md",
-            "sweeps.md",
-        ],
-    ),
-)
-def test_a_pages_examples_run(page, capsys):
-    """Blocks marked sh or py need a cluster, or install something."""
-    exec("\n".join(blocks(page, "python")), {})
-    plt.close("all")
-    for line in "".join(blocks(page, "")).splitlines():
-        program, *arguments = shlex.split(line, comments=True)
-        if program == "make":
-            assert f"\n{arguments[0]}:" in (ROOT / "Makefile").read_text()
-        else:
-            assert (program, main(arguments)) == ("cpjax", 0), line
-    assert "Not converged" not in capsys.readouterr().out
-
-
-@pytest.mark.parametrize("page", PAGES)
-def test_a_pages_links_lead_somewhere(page):
-    path = ROOT / ("" if page == "README.md" else "docs") / page
-    for file, anchor in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", path.read_text()):
+def test_the_pages_links_lead_somewhere():
+    links = [(path, *link) for path in PAGES for link in re.findall(LINK, path.read_text())]
+    assert len(links) > 100
+    for path, file, anchor in links:
         linked = path.parent / file if file else path
         assert linked.exists(), file
         if anchor:

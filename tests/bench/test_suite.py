@@ -15,8 +15,10 @@ from cpjax.kernels import gibbs
 from tests.references import PARTITION
 from tests.support import assert_mean, by_tier
 
+HARD = [name for name, problem in SUITE.items() if problem.grade == "hard"]
 
-@pytest.mark.parametrize("name", by_tier(SUITE, slow=["aircraft", "hazard", "faults", "two-modes"]))
+
+@pytest.mark.parametrize("name", by_tier(SUITE, slow=["aircraft", "hazard", "faults", *HARD]))
 def test_a_default_fit_matches_the_known_answers(name):
     problem = SUITE[name]
     fit = cpjax.fit(problem.model, problem.data(), **problem.settings)

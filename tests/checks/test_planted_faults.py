@@ -45,7 +45,6 @@ def test_a_dropped_jacobian(monkeypatch):
     assert_caught(published)
 
 
-@pytest.mark.exhaustive
 def test_a_missing_proposal_ratio(monkeypatch):
     def proposal_ratio(target, jumps, move, old, new):
         lower = jnp.minimum(old.num_changes, new.num_changes)
@@ -56,7 +55,6 @@ def test_a_missing_proposal_ratio(monkeypatch):
     assert_caught(published)
 
 
-@pytest.mark.exhaustive
 def test_a_missing_order_statistics_factor_in_the_l_move(monkeypatch):
     def factor(_target, _jumps, move, old, new):
         before, after = (
@@ -68,7 +66,6 @@ def test_a_missing_order_statistics_factor_in_the_l_move(monkeypatch):
     assert assert_caught(published) == ["location"]
 
 
-@pytest.mark.exhaustive
 def test_a_birth_always_proposed_with_no_change(monkeypatch):
     choose_move = PUBLISHED.choose_move
     monkeypatch.setattr(
@@ -81,7 +78,6 @@ def test_a_birth_always_proposed_with_no_change(monkeypatch):
     assert_caught(published)
 
 
-@pytest.mark.exhaustive
 @pytest.mark.parametrize("error", [-1, 1])
 def test_a_gamma_shape_that_is_off_by_one(error):
     def draw(target, key, at):
@@ -97,7 +93,6 @@ def test_a_gamma_shape_that_is_off_by_one(error):
     assert assert_caught(replace(published, build=build)) == ["gibbs"]
 
 
-@pytest.mark.exhaustive
 def test_a_coarse_table_with_no_correction(monkeypatch):
     def accept_all_possible(proposed, _current, _log_uniform):
         return jnp.where(proposed > -jnp.inf, 1.0, -1.0)
@@ -115,7 +110,6 @@ OUTCOMES = {
 }
 
 
-@pytest.mark.exhaustive
 @pytest.mark.parametrize("fault", FAULTS)
 def test_a_fault_that_a_small_short_test_misses(fault):
     result = check("segments", FAULTS[fault])

@@ -9,6 +9,7 @@ import zlib
 from pathlib import Path
 
 import pytest
+from jax._src.compilation_cache import compress_executable
 
 import cpjax
 from cpjax import cache
@@ -79,6 +80,15 @@ def test_only_the_newest_sound_entries_are_kept(folder, monkeypatch):
             (folder / f"{name}-cache.crc32").write_text(str(checksum))
     assert cache._open_folder.__wrapped__() == folder
     assert {path.name.partition("-")[0] for path in folder.iterdir()} == {"new", "older"}
+
+
+def test_an_entry_that_was_cut_short_gets_no_checksum_and_is_deleted(folder):
+    whole = compress_executable(bytes(range(256)) * 9)
+    (folder / "whole-cache").write_bytes(whole)
+    (folder / "short-cache").write_bytes(whole[:-5])
+    cache._record_checksums(folder)
+    cache._prune(folder)
+    assert {path.name.partition("-")[0] for path in folder.iterdir()} == {"whole"}
 
 
 @pytest.mark.skipif(not hasattr(os, "getuid"), reason="needs Unix permissions")

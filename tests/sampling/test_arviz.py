@@ -9,7 +9,7 @@ import cpjax
 from cpjax import Counts, InputError, Measurements
 from cpjax.sampling.diagnostics import summarise
 from cpjax.sampling.nested import nested_r_hat
-from tests.test_docs import blocks
+from tests.support import ROOT, blocks
 
 COUNTS = Counts([3, 0, 5, 4, 0, 11, 9, 14], np.arange(1.0, 9.0))
 
@@ -19,7 +19,7 @@ COUNTS = Counts([3, 0, 5, 4, 0, 11, 9, 14], np.arange(1.0, 9.0))
 def test_the_documented_example(tmp_path, monkeypatch):
     """It is a quick test, so that it runs with each Python's version of ArviZ."""
     monkeypatch.chdir(tmp_path)
-    exec("\n".join(blocks("arviz.md", "python")), names := {})
+    exec("\n".join(blocks(ROOT / "docs/arviz.md", "python")), names := {})
     assert plt.get_fignums()
     plt.close("all")
     assert np.isfinite(names["table"][["mean", "ess_tail", "r_hat"]].astype(float)).all(axis=None)

@@ -4,6 +4,7 @@ import sys
 from dataclasses import replace
 from functools import partial
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -104,6 +105,47 @@ def test_cells_that_fail_or_do_not_converge_are_recorded_and_the_rest_go_on(tmp_
     assert set(table["n"][table["status"] != "failed"]) == {12}
     assert "ZeroDivisionError: an odd seed" in set(table["message"])
     assert table["message"][6:].str.contains("fits events").all()
+
+
+def test_an_error_in_measure_fails_the_cell_and_keeps_its_estimates(cells, out, tmp_path):
+    (row,) = run(cells[:1], tmp_path, measure=lambda fit, truth: truth["x"]).to_dict("records")
+    assert (row["status"], row["message"][:13]) == ("failed", "KeyError: 'x'")
+    assert row["rate.mean"] == pytest.approx(sweeps.load(out)["rate.mean"][0])
+
+
+def test_a_cell_gives_the_data_that_were_fitted_though_jax_simulates_them(tmp_path):
+    def steady(seed):
+        return Events(np.cumsum(jax.random.exponential(jax.random.key(seed), (12,))))
+
+    (cell,) = sweeps.grid("moranda", {"steady": steady})
+    table = run([cell], tmp_path, measure=lambda fit, truth: {"end": fit.data.end})
+    assert table["end"].item() == cell.make_data(0)[0].end
+
+
+BUNCHED = cpjax.Counts(np.random.default_rng(0).negative_binomial(2, 0.05, 40))
+
+
+@pytest.mark.parametrize(
+    ("model", "data", "settings", "words"),
+    [
+        ("segments", BUNCHED, {"intensity": "constant"}, "The failures bunch"),
+        ("segments", cpjax.Measurements([1.0, 1.3, 0.8]), {}, "so few observations"),
+        ("moranda", Events([1.0, 3.0]), {}, "failures"),
+    ],
+)
+def test_a_row_has_its_fits_warnings_with_or_without_reports(
+    model, data, settings, words, tmp_path, caplog
+):
+    cells = sweeps.grid(model, data, **settings)
+    brief, whole = (run(cells, tmp_path / str(each), reports=each) for each in (False, True))
+    assert words in brief["message"].item() == whole["message"].item()
+    assert "1 of 1 cells have a warning" in caplog.text
+
+
+def test_a_folder_notices_another_cpjax_of_the_same_version(cells, out, monkeypatch):
+    monkeypatch.setattr("cpjax.sweeps.folder.source_hash", lambda: "another")
+    with pytest.warns(UserWarning, match="other library versions"):
+        run(cells, out)
 
 
 @pytest.mark.parametrize(
