@@ -16,7 +16,7 @@ exclude_docs: |
   __pycache__
 
 hooks: [docs/site/formulas.py, docs/site/pages.py]
-watch: [README.md, cpjax]
+watch: [README.md, CHANGELOG.md, cpjax]
 
 validation:
   omitted_files: warn
@@ -107,5 +107,6 @@ nav:
           - api/cpjax.plots.md
       - commands.md
       - bibliography.md
+      - CHANGELOG.md
       - contributing.md
       - architecture.md

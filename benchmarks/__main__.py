@@ -3,12 +3,13 @@
 import argparse
 import json
 import platform
+import sys
 from functools import partial
 from pathlib import Path
 
 import jax
 
-from benchmarks import bunched, default_fits, figures, peers, scaling, startup, sweep
+from benchmarks import bunched, default_fits, figures, gpu, peers, scaling, startup, sweep
 from benchmarks.harness import markdown
 from cpjax.accelerators import share_accelerators
 from cpjax.files import write_text
@@ -34,14 +35,21 @@ SECTIONS = (
 
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sections", nargs="*", metavar="SECTION", help=", ".join(SECTIONS))
+    parser.add_argument(
+        "sections", nargs="*", metavar="SECTION", help=", ".join(SECTIONS) + "; or gpu alone"
+    )
     parser.add_argument("--only", default="", help="the posteriors with this in their name")
     parser.add_argument("--cpu-seconds", type=float, default=10, help="for each timed run")
     parser.add_argument("--out", type=Path, default=Path("out/benchmarks"), metavar="DIR")
+    parser.add_argument("--full", action="store_true", help="gpu: every case, even with no GPU")
     arguments = parser.parse_args(argv)
+    share_accelerators()
+    if arguments.sections == ["gpu"]:
+        if not gpu.run(arguments.out, arguments.only, arguments.full):
+            sys.exit("Some answers are wrong or missing.")
+        return
     if strangers := set(arguments.sections) - set(SECTIONS):
         parser.error(f"there is no section {min(strangers)}")
-    share_accelerators()
     runs = {
         "default": partial(default_fits.default, arguments.only),
         "long": partial(default_fits.long, arguments.cpu_seconds, arguments.only),

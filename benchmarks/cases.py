@@ -21,7 +21,7 @@ def _bunched_counts() -> cpjax.Counts:
 _LEVEL = {"intensity": "constant"}
 _OTHER_SEGMENTS = (
     _case("coal, default", "segments", "coal"),
-    # The default run is 650,000 steps, each of which a GPU takes half a millisecond over.
+    # This kernel's default run has 650,000 steps, which would take a GPU five minutes.
     _case(
         "published kernel",
         "segments",

@@ -11,7 +11,7 @@ from benchmarks.harness import Row, in_new_process, peak_gigabytes
 from cpjax import sweeps
 
 
-def _steady(seed: int) -> cpjax.Events:
+def steady(seed: int) -> cpjax.Events:
     generator = np.random.default_rng(seed)
     return cpjax.Events(np.sort(generator.random(generator.poisson(60))), end=1)
 
@@ -19,7 +19,7 @@ def _steady(seed: int) -> cpjax.Events:
 def _sweep(series: int) -> Row:
     began = time.perf_counter()
     with tempfile.TemporaryDirectory() as folder:
-        table = sweeps.run(sweeps.grid("segments", {"steady": _steady}, replicates=series), folder)
+        table = sweeps.run(sweeps.grid("segments", {"steady": steady}, replicates=series), folder)
     return {
         "series": series,
         "seconds": time.perf_counter() - began,

@@ -10,7 +10,7 @@ from contextlib import suppress
 from typing import Any
 
 
-def fit_attributes(attributes: Mapping[str, Any]) -> dict[str, Any]:
+def fit_attributes(attributes: Mapping[Any, Any]) -> dict[str, Any]:
     """The root attributes of a fit file. Format 1 knew the user's code by its role alone."""
     roles = json.loads(attributes["own_code"])
     return {"data_text": "", "code_digests": json.dumps(dict.fromkeys(roles, "")), **attributes}

@@ -5,11 +5,15 @@ import shutil
 import pandas as pd
 import pytest
 
+from benchmarks import gpu
 from benchmarks.__main__ import main as run_benchmarks
 from benchmarks.baselines import detectors
 from benchmarks.baselines.c_sampler import CSampler
+from benchmarks.cases import CASES
 from benchmarks.problems import reference_target, suite_target
 from cpjax.bench import SUITE
+from cpjax.models import MODELS
+from cpjax.models.segments.settings import BUILT_IN
 from experiments import (
     binary_segmentation_examples,
     calibration,
@@ -30,7 +34,7 @@ from experiments import (
     software_examples,
 )
 from tests.references import PARTITION
-from tests.support import assert_counts, assert_mean, by_tier
+from tests.support import SEGMENTS, assert_counts, assert_mean, by_tier
 
 
 @pytest.mark.exhaustive
@@ -231,3 +235,33 @@ def test_a_benchmark_checks_that_its_peer_agrees_before_it_gives_a_ratio(tmp_pat
         ("cpjax, many chains", float),
     ]
     assert (tmp_path / "benchmarks.png").exists()
+
+
+@pytest.mark.slow
+def test_the_gpu_benchmark_runs_with_or_without_one(tmp_path):
+    run_benchmarks(["gpu", "--only", "faults", "--out", str(tmp_path)])
+    (row,) = json.loads((tmp_path / "gpu.json").read_text())["rows"]
+    assert (row["answers"], row["converged"], row["largest error"] < 0.02) == ("right", True, True)
+    assert "| faults |" in (tmp_path / "gpu.md").read_text()
+
+
+@pytest.mark.usefixtures("float64")
+def test_the_gpu_benchmark_has_every_model_and_likelihood():
+    assert {case.model for case in CASES.values()} == set(MODELS)
+    likelihoods = {
+        SEGMENTS.settings(case.data(), likelihood=case.settings.get("likelihood"))["likelihood"]
+        for case in CASES.values()
+        if case.model == "segments"
+    }
+    assert likelihoods == set(BUILT_IN.values())
+
+
+def test_the_gpu_benchmark_names_a_wrong_answer():
+    def found(p, mean):
+        return gpu.Found(1, True, {"p": (p, 0.001), "rate": (mean, 0.1)}, {"p": 0.5}, 8, 1)
+
+    assert not list(gpu.faults({"GPU": found(0.503, 2.0), "one core": found(0.5, 2.3)}))
+    assert list(gpu.faults({"GPU": found(0.51, float("nan")), "one core": found(0.5, 2.0)})) == [
+        "GPU: p is 0.5100, not 0.5000",
+        "the mean of rate is nan and 2",
+    ]

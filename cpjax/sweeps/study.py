@@ -140,7 +140,7 @@ def run(
             folder.save_part(out, number, part)
             on_progress(len(part["rows"]))
     table = folder.write_table(out)
-    if count := table["message"].count():
+    if count := len(table["message"].dropna()):
         logging.getLogger("cpjax").warning(
             f"{count:,} of {len(table):,} cells have a warning or an error: see the column message."
         )

@@ -1,7 +1,7 @@
 """A MkDocs hook that generates the front page, the reference and the page of commands.
 
-The front page is the README. The reference has a page for each module in the table of
-reference.md, with its names in the order of that table.
+The README is the front page, and the changelog is copied in too. The reference has a page for each
+module in the table of reference.md, with its names in the order of that table.
 """
 
 import contextlib
@@ -92,8 +92,9 @@ def _commands_page() -> str:
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:
     """Add the generated pages."""
-    readme = (DOCS.parent / "README.md").read_text()
-    pages = {"index.md": readme.replace("](docs/", "]("), "commands.md": _commands_page()}
+    pages = {"commands.md": _commands_page()}
+    for path, name in (("index.md", "README.md"), ("CHANGELOG.md", "CHANGELOG.md")):
+        pages[path] = (DOCS.parent / name).read_text().replace("](docs/", "](")
     pages |= {f"api/{module}.md": _module_page(module) for module in _exports()}
     for path, content in pages.items():
         files.append(File.generated(config, path, content=content))

@@ -272,7 +272,7 @@ def test_a_nan_is_rejected_and_counted():
     )
     state, info = take_steps(kernel, jax.random.key(0), kernel.init(jnp.ones(())), 3)
     assert state.position == 1
-    assert [tuple(map(int, counts)) for counts in info.values()] == [(3, 0, 3, 0)] * 2
+    assert [tuple(map(int, counts)) for counts in info.values()] == [(3, 0, 3, 0, 0)] * 2
 
 
 def with_grow(**fields):

@@ -9,6 +9,7 @@ from cpjax import Counts, Events, InputError
 from cpjax.checks import check
 from cpjax.models import MODELS
 from cpjax.models.nhpp_growth.means import MEANS, S_SHAPED
+from cpjax.models.segments import Params
 from tests.support import assert_evidence, assert_mean, exhaustive
 
 MODEL = MODELS["nhpp-growth"]
@@ -96,7 +97,7 @@ def test_musa_okumoto_is_that_family_of_segments_with_no_change(data):
     plain = segments.target(data, segments.settings(data, intensity="musa_okumoto", max_changes=0))
     position = {"log_expected": 2.0, "log_detection": 1.3}
     own = target.partition(position)
-    same = own.with_params(plain.params(own.params["log_rate"], -own.params["log_shape"]))
+    same = own.with_params(Params(own.params["log_rate"], -own.params["log_shape"]))
     assert jax.jit(target.log_likelihood)(position) == pytest.approx(
         jax.jit(plain.log_likelihood)(same)
     )

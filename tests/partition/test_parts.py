@@ -82,9 +82,9 @@ def test_a_patch_splits_and_merges():
     no, yes, index = jnp.array(False), jnp.array(True), jnp.array(0)
     halves = read_patch(start, index, no).cut_at(jnp.array(1.0), yes)
     split = write_patch(start, index, no, halves._replace(params=jnp.array([11.0, 12])))
-    assert [part.tolist() for part in split] == [2, [0, 1, 4, 9], [11, 12, 20]]
+    assert [part.tolist() for part in split[:3]] == [2, [0, 1, 4, 9], [11, 12, 20]]
     merged = write_patch(split, index + 1, yes, read_patch(split, index + 1, yes).cut_at(0.0, no))
-    assert [part.tolist() for part in merged] == [1, [0, 1, 9, 9], [11, 12, 0]]
+    assert [part.tolist() for part in merged[:3]] == [1, [0, 1, 9, 9], [11, 12, 0]]
 
 
 @pytest.mark.slow

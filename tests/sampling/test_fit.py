@@ -111,13 +111,12 @@ def test_arviz_opens_the_file_and_agrees(coal_fit, saved):
 
 
 def test_a_failed_save_leaves_the_old_file(coal_fit, tmp_path, monkeypatch):
-    def fail_part_way(_tree, path, **_):
-        path.write_text("half")
-        raise OSError("disk full")
+    def fail_part_way(_file):
+        raise OSError(28, "disk full")
 
     path = tmp_path / "fit.nc"
     path.write_text("old")
-    monkeypatch.setattr(xr.DataTree, "to_netcdf", fail_part_way)
+    monkeypatch.setattr("os.fsync", fail_part_way)
     with pytest.raises(OSError, match="disk full"):
         coal_fit.save(path)
     assert (list(tmp_path.iterdir()), path.read_text()) == ([path], "old")
