@@ -10,6 +10,8 @@ from cpjax.accelerators import share_accelerators
 from cpjax.numerics.compiler import fraction_of_memory_maps
 
 share_accelerators()
+# The workers fill the cores already. Compiling a program in one piece then takes a quarter less.
+os.environ.setdefault("XLA_FLAGS", "--xla_cpu_parallel_codegen_split_count=1")
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=50)
 settings.load_profile("seeded")

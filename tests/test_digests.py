@@ -116,7 +116,11 @@ def test_copies_of_two_built_in_kernels_differ():
     assert len(set(map(code_digest, copies))) == 3
 
 
-@pytest.mark.parametrize("folder", ["site-packages", "src"])
+@pytest.mark.parametrize(
+    "folder",
+    ["lib/python{}.{}/site-packages".format(*sys.version_info), "src"],
+    ids=["installed", "local"],
+)
 @pytest.mark.parametrize("use", ["import mine", "from mine import scale", "pass"])
 def test_a_users_package_is_known_by_its_content_even_once_installed(folder, use, tmp_path):
     (package := tmp_path / folder / "mine").mkdir(parents=True)
@@ -131,7 +135,8 @@ print(code_digest(measure))
 
     def digest(factor):
         (package / "inner.py").write_text(f"def scale(): return {factor}")
-        return run_python(code, PYTHONPATH=str(package.parent), PYTHONDONTWRITEBYTECODE="1")
+        paths = {"PYTHONPATH": str(package.parent), "PYTHONUSERBASE": str(tmp_path)}
+        return run_python(code, **paths, PYTHONDONTWRITEBYTECODE="1")
 
     assert digest(1) == digest(1) != digest(2)
 

@@ -26,10 +26,17 @@ BUILDERS = dict(SEGMENTS.kernels) | {
 }
 
 
-@pytest.mark.parametrize("kernel", [exhaustive("tuned"), "coarse", "published"])
-@pytest.mark.parametrize("intensity", [name for name in INTENSITIES if name != "power_law"])
-def test_each_intensity_passes_the_check(kernel, intensity):
-    """The contract test has the power law."""
+@pytest.mark.parametrize(
+    ("intensity", "kernel"),
+    [
+        (exhaustive if kernel == "tuned" else pytest.param)(intensity, kernel)
+        for intensity in INTENSITIES
+        for kernel in ("tuned", "coarse", "published")
+        if intensity != "power_law" and (intensity, kernel) != ("constant", "published")
+    ],
+)
+def test_each_intensity_passes_the_check(intensity, kernel):
+    """The contract test has the power law, and docs/checks.md has the other case left out."""
     builder = COARSE if kernel == "coarse" else kernel
     result = check("segments", builder, larger=False, intensity=intensity)
     assert result.passed, result

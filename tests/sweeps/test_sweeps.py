@@ -17,7 +17,7 @@ from cpjax.sampling.runner import sample
 from cpjax.sweeps.batch import sample_batch
 from tests.references import SOFTWARE
 from tests.sampling.test_runner import COUNTER, Odometer
-from tests.support import MAX_ERRORS
+from tests.support import MAX_ERRORS, slow
 from tests.sweeps.study import series
 
 PRIORS = [(1, 5), (20, 5)]
@@ -129,7 +129,7 @@ BUNCHED = cpjax.Counts(np.random.default_rng(0).negative_binomial(2, 0.05, 40))
     ("model", "data", "settings", "words"),
     [
         ("segments", BUNCHED, {"intensity": "constant"}, "The failures bunch"),
-        ("segments", cpjax.Measurements([1.0, 1.3, 0.8]), {}, "so few observations"),
+        slow("segments", cpjax.Measurements([1.0, 1.3, 0.8]), {}, "so few observations"),
         ("moranda", Events([1.0, 3.0]), {}, "failures"),
     ],
 )

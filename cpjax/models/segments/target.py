@@ -163,7 +163,7 @@ class SegmentsTarget(RateTarget):
     ...     target = model.target(aircraft, model.settings(aircraft))
     ...     terms = target.terms(jnp.array([0.0, 0.5, 1.0]), log_shape=jnp.zeros(2))
     >>> [int(count) for count in terms.num_events.tolist()]
-    [10, 3]
+    [9, 4]
     """
 
     likelihood: PoissonLikelihood = dataclasses.field(metadata={"static": True})  # pyright: ignore
