@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.harness import Row, markdown
+from cpjax.accelerators import share_accelerators
 
 _PRELUDE = """
 import resource, sys, tempfile, time
@@ -124,6 +125,7 @@ def main() -> None:
     parser.add_argument("commit")
     parser.add_argument("--only", default="", help="the tasks with this in their name")
     arguments = parser.parse_args()
+    share_accelerators()
     with checkouts(arguments.commit) as folders:
         rows = [_in_python(task, folders) for task in _TASKS if arguments.only in task]
         print(markdown(rows + (_first_answers(folders) if arguments.only in "cache" else [])))

@@ -17,6 +17,7 @@ def run(arguments: argparse.Namespace) -> tuple[int, str]:
     """Extend the saved fit. Without ``--out``, the longer fit replaces the one that was loaded."""
     from cpjax.sampling.identity import identity_of
     from cpjax.sampling.storage import has_log_likelihood
+    from cpjax.settings import whole_number
 
     saved, source = options.load_fit(arguments.fit, arguments), options.fit_file(arguments.fit)
     with_terms = has_log_likelihood(source)
@@ -24,9 +25,8 @@ def run(arguments: argparse.Namespace) -> tuple[int, str]:
         arguments.out = source.parent
     if arguments.out is None:
         require_replaceable(source)
-    identity = identity_of(saved)._replace(
-        run=saved.run | {"draws": saved.num_draws + arguments.draws}
-    )
+    draws = saved.num_draws + whole_number(1)("draws", arguments.draws)
+    identity = identity_of(saved)._replace(run=saved.run | {"draws": draws})
     with outputs.claim(arguments, outputs.SUMMARY, identity) as out:
         longer = saved.extend(arguments.draws)
         if out.path is None:

@@ -20,6 +20,7 @@ from cpjax.numerics.devices import available_devices
 from cpjax.numerics.edits import traced_digest
 from cpjax.partition import SegmentLikelihood
 from cpjax.partition.likelihoods import LIKELIHOODS
+from cpjax.sampling.snapshot import to_arrays
 from cpjax.settings import Settings
 
 Digests = dict[str, str]
@@ -63,7 +64,7 @@ def posterior_digest(model: Model, data: Any, settings: Settings) -> Digests:
     target: Target = model.target(data, settings)
     # Single precision hides the rounding that differs between processors.
     with np.errstate(over="ignore"):
-        values = [np.asarray(leaf, np.float32) for leaf in jax.tree.leaves(target)]
+        values = [x.astype(np.float32) if x.dtype == float else x for x in to_arrays(target)]
     versions = f"{_CPJAX}jax {jax.__version__}, {available_devices()[0].platform}"
     return {POSTERIOR: f"{versions}:{code_digest([program, values])}"}
 
