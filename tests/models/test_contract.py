@@ -13,6 +13,7 @@ from cpjax.checks import check
 from cpjax.checks.replicates import draw_problem
 from cpjax.models import ANALYSES, MODELS
 from cpjax.sampling import programs
+from cpjax.sampling.specification import spec_of
 from tests.support import by_tier
 
 each_analysis = pytest.mark.parametrize("model", ANALYSES.values(), ids=ANALYSES)
@@ -111,6 +112,9 @@ def test_a_default_fit_converges_and_survives_its_file(model, tmp_path):
     fit = cpjax.fit(model, cpjax.load(model.example))
     assert fit.converged, fit.verdict
     assert [warning for warning in fit.warnings if "diverged" in warning] == []
+    if fit.run:
+        with jax.enable_x64(True):
+            assert spec_of(fit).with_warnings(fit).warnings == fit.warnings
     fit.save(tmp_path / "fit.nc")
     loaded = cpjax.Fit.load(tmp_path / "fit.nc")
     assert json.dumps(loaded.to_dict(), allow_nan=False) == json.dumps(fit.to_dict())

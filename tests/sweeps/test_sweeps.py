@@ -131,6 +131,8 @@ BUNCHED = cpjax.Counts(np.random.default_rng(0).negative_binomial(2, 0.05, 40))
         ("segments", BUNCHED, {"intensity": "constant"}, "The failures bunch"),
         slow("segments", cpjax.Measurements([1.0, 1.3, 0.8]), {}, "so few observations"),
         ("moranda", Events([1.0, 3.0]), {}, "failures"),
+        slow("nhpp-growth", cpjax.Counts([1, 2]), {}, "So few periods"),
+        slow("hmm", Events([1.0, 3.0]), {"states": "unknown", "max_states": 2}, "most states"),
     ],
 )
 def test_a_row_has_its_fits_warnings_with_or_without_reports(

@@ -24,6 +24,7 @@ from cpjax.predictive.failures import PosteriorPredictive
 from cpjax.predictive.subsample import Draws, Subsample
 from cpjax.priors import GammaPrior, NormalPrior
 from cpjax.report.base import Report
+from cpjax.report.events import few_events_warning
 from cpjax.settings import (
     Condition,
     Setting,
@@ -198,6 +199,9 @@ class HiddenMarkov(SoftwareModel):
 
     def summarise(self, data: Events, settings: Settings, target: Any, draws: Draws) -> Report:
         return summary.make_report(data, settings, target, draws)
+
+    def warnings(self, data: Events, settings: Settings, target: Any, draws: Draws) -> list[str]:
+        return summary.cap_warning(target, draws) + few_events_warning(data)
 
     def future(self, data: Events, settings: Settings, chosen: Subsample) -> PosteriorPredictive:
         return MarkovPredictive.after(len(data), chosen)

@@ -86,7 +86,7 @@ def make_report(
 
     If the number of states is unknown, these are conditional on its most probable value.
     """
-    size, answer, results, warnings, extra = target.size, [], {}, [], []
+    size, answer, results, extra = target.size, [], {}, []
     drifts = DRIFTS[settings["drift"]]
     kept = {name: draws[name] for name in ("rate", "transition", *drifts)}
     if not target.is_fixed:
@@ -99,11 +99,6 @@ def make_report(
         answer = [f"How many states? Most likely {size}. {', '.join(odds)}.".replace("= <", "< ")]
         bars = Layer("bars", list(range(1, len(p_counts) + 1)), p_counts.tolist())
         extra = [Panel("Number of states", "states", "probability", [bars], "count")]
-        if p_counts[-1] > _MAX_P_AT_LIMIT:
-            warnings = [
-                f"The most states allowed, {target.size}, have probability {p_counts[-1]:.2f}. "
-                "Spare states cost little, so the result depends on max_states and rate_prior."
-            ]
 
     batches = int(
         np.clip(
@@ -143,11 +138,21 @@ def make_report(
             "p_state": p_state[:-1].tolist(),
             "p_state_now": p_state[-1].tolist(),
         },
-        warnings=warnings,
+        warnings=cap_warning(target, draws),
         panels=[*panels(data, rates_by_gap, p_state[:-1]), *extra],
     )
     report += sum((_drift_report(len(data), settings, n, kept[n]) for n in drifts), Report([]))
     return report + _stationary_report(len(data), kept, size) if size > 1 else report
+
+
+def cap_warning(target: HiddenMarkovTarget, draws: Draws) -> list[str]:
+    """Warn if an unknown number of states presses on its limit."""
+    if target.is_fixed or (p := np.mean(draws["num_states"] == target.size)) <= _MAX_P_AT_LIMIT:
+        return []
+    return [
+        f"The most states allowed, {target.size}, have probability {p:.2f}. Spare states cost "
+        "little, so the result depends on max_states and rate_prior."
+    ]
 
 
 def _drift_report(fixes: int, settings: Settings, name: str, draws: Floats) -> Report:

@@ -14,7 +14,7 @@ from cpjax.kernels.preconditioned import student_t_sampler
 from cpjax.models.base import Model
 from cpjax.models.common import num_failures
 from cpjax.models.nhpp_growth.means import FRACTION_LEFT, MEANS
-from cpjax.models.nhpp_growth.summary import dispersion_report, make_report
+from cpjax.models.nhpp_growth.summary import dispersion_report, make_report, prior_warnings
 from cpjax.models.nhpp_growth.target import MeanFunctionTarget
 from cpjax.models.segments.curves import trajectories
 from cpjax.models.segments.examples import LARGER_CAPACITY, example_data, larger_example
@@ -26,7 +26,7 @@ from cpjax.partition.pointwise import pointwise_log_likelihood
 from cpjax.predictive.failures import PosteriorPredictive
 from cpjax.predictive.subsample import Draws, Subsample, subsample
 from cpjax.report.base import Report
-from cpjax.report.events import Curves, curve_times
+from cpjax.report.events import Curves, curve_times, few_events_warning
 from cpjax.report.software import prediction_report
 from cpjax.settings import Context, Setting, Settings, gamma_pair, one_of, when
 
@@ -164,10 +164,18 @@ class NHPPGrowth(Model):
         )
         predictive = self.future(data, settings, subsampled)
         report = make_report(data, settings, draws, curves, predictive)
-        if settings["likelihood"] == POISSON.name:
-            residuals = self.residuals(data, settings, subsample(draws, _RESIDUAL_DRAWS))
-            report += dispersion_report(data, settings, residuals)
+        report += self._dispersion(data, settings, draws)
         return report + prediction_report(data, settings, predictive)
+
+    def warnings(self, data: Any, settings: Settings, target: Any, draws: Draws) -> list[str]:
+        scatter = self._dispersion(data, settings, draws).warnings
+        return prior_warnings(data, draws) + scatter + few_events_warning(data)
+
+    def _dispersion(self, data: Any, settings: Settings, draws: Draws) -> Report:
+        if settings["likelihood"] != POISSON.name:
+            return Report([])
+        residuals = self.residuals(data, settings, subsample(draws, _RESIDUAL_DRAWS))
+        return dispersion_report(data, settings, residuals)
 
     def future(self, data: Any, settings: Settings, chosen: Subsample) -> PosteriorPredictive:
         own = _segments_settings(data, settings)

@@ -62,13 +62,24 @@ def make_report(
     ]
     report = Report([], panels=event_panels(data, curves))
     if "expected_left" in draws:
-        report += _faults_left(data, draws, predictive)
+        report += faults_left_report(_simulated(predictive, data.duration * _WAITS_TO_EXHAUSTION))
     else:
         report += _failures_to_come(data, predictive)
+    return report + Report(answer, assumptions, {"current_rate": now}, prior_warnings(data, draws))
+
+
+def prior_warnings(data: Events | Counts, draws: Draws) -> list[str]:
+    """Warn if the answer rests on the priors: the curve has hardly levelled off, or is short."""
     warnings = []
+    p_most = np.mean(draws["expected_left"] > draws["size"] / 2) if "expected_left" in draws else 0
+    if p_most > _MAX_P_MOST_LEFT:
+        warnings.append(
+            f"With probability {p_most:.2f}, most faults are still to be found. The curve has "
+            "hardly begun to level off, so the number left depends on size_prior."
+        )
     if isinstance(data, Counts) and np.count_nonzero(data.exposures) < _MIN_PERIODS:
         warnings.append("So few periods cannot show a curve, and the answer rests on the priors.")
-    return report + Report(answer, assumptions, {"current_rate": now}, warnings)
+    return warnings
 
 
 def dispersion_report(data: Events | Counts, settings: Settings, residuals: Floats) -> Report:
@@ -102,17 +113,6 @@ def _simulated(predictive: PosteriorPredictive, waits: Floats) -> Floats:
     generator = np.random.default_rng(0)
     runs = [predictive.counts(generator, waits, 0)[:, -1] for _ in range(_NUM_SIMULATIONS)]
     return np.concatenate(runs)
-
-
-def _faults_left(data: Events | Counts, draws: Draws, predictive: PosteriorPredictive) -> Report:
-    """Report the number of faults left, with a warning if the curve has hardly levelled off."""
-    report = faults_left_report(_simulated(predictive, data.duration * _WAITS_TO_EXHAUSTION))
-    if (p_most := np.mean(draws["expected_left"] > draws["size"] / 2)) > _MAX_P_MOST_LEFT:
-        report.warnings.append(
-            f"With probability {p_most:.2f}, most faults are still to be found. The curve has "
-            "hardly begun to level off, so the number left depends on size_prior."
-        )
-    return report
 
 
 def _failures_to_come(data: Events | Counts, predictive: PosteriorPredictive) -> Report:
