@@ -1,11 +1,12 @@
 """Digests of a user's code, by which cpjax tells whether it is still the same code.
 
 A digest covers everything that an object can reach: its state, as `pickle` would save it, and for a
-function its compiled code and every variable that the code names. Nothing is left out on a guess
+function its compiled code and every variable that the code reads. Nothing is left out on a guess
 that it does not matter, so a digest changes more often than the results would, and not less often.
 """
 
 import copyreg
+import dis
 import hashlib
 import importlib.util
 import sys
@@ -13,6 +14,7 @@ import sysconfig
 import uuid
 from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property, lru_cache
+from importlib.machinery import ModuleSpec
 from pathlib import Path
 from types import CodeType, FunctionType, MappingProxyType, MethodType, ModuleType
 from typing import Any, Literal
@@ -27,6 +29,8 @@ _LIBRARIES = {"blackjax", "cpjax", "jax", "jaxlib", "numpy", "optax", "pandas", 
 _STANDARD_LIBRARY = sysconfig.get_path("stdlib")
 _ATOMS = (type(None), bool, int, float, complex, str, bytes)
 _METHODS = (FunctionType, property, staticmethod, classmethod)
+# These add nothing to the function inside them, and `pickle` would save no more than its name.
+_WRAPPERS = {"PjitFunction", "_lru_cache_wrapper", "staticmethod", "classmethod"}
 # SciPy's distributions all hold this generator, which starts differently in every process.
 _GLOBAL_GENERATOR = np.random.random.__self__  # pyright: ignore[reportFunctionMemberAccess]
 
@@ -89,8 +93,8 @@ def _contents(value: Any) -> list[Any]:
         return [value.__name__, value.__bases__, *_of_namespace(value.__module__, vars(value))]
     if value is _GLOBAL_GENERATOR:
         return []
-    if _origin(type(value).__module__) == "library" and hasattr(value, "__wrapped__"):
-        return [value.__wrapped__]  # A jitted or memoised function is the function inside it.
+    if type(value).__name__ in _WRAPPERS:
+        return [value.__wrapped__]
     return _pickled(value)
 
 
@@ -119,23 +123,38 @@ def _of_function(function: FunctionType) -> list[Any]:
         is_named = getattr(sys.modules.get(home), function.__name__, None) is function
         is_named = is_named and _origin(home) == "library"
         return [module, function.__qualname__, *(() if is_named else closure)]
-    # These include the names of attributes and imports, which cannot be told from those of globals.
-    names = list(dict.fromkeys(_names(code)))
-    variables = {name: function.__globals__[name] for name in names if name in function.__globals__}
-    imports = [_sources(name) for name in names if name not in variables]
+    scope = function.__globals__
+    variables = {name: scope[name] for name in _names(code, "GLOBAL", "LOAD_NAME") if name in scope}
+    imports = [_imported(name) for name in _names(code, "IMPORT_NAME")]
     own = [code, function.__defaults__, function.__kwdefaults__, vars(function), closure]
-    return [*own, *filter(None, imports), *_of_namespace(module, variables)]
+    return [*own, imports, *_of_namespace(module, variables)]
 
 
 def _is_filled(cell: Any) -> bool:
     return cell != type(cell)()
 
 
-def _names(code: CodeType) -> Iterator[str]:
-    yield from code.co_names
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from _names(constant)
+@lru_cache(maxsize=2**10)
+def _names(code: CodeType, *operations: str) -> list[str]:
+    """The names in a function, and in those inside it, that these kinds of operation look up.
+
+    `co_names` would be plainer, but it has the attributes too: with ``data.values`` in a prior,
+    every assignment to a variable ``values`` would count as an edit.
+    """
+    names = []
+    for each in dis.get_instructions(code):
+        if any(kind in each.opname for kind in operations):
+            names.append(each.argval)
+        elif isinstance(each.argval, CodeType):
+            names += _names(each.argval, *operations)
+    return names
+
+
+def _imported(module: str) -> list[Any]:
+    """What counts of a module that a function imports in its body, and so may not have yet."""
+    spec = _spec(module)
+    is_own = spec and spec.origin and _origin_of_file(spec.name, spec.origin) == "own"
+    return [_sources(module), importlib.import_module(module) if is_own else None]
 
 
 def _of_namespace(module: str, members: Mapping[str, Any]) -> list[Any]:
@@ -153,7 +172,7 @@ def _of_namespace(module: str, members: Mapping[str, Any]) -> list[Any]:
     }
     if origin == "own":
         return [members]
-    plain = {name: x for name, x in members.items() if type(x) in (*_ATOMS, np.ndarray)}
+    plain = {n: x for n, x in members.items() if type(x) in (*_ATOMS, np.ndarray) and n[0] != "_"}
     return [module, _sources(module), plain]
 
 
@@ -176,14 +195,18 @@ def _origin_of_file(package: str, file: str) -> Literal["library", "installed", 
     return "library" if is_standard else "own"
 
 
+def _spec(module: str) -> ModuleSpec | None:
+    """Find the package that a module is in, without importing it."""
+    try:
+        return importlib.util.find_spec(module.partition(".")[0])
+    except (ImportError, ValueError):
+        return None
+
+
 def _sources(module: str) -> list[bytes]:
     """A hash of each source file in a module's package, if there is one and it is no library."""
-    package = module.partition(".")[0]
-    try:
-        spec = importlib.util.find_spec(package)
-    except (ImportError, ValueError):
-        return []
-    if spec is None or spec.origin is None or _origin_of_file(package, spec.origin) == "library":
+    spec = _spec(module)
+    if spec is None or spec.origin is None or _origin_of_file(spec.name, spec.origin) == "library":
         return []
     file = Path(spec.origin)
     files = sorted(file.parent.rglob("*.py")) if spec.submodule_search_locations else [file]

@@ -17,6 +17,14 @@ from cpjax.errors import InputError
 PathLike = str | os.PathLike[str]
 
 
+class SignedPng(io.BytesIO):
+    """A figure in memory, which is to name `software` as its maker."""
+
+    def __init__(self, software: str) -> None:
+        super().__init__()
+        self.software = software
+
+
 def write_files(contents: Mapping[PathLike, bytes | memoryview]) -> None:
     """Write some files atomically, replacing none of them unless all have been written.
 

@@ -9,6 +9,9 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
+# The PNG chunk for 130 dots to the inch, which is not Matplotlib's default.
+_RESOLUTION_OF_FIGURES = b"pHYs" + round(130 / 0.0254).to_bytes(4)
+
 
 def fit_attributes(attributes: Mapping[Any, Any]) -> dict[str, Any]:
     """The root attributes of a fit file. Format 1 knew the user's code by its role alone."""
@@ -63,4 +66,5 @@ def is_unmarked_figure(image: bytes, results: Mapping[str, Any]) -> bool:
     `results` is the JSON that the same command would have written beside it.
     """
     is_later = "fit" in results or results.get("versions", {}).get("cpjax", "0.1.0") != "0.1.0"
-    return bool(results) and not is_later and b"Software\0Matplotlib" in image
+    is_alike = b"Software\0Matplotlib" in image and _RESOLUTION_OF_FIGURES in image
+    return bool(results) and is_alike and not is_later

@@ -20,6 +20,7 @@ from tests.toys import POLYNOMIAL
 
 SOURCE = """
 from datetime import date
+from functools import partial, update_wrapper
 
 import jax
 import numpy as np
@@ -33,7 +34,7 @@ from jax.scipy.stats.norm import logpdf
 
 STEP, TABLE, OPTIONS, FLAGS = 0.7, np.arange(3), {"x": 11}, Namespace(y=12)
 
-TRUTH = 0.5
+TRUTH, NAMED = 0.5, update_wrapper(partial(pow, 51), pow)
 DAY, SPLINE = date(2024, 1, 1), interpolate.CubicSpline([0, 1, 2], [0, 1, 4])
 GAMMA, FRAME = stats.gamma(2.0), pd.DataFrame({"a": [1, 2], "b": ["x", "y"]})
 
@@ -46,7 +47,7 @@ def mapped(x):
     return x * 41
 
 def unused(target):
-    assert 0 < TRUTH < 1, (DAY, SPLINE, GAMMA, FRAME, jitted, mapped)
+    assert 0 < TRUTH < 1, (DAY, SPLINE, GAMMA, FRAME, jitted, mapped, NAMED)
     return logpdf(np.append(target.values, OPTIONS["x"]).at[0].add(FLAGS.y))
 
 class Helper:
@@ -73,13 +74,14 @@ EDITS = {
     "a flag": ("y=12", "y=22"),
     "an import": ("stats.norm", "stats.laplace"),
     "a field": ("thin=2", "thin=3"),
-    "a constant between two comparisons": ("TRUTH = 0.5", "TRUTH = 0.6"),
+    "a constant between two comparisons": ("NAMED = 0.5", "NAMED = 0.6"),
     "a date": ("2024, 1, 1", "2024, 1, 2"),
     "a spline": ("[0, 1, 4]", "[0, 1, 5]"),
     "a distribution": ("gamma(2.0)", "gamma(3.0)"),
     "a table": ('"a": [1, 2]', '"a": [1, 3]'),
     "a jitted function": ("x * 31", "x * 32"),
     "a mapped function": ("x * 41", "x * 42"),
+    "an argument of a named partial": ("partial(pow, 51)", "partial(pow, 52)"),
 }
 
 
@@ -97,7 +99,7 @@ def test_an_edit_changes_the_digest(edit, tmp_path):
 
 def test_comments_folders_and_processes_do_not(tmp_path):
     before = digest_of(tmp_path / "own.py", SOURCE, "tempered")
-    moved = "\n\n" + SOURCE.replace("a comment", "") + "unrelated = 3"
+    moved = "\n\n" + SOURCE.replace("a comment", "") + "values = 3"
     assert digest_of(tmp_path / "moved.py", moved, "tempered") == before
     code = f"""
 from cpjax.digests import code_digest
@@ -139,6 +141,20 @@ print(code_digest(measure))
         return run_python(code, **paths, PYTHONDONTWRITEBYTECODE="1")
 
     assert digest(1) == digest(1) != digest(2)
+
+
+def test_a_module_that_a_function_imports_counts_as_it_is_in_memory(monkeypatch, tmp_path):
+    def measure():
+        import my_levels
+
+        return my_levels.LEVEL
+
+    (tmp_path / "my_levels.py").write_text("LEVEL = 1")
+    monkeypatch.syspath_prepend(tmp_path)
+    before = code_digest(measure)
+    assert (measure(), code_digest(measure)) == (1, before)
+    sys.modules["my_levels"].LEVEL = 2
+    assert code_digest(measure) != before
 
 
 def test_code_that_cannot_be_read_is_never_taken_for_the_same(tmp_path):

@@ -15,11 +15,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> tuple[int, str]:
     from cpjax.analysis.comparison import compare, labels
+    from cpjax.sampling.identity import identity_of
 
     fits = {path: options.load_fit(path, arguments) for path in arguments.fits}
     pairs = zip(labels(list(fits.values())), fits.items(), strict=True)
     named = {f"{label} ({path})": fit for label, (path, fit) in pairs}
     with outputs.claim(arguments, outputs.COMPARISON) as out:
         result = compare(named, method=arguments.method, last=arguments.last)
+        result.values["fit"] = [identity_of(fit).digest() for fit in fits.values()]
         out.write(result, {"comparison.png": result.plot})
     return 0, options.show(result, arguments)

@@ -1,6 +1,7 @@
 """Fit a model to a file or to a bundled data set."""
 
 import argparse
+from pathlib import Path
 
 from cpjax.cli import files, options, outputs
 from cpjax.errors import InputError
@@ -28,6 +29,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> tuple[int, str]:
     if arguments.log_likelihood and arguments.out is None:
         raise InputError("--log-likelihood goes into the fit's file, so give --out too.")
+    if arguments.out is None and outputs.has_results(path := Path(arguments.checkpoint or "")):
+        arguments.out = path.parent  # The results beside the checkpoint would go stale.
     data = options.load_data(arguments)
     settings = options.parse_settings(arguments)
 

@@ -5,7 +5,6 @@ Each result is known by its content, so a folder can be copied or tidied by hand
 
 import argparse
 import contextlib
-import io
 import json
 import os
 import sys
@@ -14,9 +13,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from cpjax import migrations
+from cpjax._version import __version__
 from cpjax.cli.options import to_json
 from cpjax.errors import InputError
-from cpjax.files import require_replaceable, require_writable, write_files
+from cpjax.files import SignedPng, require_replaceable, require_writable, write_files
 
 if TYPE_CHECKING:
     from cpjax.sampling.identity import Identity
@@ -28,6 +28,11 @@ class Results(NamedTuple):
     json: str
     keys: set[str]
     figures: tuple[str, ...]
+
+    @property
+    def signature(self) -> str:
+        """The maker that the figures name, since two commands write a ``ranks.png``."""
+        return f"cpjax, with {self.json}"
 
 
 SUMMARY = Results("summary.json", {"model", "kernel", "data", "settings", "run"}, ("fit.png",))
@@ -60,11 +65,9 @@ def _written(folder: Path, results: Results) -> list[str]:
     values = _read(folder, results)
 
     def is_own(name: str) -> bool:
-        # Two commands write a ranks.png, and only diagnose writes a trace.png with it.
-        if name == "ranks.png" and (folder / "trace.png").exists() != (results is DIAGNOSIS):
-            return False
         image = (folder / name).read_bytes() if (folder / name).is_file() else b""
-        return b"Software\0cpjax" in image or migrations.is_unmarked_figure(image, values)
+        is_signed = f"Software\0{results.signature}".encode() in image
+        return is_signed or migrations.is_unmarked_figure(image, values)
 
     return [*([results.json] if values else []), *filter(is_own, results.figures)]
 
@@ -74,23 +77,47 @@ def has_results(fit_file: Path) -> bool:
     return fit_file.name == _FIT and any(_written(fit_file.parent, each) for each in _OF_A_FIT)
 
 
+def _stored_fit(folder: Path) -> Any:
+    from cpjax.sampling.storage import load
+
+    try:
+        return load(folder / _FIT)
+    except InputError as error:
+        raise InputError(f"{error} {_REMEDY}") from None
+
+
 def _require_own_fit(folder: Path, fit: "Identity") -> None:
     """Refuse a folder that holds another fit, or the results of one."""
     from cpjax.sampling.identity import require_same_fit
-    from cpjax.sampling.storage import load
 
     summary, path = _read(folder, SUMMARY), folder / _FIT
     if path.exists():
-        try:
-            stored = load(path)
-        except InputError as error:
-            raise InputError(f"{error} {_REMEDY}") from None
+        stored = _stored_fit(folder)
+        if stored.versions["cpjax"] != __version__ and stored.code_digests != fit.code_digests:
+            raise InputError(
+                f"{path} is from another version of cpjax, so there is no telling whether it has "
+                f"the same code of yours. {_REMEDY}"
+            )
         require_same_fit(stored, fit, str(path), _REMEDY)
     elif summary and not fit.has_summary(summary):
         raise InputError(f"{folder / SUMMARY.json} is that of another fit. {_REMEDY}")
     for results in (FORECAST, DIAGNOSIS):
-        if _read(folder, results).get("fit") not in (None, fit.digest()):
+        values = _read(folder, results)
+        if values and (
+            values["model"] != fit.model or values.get("fit") not in (None, fit.digest())
+        ):
             raise InputError(f"{folder / results.json} comes from another fit. {_REMEDY}")
+
+
+def _results_of_old_fit(folder: Path) -> list[str]:
+    """The files that follow from the fit in a folder, and would mislead beside a new one."""
+    from cpjax.sampling.identity import identity_of
+
+    kinds = list(_OF_A_FIT)
+    if compared := _read(folder, COMPARISON).get("fit"):
+        with contextlib.suppress(InputError):
+            kinds += [COMPARISON] if identity_of(_stored_fit(folder)).digest() in compared else []
+    return [name for each in kinds for name in _written(folder, each)]
 
 
 class Folder(NamedTuple):
@@ -121,7 +148,8 @@ class Folder(NamedTuple):
     def write(self, result: Any, plots: Mapping[str, Callable[[Any], object]]) -> None:
         """Write the JSON of a result, unless that is None, and the figures that `plots` draw."""
         if self.path is not None:
-            self._replace_files(self.path, self._contents(result, plots), [])
+            stale = _written(self.path, CALIBRATION) if self.results is CHECK else []
+            self._replace_files(self.path, self._contents(result, plots), stale)
 
     def write_fit(self, fit: Any, log_likelihood: bool) -> None:
         """Write a fit's file, summary and figure, and delete all results of the fit before."""
@@ -134,13 +162,13 @@ class Folder(NamedTuple):
             contents = self._contents(fit, {"fit.png": fit.plot} if fit.report.panels else {})
             terms = arviz.pointwise_log_likelihood(fit) if log_likelihood else None
         finally:  # The draws took long, so they are saved whatever else fails.
-            stale = [name for each in _OF_A_FIT for name in _written(self.path, each)]
+            stale = _results_of_old_fit(self.path)
             self._replace_files(self.path, {_FIT: storage.to_bytes(fit, terms), **contents}, stale)
 
     def _contents(self, result: Any, plots: Mapping[str, Any]) -> dict[str, bytes]:
         contents = {} if result is None else {self.results.json: f"{to_json(result)}\n".encode()}
         for name, plot in plots.items():
-            plot(image := io.BytesIO())
+            plot(image := SignedPng(self.results.signature))
             contents[name] = image.getvalue()
         return contents
 

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from cpjax.files import PathLike, write_files
+from cpjax.files import PathLike, SignedPng, write_files
 
 BLUE, ORANGE, INK = "#2a6fb0", "#d9730d", "#222222"
 
@@ -111,7 +111,7 @@ def _legend_above(axes: Axes) -> int:
     return math.ceil(len(labels) / columns)
 
 
-def finish(figure: Figure, path: PathLike | io.BytesIO | None) -> Figure:
+def finish(figure: Figure, path: PathLike | SignedPng | None) -> Figure:
     """Save a figure atomically if a path is given, and return the figure.
 
     Parameters
@@ -120,8 +120,7 @@ def finish(figure: Figure, path: PathLike | io.BytesIO | None) -> Figure:
         The Matplotlib figure.
     path
         The file to write, in the format of its suffix, or as PNG if it has none. Missing folders
-        are created. A buffer gets a PNG that names cpjax as its maker. With None, nothing is
-        written.
+        are created. With None, nothing is written.
 
     Returns
     -------
@@ -138,8 +137,8 @@ def finish(figure: Figure, path: PathLike | io.BytesIO | None) -> Figure:
     >>> Path("figures/failures.svg").exists()
     True
     """
-    if isinstance(path, io.BytesIO):
-        figure.savefig(path, format="png", dpi=_DPI, metadata={"Software": "cpjax"})
+    if isinstance(path, SignedPng):
+        figure.savefig(path, format="png", dpi=_DPI, metadata={"Software": path.software})
     elif path is not None:
         figure.savefig(image := io.BytesIO(), format=Path(path).suffix[1:] or "png", dpi=_DPI)
         write_files({path: image.getbuffer()})

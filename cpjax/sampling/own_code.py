@@ -114,7 +114,7 @@ def require_same_code(stored: Digests, present: Digests, subject: str, remedy: s
         else:
             raise InputError(
                 f"{subject} was made with other code for its {name}, or other values of the "
-                f"variables that this names. {remedy}"
+                f"variables that this reads. {remedy}"
             )
     require_same_posterior(stored, present, subject, remedy)
 

@@ -122,10 +122,29 @@ def test_a_second_fit_is_refused_while_the_first_runs(tmp_path, monkeypatch, cap
     assert Fit.load(tmp_path / "fit.nc").run["seed"] == 0
 
 
+def test_a_comparison_is_deleted_with_its_fit(out, finished, assert_refused):
+    compare = f"compare {out} {finished}"
+    assert run(compare, out) == 0
+    assert run(f"{FIT} --seed 1 --overwrite", out) == 0
+    assert set(contents(out)) == FIT_FILES
+    assert run(compare, out) == 0
+    plt.figure().savefig(out / "comparison.png", dpi=130)
+    plt.close("all")
+    assert_refused(compare, out, "comparison.png")
+
+
+def test_a_folder_may_be_tidied_by_hand(out):
+    for name in ("trace.png", "residuals.json"):
+        (out / name).unlink()
+    assert run(f"diagnose {out}", out) == 0
+
+
 def test_a_checkpoint_may_be_the_folders_own_fit(tmp_path):
     for draws in ("20", "30"):
         assert run(f"{FIT.replace('20', draws)} --checkpoint {tmp_path}/fit.nc", tmp_path) == 0
     assert json.loads((tmp_path / "summary.json").read_text())["run"]["draws"] == 30
+    assert main([*FIT.replace("20", "40").split(), "--checkpoint", f"{tmp_path}/fit.nc"]) == 0
+    assert json.loads((tmp_path / "summary.json").read_text())["run"]["draws"] == 40
 
 
 @pytest.mark.parametrize("name", ["", "fit.nc"])

@@ -146,3 +146,13 @@ def test_the_commands_that_made_an_out_folder_may_replace_it(tmp_path, capsys):
     assert "differs in seed" in capsys.readouterr().err
     assert (main(forecast), main(fit)) == (0, 0)
     assert sorted(path.name for path in out.iterdir()) == ["fit.nc", "fit.png", "summary.json"]
+
+
+def test_a_fit_whose_code_cannot_be_compared_is_not_replaced(stored, tmp_path, capsys):
+    stored("12c3940/own_likelihood").rename(tmp_path / "fit.nc")
+    (tmp_path / "waits.csv").write_text("value\n9\n12\n7\n15\n0.4\n1\n0.2\n0.6\n")
+    command = (
+        f"fit segments {tmp_path}/waits.csv --value value --chains 8 --draws 5 --out {tmp_path}"
+    )
+    assert main([*command.split(), "--set", f"likelihood={own_code.__file__}:waits"]) == 2
+    assert "no telling whether it has the same code" in capsys.readouterr().err
