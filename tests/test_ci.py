@@ -16,9 +16,8 @@ def run_pytest(*arguments, **options):
 def test_in_ci_a_test_that_does_not_run_fails(tmp_path):
     shutil.copy(ROOT / "tests" / "conftest.py", tmp_path)
     (tmp_path / "test_absent.py").write_text("import pytest; pytest.importorskip('no_such')")
-    (tmp_path / "test_idle.py").write_text(
-        "from pytest import *\ndef test_a(): skip()\ndef test_b(): xfail()\ndef test_c(): pass"
-    )
+    tests = "def test_a(): pytest.skip()\ndef test_b(): pytest.xfail()\ndef test_c(): pass"
+    (tmp_path / "test_idle.py").write_text(f"import pytest\n{tests}")
     environment = os.environ | {"CI": "true"}
     printed = run_pytest("--continue-on-collection-errors", cwd=tmp_path, env=environment)
     assert "2 failed, 1 passed, 1 error" in printed
