@@ -1,12 +1,10 @@
 """What makes two runs the same fit, so that one may continue or replace the other."""
 
-import hashlib
-import json
 from typing import Any, NamedTuple
 
 from cpjax.data import Data
 from cpjax.errors import InputError
-from cpjax.sampling.json_values import strict_json
+from cpjax.sampling.json_values import digest, strict_json
 from cpjax.sampling.own_code import Digests, require_same_code
 from cpjax.sampling.record import FitRecord
 from cpjax.sampling.runner import fixed_sizes
@@ -33,7 +31,7 @@ class Identity(NamedTuple):
 
     def digest(self) -> str:
         """A hash by which a result refers to the fit that it follows from."""
-        return hashlib.sha256(json.dumps(self.values(), sort_keys=True).encode()).hexdigest()[:16]
+        return digest(self.values())[:16]
 
     def has_summary(self, summary: dict[str, Any]) -> bool:
         """Whether the result of a fit's `to_dict` describes this fit, as far as it can tell."""

@@ -1,5 +1,7 @@
 """Conversion of results and settings to values that JSON can hold."""
 
+import hashlib
+import json
 import math
 from typing import Any
 
@@ -30,3 +32,8 @@ def strict_json(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [strict_json(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def digest(value: Any) -> str:
+    """Hash JSON values, with a result that is the same in every process."""
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()

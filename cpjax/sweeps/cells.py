@@ -1,8 +1,6 @@
 """The cells of a study, each of which specifies one fit, and the seeds derived from them."""
 
-import hashlib
 import itertools
-import json
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -12,7 +10,7 @@ from cpjax.data import Data, load
 from cpjax.errors import InputError
 from cpjax.models import Model, get_analysis
 from cpjax.models.base import PRIORS
-from cpjax.sampling.json_values import plain
+from cpjax.sampling.json_values import digest, plain
 from cpjax.sampling.own_code import own_code
 from cpjax.sampling.specification import get_kernel
 from cpjax.settings import one_of, whole_number
@@ -119,11 +117,6 @@ class Cell(NamedTuple):
         assert callable(self.source)
         made = self.source(seed=_seed(study_seed, [self.label["data"], self.label["replicate"]]))
         return made if isinstance(made, tuple) else (made, {})
-
-
-def digest(value: Any) -> str:
-    """Hash JSON values, with a result that is the same in every process."""
-    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
 
 
 def _seed(*identity: Any) -> int:

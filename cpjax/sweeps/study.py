@@ -13,12 +13,12 @@ import jax
 from cpjax.errors import InputError
 from cpjax.files import PathLike
 from cpjax.models import get_model
-from cpjax.sampling.json_values import plain
+from cpjax.sampling.json_values import digest, plain
 from cpjax.sampling.own_code import POSTERIOR, Digests, code_digests, posterior_digest
 from cpjax.sampling.progress import progress_bar
 from cpjax.settings import flag, positive, whole_number
 from cpjax.sweeps import folder
-from cpjax.sweeps.cells import Cell, digest
+from cpjax.sweeps.cells import Cell
 from cpjax.sweeps.executors import as_finished
 from cpjax.sweeps.work import Measure, Options, run_part
 
