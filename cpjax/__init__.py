@@ -18,6 +18,7 @@ from cpjax._version import __version__
 if TYPE_CHECKING:
     from cpjax.analysis import compare
     from cpjax.api.fitting import evidence, fit, quadrature
+    from cpjax.api.pure import posterior, sample
     from cpjax.api.result import Fit
     from cpjax.api.simulation import simulate
     from cpjax.cache import use_compilation_cache
@@ -41,8 +42,10 @@ _HOMES = {
     "evidence": "api.fitting",
     "fit": "api.fitting",
     "load": "data",
+    "posterior": "api.pure",
     "quadrature": "api.fitting",
     "read": "data",
+    "sample": "api.pure",
     "simulate": "api.simulation",
     "use_compilation_cache": "cache",
 }
@@ -76,8 +79,10 @@ __all__ = [
     "evidence",
     "fit",
     "load",
+    "posterior",
     "quadrature",
     "read",
+    "sample",
     "simulate",
     "use_compilation_cache",
 ]

@@ -3,7 +3,8 @@
 A position holds a positive parameter as its log, and a probability as its logit. That real number
 is the parameter's *coordinate*. Every prior has the three methods of `Prior`: `logdensity` and
 `sample` work on the coordinate, with the Jacobian included, and `value` maps the coordinate to the
-parameter. Priors are pytrees, so changing their values needs no new compilation. Sampling needs
+parameter. A prior whose values are arrays is for an array of independent parameters, and its
+`logdensity` has an entry for each. Priors are pytrees, so changing their values needs no new compilation. Sampling needs
 float64: outside a fit, call it within `with jax.enable_x64(True):`.
 """
 
@@ -12,11 +13,14 @@ from typing import Any, NamedTuple, Protocol, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy import stats
 from jax.typing import ArrayLike
+from scipy import special
 
-from cpjax.numerics.random import log_gamma, normal, subkey, uniforms
+from cpjax.numerics.arrays import namespace
+from cpjax.numerics.random import log_gamma, normal, subkey, uniform_array, uniforms
 
 __all__ = [
     "BetaPrior",
@@ -28,6 +32,21 @@ __all__ = [
     "Prior",
     "ScalePrior",
 ]
+
+
+def _log_gamma_function(value: Any) -> Any:
+    return (special if namespace(value) is np else jax.scipy.special).gammaln(value)
+
+
+def _shape(prior: tuple[Any, ...]) -> tuple[int, ...]:
+    """The shape of a parameter, which is that of its prior's values when they are broadcast."""
+    return jnp.broadcast_shapes(*map(jnp.shape, prior))
+
+
+def _show(value: Any, digits: int = 3) -> str:
+    """One of a prior's values as text, which for an array is a list unless its entries are equal."""
+    entries = [f"{entry:.{digits}g}" for entry in np.ravel(value)]
+    return entries[0] if len(set(entries)) == 1 else f"[{', '.join(entries)}]"
 
 
 class Prior(Protocol):
@@ -149,11 +168,11 @@ class GammaPrior(_Gamma):
 
     def __new__(cls, shape: Any, rate: Any, log_constant: Any = ...) -> Self:
         if log_constant is ...:
-            log_constant = shape * math.log(rate) - math.lgamma(shape)
+            log_constant = shape * namespace(rate).log(rate) - _log_gamma_function(shape)
         return super().__new__(cls, shape, rate, log_constant)
 
     def __str__(self) -> str:
-        return f"Gamma({self.shape:.3g}, {self.rate:.3g})"
+        return f"Gamma({_show(self.shape)}, {_show(self.rate)})"
 
     def logdensity(self, log_value: Array) -> Array:
         """Evaluate the log density of the log of a Gamma variable.
@@ -185,7 +204,7 @@ class GammaPrior(_Gamma):
         Array
             The logs of independent draws.
         """
-        return log_gamma(rng_key, jnp.full(size, self.shape)) - jnp.log(self.rate)
+        return log_gamma(rng_key, jnp.full((*size, *_shape(self)), self.shape)) - jnp.log(self.rate)
 
     def value(self, log_value: Array) -> Array:
         """Map logs to values of the parameter.
@@ -243,11 +262,13 @@ class BetaPrior(_Beta):
 
     def __new__(cls, a: Any, b: Any, log_constant: Any = ...) -> Self:
         if log_constant is ...:
-            log_constant = math.lgamma(a + b) - math.lgamma(a) - math.lgamma(b)
+            log_constant = (
+                _log_gamma_function(a + b) - _log_gamma_function(a) - _log_gamma_function(b)
+            )
         return super().__new__(cls, a, b, log_constant)
 
     def __str__(self) -> str:
-        return f"Beta({self.a:.3g}, {self.b:.3g})"
+        return f"Beta({_show(self.a)}, {_show(self.b)})"
 
     def logdensity(self, logit: Array) -> Array:
         """Evaluate the log density of the logit of a Beta variable.
@@ -279,7 +300,9 @@ class BetaPrior(_Beta):
         Array
             The logit of one draw from `Beta(a + successes, b + failures)`.
         """
-        logs = log_gamma(rng_key, jnp.array([self.a + successes, self.b + failures]))
+        logs = log_gamma(
+            rng_key, jnp.stack(jnp.broadcast_arrays(self.a + successes, self.b + failures))
+        )
         return logs[0] - logs[1]
 
     def value(self, logit: Array) -> Array:
@@ -324,7 +347,7 @@ class NormalPrior(NamedTuple):
     sd: Array | float
 
     def __str__(self) -> str:
-        return f"Normal({self.mean:.6g}, sd {self.sd:.3g})"
+        return f"Normal({_show(self.mean, 6)}, sd {_show(self.sd)})"
 
     def logdensity(self, value: Array) -> Array:
         """Evaluate the normal log density of the coordinate.
@@ -354,7 +377,7 @@ class NormalPrior(NamedTuple):
         Array
             A scalar.
         """
-        return self.mean + self.sd * normal(rng_key)
+        return self.mean + self.sd * normal(rng_key, _shape(self))
 
     def value(self, value: Array) -> Array:
         """Map coordinates to values of the parameter, which under this prior are the same.
@@ -396,7 +419,7 @@ class LogNormalPrior(NormalPrior):
     """
 
     def __str__(self) -> str:
-        return f"LogNormal({self.mean:.3g}, sd {self.sd:.3g})"
+        return f"LogNormal({_show(self.mean)}, sd {_show(self.sd)})"
 
     def value(self, value: Array) -> Array:
         """Map logs to values of the parameter.
@@ -441,7 +464,7 @@ class LogUniformPrior(NamedTuple):
     high: Array | float
 
     def __str__(self) -> str:
-        return f"LogUniform({self.low:.3g}, {self.high:.3g})"
+        return f"LogUniform({_show(self.low)}, {_show(self.high)})"
 
     def logdensity(self, logit: Array) -> Array:
         """Evaluate the standard logistic log density of the coordinate.
@@ -471,7 +494,7 @@ class LogUniformPrior(NamedTuple):
         Array
             A scalar.
         """
-        return jax.scipy.special.logit(uniforms(rng_key, 1)[0])
+        return jax.scipy.special.logit(uniform_array(rng_key, _shape(self)))
 
     def value(self, logit: Array) -> Array:
         """Map coordinates to values of the parameter.
@@ -515,7 +538,7 @@ class HalfNormalPrior(NamedTuple):
     scale: Array | float
 
     def __str__(self) -> str:
-        return f"HalfNormal({self.scale:.3g})"
+        return f"HalfNormal({_show(self.scale)})"
 
     def logdensity(self, log_value: Array) -> Array:
         """Evaluate the log density of the log of a half-normal variable.
@@ -545,7 +568,7 @@ class HalfNormalPrior(NamedTuple):
         Array
             A scalar.
         """
-        return jnp.log(self.scale * jnp.abs(normal(rng_key)))
+        return jnp.log(self.scale * jnp.abs(normal(rng_key, _shape(self))))
 
     def value(self, log_value: Array) -> Array:
         """Map logs to values of the parameter.

@@ -19,11 +19,14 @@ from datetime import date
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from cpjax.data.reading import read_times
 from cpjax.data.times import parse_times, show_time
 from cpjax.errors import InputError, unknown
+from cpjax.numerics.arrays import is_traced
 from cpjax.numerics.edits import watch
 
 __all__ = [
@@ -276,7 +279,18 @@ def apply_settings(checks: Mapping[str, Check], given: Mapping[str, Any]) -> Set
 
 
 def _is_number(value: Any) -> bool:
+    if isinstance(value, np.ndarray | jax.Array) and not value.ndim and not is_traced(value):
+        value = value.item()
     return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def _real(name: str, value: Any, holds: Callable[[Any], bool], meaning: str) -> Any:
+    """Check a real number. A traced one has no value yet, and passes as it is."""
+    if isinstance(value, jax.Array) and is_traced(value) and not value.ndim:
+        return value.astype(float)
+    if not _is_number(value) or not holds(value):
+        raise InputError(f"{name} must be {meaning}, not {value!r}.")
+    return float(value)
 
 
 def positive(name: str, value: Any) -> float:
@@ -308,9 +322,7 @@ def positive(name: str, value: Any) -> float:
     Traceback (most recent call last):
     cpjax.errors.InputError: width must be a positive number, not 0.
     """
-    if not _is_number(value) or value <= 0:
-        raise InputError(f"{name} must be a positive number, not {value!r}.")
-    return float(value)
+    return _real(name, value, lambda x: x > 0, "a positive number")
 
 
 def non_negative(name: str, value: Any) -> float:
@@ -342,9 +354,7 @@ def non_negative(name: str, value: Any) -> float:
     Traceback (most recent call last):
     cpjax.errors.InputError: gap must be a number, 0 or more, not -1.
     """
-    if not _is_number(value) or value < 0:
-        raise InputError(f"{name} must be a number, 0 or more, not {value!r}.")
-    return float(value)
+    return _real(name, value, lambda x: x >= 0, "a number, 0 or more")
 
 
 def whole_number(lowest: int, highest: int | None = None) -> Callable[[str, Any], int]:
@@ -417,9 +427,7 @@ def real(name: str, value: Any) -> float:
     Traceback (most recent call last):
     cpjax.errors.InputError: level must be a finite number, not inf.
     """
-    if not _is_number(value):
-        raise InputError(f"{name} must be a finite number, not {value!r}.")
-    return float(value)
+    return _real(name, value, lambda _: True, "a finite number")
 
 
 def fraction(name: str, value: Any) -> float:
@@ -451,16 +459,12 @@ def fraction(name: str, value: Any) -> float:
     Traceback (most recent call last):
     cpjax.errors.InputError: level must be a number above 0 and below 1, not 95.
     """
-    if not _is_number(value) or not 0 < value < 1:
-        raise InputError(f"{name} must be a number above 0 and below 1, not {value!r}.")
-    return float(value)
+    return _real(name, value, lambda x: 0 < x < 1, "a number above 0 and below 1")
 
 
 def probability_below_one(name: str, value: Any) -> float:
     """Check that a setting is a probability that may be 0 but not 1."""
-    if not _is_number(value) or not 0 <= value < 1:
-        raise InputError(f"{name} must be a number, at least 0 and below 1, not {value!r}.")
-    return float(value)
+    return _real(name, value, lambda x: 0 <= x < 1, "a number, at least 0 and below 1")
 
 
 def reals(name: str, value: Any) -> list[float]:
@@ -484,7 +488,9 @@ def _pair(meaning: str, first_above: float = 0.0) -> Check:
     """Make the check for two numbers: the first above `first_above`, and the second above 0."""
 
     def check(name: str, value: Any) -> tuple[float, float]:
-        pair = value.tolist() if isinstance(value, np.ndarray) else value
+        if is_traced(value) and jnp.shape(jnp.asarray(value)) == (2,):
+            return tuple(jnp.asarray(value, float))  # pyright: ignore
+        pair = value.tolist() if isinstance(value, np.ndarray | jax.Array) else value
         is_pair = isinstance(pair, tuple | list) and len(pair) == 2 and all(map(_is_number, pair))
         if not is_pair or pair[0] <= first_above or pair[1] <= 0:
             raise InputError(f"{name} must be {meaning} (--set {name}=2,0.5), not {value!r}.")

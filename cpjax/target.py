@@ -2,7 +2,8 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
-from typing import Self
+from dataclasses import field
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -35,6 +36,9 @@ class Target(PyTreeNode):
     ----------
     likelihood_weight
         The power $\beta$ to which the likelihood is raised: 1 for the posterior, 0 for the prior.
+    kernels
+        The model's kernel builders as pairs `(name, builder)`, with the default first.
+        `cpjax.posterior` fills this in, for `cpjax.sample`.
 
     Examples
     --------
@@ -62,6 +66,7 @@ class Target(PyTreeNode):
     """
 
     likelihood_weight: Array | float = 1.0
+    kernels: tuple[tuple[str, Any], ...] = field(default=(), repr=False, metadata={"static": True})
 
     @abstractmethod
     def log_prior(self, position: PyTree) -> Array:

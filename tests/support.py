@@ -11,8 +11,7 @@ import numpy as np
 import pytest
 
 from cpjax.models import MODELS
-from cpjax.partition.sizes import GridConfig
-from cpjax.partition.table import make_table
+from cpjax.partition.refinement import Resolution, make_table
 
 ROOT = Path(__file__).parents[1]
 SEGMENTS = MODELS["segments"]
@@ -50,7 +49,7 @@ def segments_target(events, **settings):
 
 def coarse_table(target):
     """Far cheaper than a fit's table, and it leaves more to the acceptance step."""
-    return make_table(target, GridConfig(12, 4, 3, base_cells=12, last_base_cells=12))
+    return make_table(target, Resolution(4, 16, tolerance=0.1, max_rounds=3))
 
 
 COARSE = replace(SEGMENTS.kernels["tuned"], prepare=coarse_table)

@@ -45,7 +45,8 @@ static inline void move_birth(Chain *c) {
     if (c->log_birth_odds[c->count] == -INFINITY) return;
     double time = uniform(&c->rng) * c->p.end, density = 1;
     int j = 0;
-    while (c->cuts[j + 1].time < time) j++;
+    for (int size = c->count + 1, half; size > 1; size -= half) /* bisection */
+        half = size / 2, j += c->cuts[j + half].time < time ? half : 0;
     Cut *a = &c->cuts[j], *b = a + 1, cut = cut_between(&c->p, time, a, b);
     Segment *old = &c->segments[j], pair[2] = {*old, *old};
     if (HAS_SHAPE) { /* a logistic draw */

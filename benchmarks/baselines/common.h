@@ -9,7 +9,7 @@
 #define COX_LEWIS 3
 #define CONSTANT 4
 #define HAS_SHAPE (FAMILY != CONSTANT)
-#define MAX_CHANGES 200
+#define MAX_CHANGES 2048
 
 typedef struct { /* mirrored by c_sampler.py */
     const double *times, *log_count_weights, *p_birth, *p_death, *probes;

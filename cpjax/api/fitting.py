@@ -12,7 +12,7 @@ from cpjax.models import Evidence, Model, get_model
 from cpjax.models.base import Analysis
 from cpjax.partition import Quadrature
 from cpjax.sampling.evidence import find_evidence, monte_carlo_evidence
-from cpjax.sampling.own_code import posterior_digest
+from cpjax.sampling.own_code import checked_target
 from cpjax.sampling.smc import TARGET_ERROR
 from cpjax.sampling.specification import KernelChoice
 from cpjax.settings import one_of, positive, random_seed
@@ -169,8 +169,7 @@ def quadrature(
     model = get_model(model)
     with jax.enable_x64(True):
         resolved = model.settings(data, prior, **settings)
-        posterior_digest(model, data, resolved)
-        return model.quadrature(model.target(data, resolved))
+        return model.quadrature(checked_target(model, data, resolved))
 
 
 def evidence(
@@ -248,7 +247,7 @@ def evidence(
         one_of("smc")("method", method)
     with jax.enable_x64(True):
         resolved = model.settings(data, prior, **settings)
-        posterior_digest(model, data, resolved)
+        checked_target(model, data, resolved)
         if method is None and kernel is None:
             return find_evidence(model, data, resolved, seed, error)
         return monte_carlo_evidence(model, data, resolved, kernel, seed, error)

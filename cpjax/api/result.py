@@ -363,7 +363,7 @@ class Fit(FitRecord):
         path
             The file to read.
         **own_code
-            Your own ``model``, ``kernel``, ``likelihood``, ``lag`` or ``intensity``, if the fit
+            Your own ``model``, ``kernel``, ``likelihood``, ``change_prior``, ``lag`` or ``intensity``, if the fit
             used one. Give the object or, for all but ``intensity``, ``"file.py:name"``.
 
         Returns

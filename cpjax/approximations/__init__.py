@@ -1,6 +1,5 @@
 """Approximations to a density of a few dimensions, for use as proposals and preconditioners.
 
 `laplace` fits at the mode, `student_t` by adaptive importance sampling, and `tabulated` from the
-quantiles of a univariate density. `base` has the `Proposal` interface, and `importance` estimates
-the evidence from a Student t fit.
+density along some axes. `importance` estimates the evidence from a Student t fit.
 """

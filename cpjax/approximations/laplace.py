@@ -1,15 +1,9 @@
 """Laplace's method: a normal approximation at the mode of a smooth density.
 
-With the mode m in d dimensions and H the negative Hessian of log p there, p is approximated by a
-normal with mean m and precision H, and its log integral by
-
-    log p(m) + (d / 2) log(2 pi) - (1 / 2) log det H
-
-`laplace` is for one density of any size. `laplace_student_t` is for thousands of small ones at
-once, where Newton's method with unrolled linear algebra is far quicker than L-BFGS.
+`laplace` is for one density of any size. `newton` is for thousands of small ones at once, where
+Newton's method with unrolled linear algebra is far quicker than L-BFGS.
 """
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -17,9 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cpjax.approximations.base import LogDensity
-from cpjax.approximations.student_t import LightTailedT, StudentT
-from cpjax.numerics.arrays import batch_max, materialize, select, unbatched
+from cpjax.approximations.tabulated import Axes
+from cpjax.numerics.arrays import LogDensity, batch_max, materialize, select, unbatched
 from cpjax.numerics.linalg import cholesky, invert_lower
 
 # The fits shape proposals, so stopping short of the mode costs efficiency but not correctness. The
@@ -37,9 +30,9 @@ _LBFGS_MEMORY = 6
 # huge. It starts from a multiple of the last length, so that it soon recovers from a short step.
 _MAX_BACKTRACKS, _BACKTRACK_FACTOR, _STEP_GROWTH = 40, 0.5, 4.0
 
-# Newton's method stops once the squared Newton decrement, about twice the gain in log density that
-# remains, is below this. The point is then within a tenth of a standard deviation of the mode.
-_NEGLIGIBLE_GAIN = 0.005
+# Newton's method stops once the squared Newton decrement is below this. The mode is then within half
+# a standard deviation, and one last step, which needs no evaluation, covers nearly all of that.
+_NEAR_ENOUGH = 0.25
 # The longest step along any coordinate, in units of the scales. Longer ones overshoot where the
 # curvature is slight, and shorter ones need more iterations to reach a distant mode.
 _MAX_STEP = 2.0
@@ -97,61 +90,58 @@ def laplace(logdensity_fn: Callable[[Array], Array], start: Array, widest: float
     return Laplace(mode, (axes * curvatures) @ axes.T, (axes / jnp.sqrt(curvatures)) @ axes.T)
 
 
-def laplace_student_t(
-    logdensity_fn: LogDensity, start: Array, scales: Array
-) -> tuple[Array, StudentT]:
-    """Return Laplace's estimate of the log integral, and a Student t at the density's mode.
+def newton(logdensity_fn: LogDensity, start: Array, scales: Array) -> Axes:
+    """Find a density's mode by damped Newton steps, and the axes that whiten its curvature there.
 
-    The mode is found by Newton's method with Levenberg-Marquardt damping, which needs only
-    forward-mode derivatives of the density. `scales` has the prior's width in each coordinate. It
-    sets the units of the search, and limits the width of the fit.
+    `scales` are roughly the standard deviations of the prior, and limit the length of a step.
     """
     identity = jnp.eye(len(start))
 
     def taylor_terms(point: Array) -> tuple[Array, Array, Array]:
         """The log density, its gradient and its negative Hessian, in units of the scales."""
-
-        def gradient_at(at: Array) -> tuple[Array, tuple[Array, Array]]:
-            gradient, value = jax.jacfwd(
-                lambda x: (logdensity_fn(start + scales * x),) * 2, has_aux=True
-            )(at)
-            return gradient, (value, gradient)
-
-        hessian, (value, gradient) = jax.jacfwd(gradient_at, has_aux=True)(point)
+        value, gradient, hessian = derivatives(lambda x: logdensity_fn(start + scales * x), point)
         return value, gradient, -hessian
 
     def iterate(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        number, point, (value, gradient, precision), damping, is_done = carry
+        number, point, terms, step, damping, is_done = carry
+        trial = materialize(point + step)
+        found = jax.tree.map(materialize, taylor_terms(trial))
+        is_finite = jnp.isfinite(found[0] + jnp.sum(found[1]) + jnp.sum(found[2]))
+        is_better = is_finite & (found[0] >= terms[0]) & ~is_done
+        point, terms = select(is_better, (trial, found), (point, terms))
+        damping = jnp.where(
+            is_better, damping / _DAMPING_FACTOR, _DAMPING_FACTOR * damping + _DAMPING_INCREMENT
+        )
+        _, gradient, precision = terms
         # At a damping of 1 the matrix is diagonally dominant, and so positive definite.
         row_sums = jnp.sum(jnp.abs(precision), axis=1) + 1
         inverse = invert_lower(cholesky(precision + damping * row_sums * identity))
         whitened = jnp.sum(inverse * gradient, axis=1)
-        step = jnp.sum(inverse.T * whitened, axis=1)
-        trial = materialize(point + step / jnp.maximum(jnp.max(jnp.abs(step)) / _MAX_STEP, 1.0))
-        found = jax.tree.map(materialize, taylor_terms(trial))
-        is_finite = jnp.isfinite(found[0] + jnp.sum(found[1]) + jnp.sum(found[2]))
-        is_better = is_finite & (found[0] >= value) & ~is_done
-        is_done |= (value > -jnp.inf) & (jnp.sum(whitened**2) * (1 + damping) < _NEGLIGIBLE_GAIN)
-        kept = select(is_better, (trial, found), carry[1:3])
-        damping = jnp.where(
-            is_better, damping / _DAMPING_FACTOR, _DAMPING_FACTOR * damping + _DAMPING_INCREMENT
-        )
-        return number + 1, *kept, damping, is_done
+        new = jnp.sum(inverse.T * whitened, axis=1)
+        new /= jnp.maximum(jnp.max(jnp.abs(new)) / _MAX_STEP, 1.0)
+        is_near = jnp.sum(whitened**2) * (1 + damping) < _NEAR_ENOUGH
+        return number + 1, point, terms, jnp.where(is_done, step, new), damping, is_done | is_near
 
-    # With a gradient of 0 and no density, the first iteration just evaluates the starting point.
+    # With no step and no density, the first iteration just evaluates the starting point.
     zeros = jnp.zeros_like(start)
-    first = (
-        jnp.asarray(0),
-        zeros,
-        (jnp.full((), -jnp.inf), zeros, identity),
-        jnp.zeros(()),
-        jnp.asarray(False),
-    )
-    _, point, (value, _, precision), _, _ = lax.while_loop(
+    terms = (jnp.full((), -jnp.inf), zeros, identity)
+    first = (jnp.asarray(0), zeros, terms, zeros, jnp.zeros(()), jnp.asarray(False))
+    _, point, (_, _, precision), step, _, is_done = lax.while_loop(
         lambda carry: (carry[0] < _MAX_NEWTON_STEPS) & batch_max(~carry[-1]), iterate, first
     )
     precision += identity / _MAX_WIDTH**2
     is_definite = jnp.isfinite(cholesky(precision)).all()
     precision = jnp.where(is_definite, precision, (jnp.abs(precision) + 1) * identity)
-    fit = LightTailedT.from_precision(start + scales * point, precision / jnp.outer(scales, scales))
-    return value + fit.log_volume + len(start) * math.log(2 * math.pi) / 2, fit
+    root = scales[:, None] * invert_lower(cholesky(precision)).T
+    return Axes(start + scales * (point + jnp.where(is_done, step, 0.0)), root)
+
+
+def derivatives(function: Callable[[Array], Array], point: Array) -> tuple[Array, Array, Array]:
+    """Return a function's value, gradient and Hessian, in forward mode so that it may hold loops."""
+
+    def gradient_at(at: Array) -> tuple[Array, tuple[Array, Array]]:
+        gradient, value = jax.jacfwd(lambda x: (function(x),) * 2, has_aux=True)(at)
+        return gradient, (value, gradient)
+
+    hessian, (value, gradient) = jax.jacfwd(gradient_at, has_aux=True)(point)
+    return value, gradient, hessian

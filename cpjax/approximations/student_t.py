@@ -15,8 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from cpjax.approximations.base import LogDensity
-from cpjax.numerics.arrays import PyTree, get_row, materialize, unbatched
+from cpjax.numerics.arrays import LogDensity, PyTree, get_row, materialize, unbatched
 from cpjax.numerics.linalg import cholesky, invert_lower
 from cpjax.numerics.random import normal, subkey, uniform, uniforms
 
@@ -101,16 +100,6 @@ class StudentT(NamedTuple):
         constant = math.lgamma(power) - math.lgamma(freedom / 2)
         constant -= size / 2 * math.log(freedom * math.pi)
         return constant - self.log_volume - power * jnp.log(1 + squared_distance / freedom)
-
-
-class LightTailedT(StudentT):
-    """A Student t with lighter tails, for a proposal that is a product of many fits.
-
-    Such a proposal is rejected if any one factor lands far out, so heavy tails cost it more.
-    """
-
-    __slots__ = ()
-    degrees_of_freedom = 8
 
 
 class StudentTMixture(NamedTuple):

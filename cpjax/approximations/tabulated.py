@@ -1,108 +1,166 @@
-"""A univariate proposal that samples by inverting a table of a density's quantiles.
+"""A proposal that tabulates a density at a few nodes along each of some whitened axes.
 
-The table holds the quantiles at evenly spaced values of logit(probability). A draw is g(z), where z
-is standard logistic and g interpolates the table linearly, so its density is logistic(z) / g'(z).
+A point is `centre + root @ z`, and the entries of z are independent. Each is a stretched version of
+a variable v, whose density is the broken line through the tabulated values. That is a mixture of
+triangles, so drawing from it needs no special function. The stretch takes the bounded range of v
+to the whole real line, which gives z polynomial tails. Unlike a normal or a Student t, the proposal
+follows a skewed density.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from itertools import accumulate
+from typing import NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.scipy.special import logit
-from jax.typing import ArrayLike
+from jax import Array, lax
+from jax.scipy.special import logsumexp
 
-from cpjax.numerics.arrays import count_at_most, materialize, take
-from cpjax.numerics.quadrature import Nodes
+from cpjax.numerics.arrays import batch_max, log, materialize, select
+from cpjax.numerics.linalg import invert_lower
 from cpjax.numerics.random import uniform
 
-# More quantiles follow the density more closely, but enlarge every row of a table. The number is
-# even, so that the median lies in the middle of a piece.
-NUM_QUANTILES = 24
-# The logits of the tabulated probabilities, which leave 0.03% of the mass beyond each end. A wider
-# range would leave fewer quantiles for the bulk.
-_LEVELS = np.linspace(-8.0, 8.0, NUM_QUANTILES)
-# The limits on the factors by which the three outer pieces of a tail are widened, outermost first.
-# Wider pieces are safer against a heavy tail, and waste more draws. Each tail has only 0.3% of the
-# mass from these pieces outwards, so little is lost.
-_MAX_WIDENING = np.array([np.inf, 5.0, 2.0])
-_MIN_WIDENING = np.array([8.0, 3.0, 1.5])
-# This is added to every node's probability, to keep the logits finite and distinct even where there
-# is no mass. It is far above the rounding error of their sum, and far below the outermost level.
-_MASS_FLOOR = 1e-12
-_LOGISTIC_SD = np.pi / np.sqrt(3)
-_SPACING = float(_LEVELS[1] - _LEVELS[0])
+NUM_NODES = 8
+"""The nodes on each axis."""
+
+# The nodes are one apart in v, whose range ends one beyond the outermost.
+_REACH = (NUM_NODES + 1) / 2
+_PLACES = np.arange(1, NUM_NODES + 1) - _REACH
+_STRETCH = (1 - (_PLACES / _REACH) ** 2) ** -0.5
+
+OFFSETS = _PLACES * _STRETCH
+"""The values of z at the nodes, from 0.5 to 5.6 on each side."""
+
+# Every node has at least this probability, in case the proposal serves a slightly other density.
+_FLOOR = 1e-3
+# One correction narrows an axis by at most this factor, so that the new nodes still span the gap
+# between two old ones, and widens it by at most the other.
+_MIN_ZOOM, _MAX_ZOOM = 1 / 6, 3.0
+# This many corrections narrow an axis a millionfold.
+_MAX_CORRECTIONS = 8
 
 
-def tabulate_quantiles(nodes: Nodes, left_slope: ArrayLike, right_slope: ArrayLike) -> Array:
-    """Compute `NUM_QUANTILES` strictly increasing quantiles of a density from quadrature nodes.
+class Axes(NamedTuple):
+    """A centre of shape (D,), and a matrix whose columns are about a standard deviation long."""
 
-    An independence sampler sticks wherever its proposal has a lighter tail than its target. So the
-    outer quantiles are moved outwards, until the proposal's log density falls no faster than
-    `left_slope` and `right_slope` per unit in the far tails. The widening is spread over several
-    pieces, since a sudden drop in the proposal's density would also make a chain stick beside it.
+    centre: Array
+    root: Array
+
+    def nodes(self) -> Array:
+        """Return the points at which to tabulate, with the shape (D, NUM_NODES, D)."""
+        return self.centre + self.root.T[:, None, :] * OFFSETS[:, None]
+
+    def corrected(self, log_values: Array) -> "Axes":
+        """Move and scale each axis to suit the log density at the `nodes`."""
+        shift, zoom = jax.vmap(_locate_peak)(log_values)
+        return Axes(self.centre + jnp.sum(self.root * shift, axis=1), self.root * zoom)
+
+
+def log_masses(log_values: Array) -> Array:
+    """Turn the log density at the nodes of an axis into the terms of a trapezoid rule in z."""
+    return jnp.where(jnp.isfinite(log_values), log_values, -jnp.inf) + 3 * np.log(_STRETCH)
+
+
+def is_resolved(log_values: Array, most: float) -> Array:
+    """Whether every axis has its peak between the outer nodes, with no node's mass above `most`."""
+    masses = jax.nn.softmax(log_masses(log_values), axis=-1)
+    return ~jnp.any(masses > most * np.where(np.abs(_PLACES) > _REACH - 2, 0.25, 1.0))
+
+
+def _locate_peak(log_values: Array) -> tuple[Array, Array]:
+    """Estimate the centre and standard deviation of a density in z, from its logs at the nodes."""
+    offsets, masses = jnp.asarray(OFFSETS), jax.nn.softmax(log_masses(log_values))
+    mean = jnp.sum(masses * offsets)
+    spread = jnp.sqrt(jnp.sum(masses * (offsets - mean) ** 2))
+
+    # The moments say little if one node has all the mass. A parabola through it then does better.
+    best = jnp.argmax(masses)
+    around = jnp.clip(best, 1, NUM_NODES - 2) + np.arange(-1, 2)
+    z, drops = offsets[around], jnp.fmax(log_values[around] - log_values[best], -1e30)
+    slopes, middles = jnp.diff(drops) / jnp.diff(z), (z[1:] + z[:-1]) / 2
+    curvature = jnp.maximum(-jnp.diff(slopes)[0] / jnp.diff(middles)[0], _MAX_ZOOM**-2)
+    is_outside, is_spike = around[1] != best, spread < 1 / 2
+    mode = jnp.where(is_outside, offsets[best], middles[0] + slopes[0] / curvature)
+    spread = jnp.where(is_spike, jnp.maximum(spread, lax.rsqrt(curvature)), spread)
+    zoom = jnp.clip(jnp.where(is_outside, _MAX_ZOOM, spread), _MIN_ZOOM, _MAX_ZOOM)
+    return jnp.nan_to_num(jnp.where(is_spike, mode, mean)), jnp.nan_to_num(zoom, nan=1.0)
+
+
+class Tabulated(NamedTuple):
+    """The proposal, on vectors of length D.
+
+    Attributes
+    ----------
+    centre, root
+        The fields of its `Axes`. `root` is upper triangular.
+    masses
+        Shape (D, NUM_NODES): in proportion to the probability of each node's triangle. A table
+        holds thousands of proposals, so these are in single precision.
     """
-    mass = jnp.nan_to_num(jnp.exp(nodes.log_mass - nodes.log_integral())) + _MASS_FLOOR
-    cumulative = jnp.cumsum(mass) - mass / 2
-    logits = logit(cumulative / jnp.sum(mass))
-    piece = count_at_most(logits[1:], _LEVELS)
-    low, high = take(nodes.points, piece), take(nodes.points, piece + 1)
-    fraction = (_LEVELS - take(logits, piece)) / (take(logits, piece + 1) - take(logits, piece))
-    values = low + fraction * (high - low)
-    return -_widen_tail(-_widen_tail(values, left_slope)[::-1], right_slope)[::-1]
 
+    centre: Array
+    root: Array
+    masses: Array
 
-def _widen_tail(values: Array, slope: ArrayLike) -> Array:
-    """Move the lowest quantiles down, so that the far left tail decays no faster than `slope`."""
-    num_pieces = len(_MAX_WIDENING)
-    widths = jnp.diff(values[: num_pieces + 1])
-    widths = jnp.clip(_SPACING / slope, _MIN_WIDENING * widths, _MAX_WIDENING * widths)
-    return jnp.append(values[num_pieces] - jnp.cumsum(widths[::-1])[::-1], values[num_pieces:])
-
-
-class TabulatedQuantiles(NamedTuple):
-    """The `Proposal` on vectors of length 1 whose quantiles are `table[row]`.
-
-    It is a logistic variable mapped through the piecewise linear function that joins the quantiles.
-    The outer pieces extend without limit, so the tails are exponential, and a draw needs no search.
-    Entries are read from `table` one at a time, because copying a row for each draw would be slow.
-    """
-
-    table: Array
-    row: tuple[ArrayLike, ...] = ()
-
-    def _piece(self, number: ArrayLike) -> tuple[Array, Array]:
-        """The lower end and the width of the interval from quantile `number` to the next."""
-        low = take(self.table, *self.row, number)
-        return low, take(self.table, *self.row, jnp.add(number, 1)) - low
-
-    @property
-    def centre(self) -> Array:
-        """The median of the proposal, as a vector of length 1."""
-        low, width = self._piece(NUM_QUANTILES // 2 - 1)
-        return (low + width / 2)[None]
-
-    @property
-    def spread(self) -> Array:
-        """The standard deviation of a logistic with the same density at the median."""
-        return self._piece(NUM_QUANTILES // 2 - 1)[1][None] * _LOGISTIC_SD / _SPACING
-
-    def quantile(self, probability: Array) -> tuple[Array, Array]:
-        """Return the proposal's quantile at `probability`, and the log density there."""
-        place = (logit(probability) - _LEVELS[0]) / _SPACING
-        piece = jnp.clip(place, 0, NUM_QUANTILES - 2).astype(jnp.int32)
-        low, width = self._piece(piece)
-        value = materialize(low + (place - piece) * width)
-        return value, jnp.log(probability * (1 - probability) * _SPACING / width)
+    @classmethod
+    def of(cls, axes: Axes, log_values: Array) -> Self:
+        """Make the proposal from the log density at the `nodes` of some axes."""
+        # The triangles smooth the density, which this power roughly undoes.
+        masses = jnp.nan_to_num(jax.nn.softmax(1.15 * log_masses(log_values), axis=-1))
+        return cls(*axes, (masses + _FLOOR).astype(jnp.float32))
 
     def draw(self, rng_key: Array) -> tuple[Array, Array]:
-        """Draw a vector of length 1, and return it with its log density."""
-        value, logdensity = self.quantile(uniform(rng_key))
-        return value[None], logdensity
+        """Draw a point, and return it with its log density."""
+        size = len(self.centre)
+        for_node, first, second = (uniform(rng_key, n * size + np.arange(size)) for n in range(3))
+        *below, total = accumulate(self._columns())
+        node = sum(jnp.where(each < for_node * total, 1.0, 0.0) for each in below)
+        v = materialize(node + _PLACES[0] + first - second)
+        z = v * lax.rsqrt(1 - (v / _REACH) ** 2)
+        return materialize(self.centre + jnp.sum(self.root * z, axis=1)), self._logdensity(v)
 
     def logdensity(self, point: Array) -> Array:
-        """Evaluate the normalised log density at a vector of length 1."""
-        piece = jnp.maximum(count_at_most(self.table, point[0], *self.row) - 1, 0)
-        low, width = self._piece(piece)
-        distance = jnp.abs(_LEVELS[0] + (piece + (point[0] - low) / width) * _SPACING)
-        return jnp.log(_SPACING / width) - distance - 2 * jnp.log1p(jnp.exp(-distance))
+        """Evaluate the normalised log density at one point."""
+        z = jnp.sum(invert_lower(self.root.T).T * (point - self.centre), axis=1)
+        return self._logdensity(z * lax.rsqrt(1 + (z / _REACH) ** 2))
+
+    def _columns(self) -> list[Array]:
+        """Return each node's masses apart, since XLA would not vectorise so short an axis."""
+        return [self.masses[:, node].astype(float) for node in range(NUM_NODES)]
+
+    def _logdensity(self, v: Array) -> Array:
+        columns = self._columns()
+        pairs = zip(columns, _PLACES, strict=True)
+        height = sum(mass * jnp.maximum(1 - jnp.abs(v - place), 0.0) for mass, place in pairs)
+        room = jnp.maximum(1 - (v / _REACH) ** 2, 0.0)
+        return jnp.sum(log(height / sum(columns) * room * jnp.sqrt(room) / jnp.diag(self.root)))
+
+
+def tabulate(logdensity_fn: Callable[[Array], Array], axes: Axes) -> tuple[Array, Tabulated]:
+    """Return a density's log integral and a proposal for it, as if it factorised along the axes.
+
+    The axes should be nearly right, as those from Newton's method are for a smooth density. They
+    are corrected if the nodes miss the peak, as they may at a kink or a step.
+    """
+    size = len(axes.centre)
+
+    def evaluate(carry: tuple[Array, Axes, Array]) -> tuple[Array, Axes, Array]:
+        number, axes, log_values = carry
+        is_kept = is_resolved(log_values, 0.9)
+        axes = jax.tree.map(materialize, select(is_kept, axes, axes.corrected(log_values)))
+        return number + 1, axes, jax.vmap(jax.vmap(logdensity_fn))(axes.nodes())
+
+    def is_needed(carry: tuple[Array, Axes, Array]) -> Array:
+        number, _, log_values = carry
+        return (number == 0) | (number <= _MAX_CORRECTIONS) & batch_max(
+            ~is_resolved(log_values, 0.9)
+        )
+
+    # The loop starts from the values that the axes predict, so the density is compiled only once.
+    first = (jnp.asarray(0), axes, jnp.tile(-(OFFSETS**2) / 2, (size, 1)))
+    _, axes, log_values = lax.while_loop(is_needed, evaluate, first)
+    log_integral = jnp.sum(logsumexp(log_masses(log_values), axis=1) + jnp.log(jnp.diag(axes.root)))
+    if size > 1:
+        log_integral -= (size - 1) * logdensity_fn(axes.centre)
+    return log_integral, Tabulated.of(axes, log_values)

@@ -19,7 +19,7 @@ from cpjax.numerics.devices import available_cores, available_devices
 from cpjax.prototypes import blame
 from cpjax.report.text import show_number, show_table, wrap
 from cpjax.sampling.json_values import plain, strict_json
-from cpjax.sampling.own_code import posterior_digest
+from cpjax.sampling.own_code import checked_target
 from cpjax.sampling.runner import Run, sample
 from cpjax.sampling.specification import KernelChoice, get_kernels, monitored
 from cpjax.settings import positive
@@ -305,7 +305,7 @@ def compare(
         kernels = [kernels]
     with jax.enable_x64(True):
         resolved = model.settings(data, prior, **settings)
-        posterior_digest(model, data, resolved)
+        checked_target(model, data, resolved)
         target = model.target(data, resolved)
     builders = get_kernels(model, resolved, kernels)
 

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Mapping
 
+import jax.scipy.special
 import numpy as np
-from scipy.special import ndtri
+from scipy import special
 
 from cpjax.errors import InputError, unknown
 from cpjax.kernels.base import Tuning, WarmupWindow
+from cpjax.numerics.arrays import namespace
 
 # The limit on one window's correction. A window that accepts nothing or everything tells only the
 # direction, so a higher limit would overshoot. A lower one would mend a bad first value slowly.
@@ -71,20 +73,22 @@ def adapt_step_sizes(acceptance: Mapping[str, float]) -> Callable[[Tuning, Warmu
         raise InputError(f"Acceptance rates must lie between 0 and 1, unlike {dict(acceptance)}.")
 
     def adapt(tuning: Tuning, window: WarmupWindow) -> Tuning:
-        gain = _GAIN / max(window.number - window.total // 2, 1)
+        xp = namespace(window.number)
+        ndtri = special.ndtri if xp is np else jax.scipy.special.ndtri
+        gain = _GAIN / xp.maximum(window.number - window.total // 2, 1)
         adapted = dict(tuning)
         for name, target_rate in acceptance.items():
             for kind, names in (("tuning value", tuning), ("move", window.moves)):
                 if name not in names:
                     raise unknown(kind, name, names)
-            counts = np.array(window.moves[name][:2], float)
+            counts = xp.array(window.moves[name][:2], float)
             is_elementwise = counts.shape[2:] == np.shape(tuning[name])
             proposed, accepted = (
                 counts.sum(axis=1) if is_elementwise else counts.reshape(2, -1).sum(1)
             )
             # A pseudo-count of one proposal at the target rate keeps the factor finite.
             factor = ndtri(target_rate / 2) / ndtri((accepted + target_rate) / (proposed + 1) / 2)
-            adapted[name] = tuning[name] * np.clip(factor, 1 / _MAX_FACTOR, _MAX_FACTOR) ** gain
+            adapted[name] = tuning[name] * xp.clip(factor, 1 / _MAX_FACTOR, _MAX_FACTOR) ** gain
         return adapted
 
     return adapt

@@ -8,13 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from cpjax.approximations.base import LogDensity
 from cpjax.errors import unknown
 from cpjax.kernels.base import Kernel
 from cpjax.kernels.info import Info, MoveInfo
 from cpjax.kernels.memory import Layout, Memory
 from cpjax.kernels.part import Getter, part_of
-from cpjax.numerics.arrays import PyTree
+from cpjax.numerics.arrays import LogDensity, PyTree
 from cpjax.numerics.dependence import dependence
 from cpjax.numerics.random import normal, subkey
 

@@ -2,8 +2,8 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from dataclasses import KW_ONLY, dataclass, field
-from functools import lru_cache, partial
+from dataclasses import KW_ONLY, dataclass, field, replace
+from functools import cached_property, lru_cache, partial
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -246,8 +246,9 @@ class WarmupWindow(NamedTuple):
         float
             The fraction of its proposals that were accepted, or NaN if there were none.
         """
-        proposed, accepted = (float(np.sum(count)) for count in self.moves[move][:2])
-        return accepted / proposed if proposed else np.nan
+        proposed, accepted = (count.sum() for count in self.moves[move][:2])
+        with np.errstate(invalid="ignore"):
+            return accepted / proposed
 
 
 def _nothing_to_prepare(_target: Any) -> None:
@@ -390,6 +391,13 @@ class KernelBuilder:
     def adapts(self) -> bool:
         """Whether warm-up can change the tuning, through `adapt` or `warm_up`."""
         return self.adapt is not _keep_tuning or self.warm_up is not None
+
+    @cached_property
+    def for_short_runs(self) -> "KernelBuilder":
+        """A copy that uses `prepare_roughly` if there is one, unless there is a `reprepare`."""
+        if self.prepare_roughly is None or self.reprepare is not None:
+            return self
+        return replace(self, prepare=self.prepare_roughly)
 
     def first_tuning(self, target: Any) -> Tuning:
         """Find the tuning values with which warm-up starts, apart from any `constant_tuning`.

@@ -8,11 +8,10 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
-from cpjax.approximations.base import LogDensity
 from cpjax.errors import InputError
 from cpjax.kernels.base import Info, Kernel, accept
 from cpjax.kernels.part import Getter, part_of
-from cpjax.numerics.arrays import PyTree, require_alike, require_scalar, select
+from cpjax.numerics.arrays import LogDensity, PyTree, require_alike, require_scalar, select
 from cpjax.numerics.random import normal, subkey, uniform
 
 

@@ -15,13 +15,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from cpjax.approximations.base import LogDensity
 from cpjax.errors import InputError
 from cpjax.kernels import distributions
 from cpjax.kernels.base import Kernel, accept
 from cpjax.kernels.hastings import DensityState, density_init, log_ratio
 from cpjax.kernels.info import Info, MoveInfo, add_info
-from cpjax.numerics.arrays import PyTree, require_alike, select, unbatched
+from cpjax.numerics.arrays import LogDensity, PyTree, require_alike, select, unbatched
 from cpjax.numerics.random import subkey, uniforms
 
 # How closely a jump and its reverse must return to their start. Tighter tolerances would take the

@@ -12,12 +12,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from cpjax.approximations.base import LogDensity
 from cpjax.kernels.base import Kernel
 from cpjax.kernels.hastings import DensityState, density_init
 from cpjax.kernels.info import Info
 from cpjax.kernels.jump import Jump, attempt, by_direction, decide
-from cpjax.numerics.arrays import PyTree, select
+from cpjax.numerics.arrays import LogDensity, PyTree, select
 from cpjax.numerics.random import subkey, uniform
 
 

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import logsumexp
 
-from cpjax.approximations.base import LogDensity
 from cpjax.kernels.base import Kernel
 from cpjax.kernels.hastings import DensityState, density_init
 from cpjax.kernels.info import Info
@@ -24,7 +23,7 @@ from cpjax.kernels.jump import (
     decide,
     require_probabilities,
 )
-from cpjax.numerics.arrays import get_row, select
+from cpjax.numerics.arrays import LogDensity, get_row, select
 from cpjax.numerics.random import subkey, uniforms
 from cpjax.settings import whole_number
 

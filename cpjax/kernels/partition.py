@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cpjax.numerics.arrays import materialize, take
+from cpjax.numerics.arrays import materialize, take, take_row
 
 Params = TypeVar("Params")
 
@@ -152,7 +152,7 @@ class Partition(NamedTuple, Generic[Params]):
         Partition
             A copy with these parameters, whose padding is set to 0.
         """
-        padded = jax.tree.map(lambda leaf: jnp.where(self.is_segment, leaf, 0), params)
+        padded = jax.tree.map(lambda leaf: jnp.where(self.is_segment, leaf.T, 0).T, params)
         return self._replace(params=padded)
 
 
@@ -184,7 +184,7 @@ def read_patch(partition: Partition[Params], index: Array, is_split: Array) -> P
     last = len(partition.boundaries) - 1
     slots = jnp.minimum(index + jnp.minimum(jnp.arange(3), 1 + is_split), last)
     segments = jnp.minimum(index + jnp.arange(2), last - 1)
-    params = jax.tree.map(lambda leaf: take(leaf, segments), partition.params)
+    params = jax.tree.map(lambda leaf: take_row(leaf, segments), partition.params)
     return Patch(is_split, take(partition.boundaries, slots), params)
 
 
@@ -197,7 +197,9 @@ def write_patch(
     def shift_later_slots(array: Array) -> tuple[Array, Array]:
         slot = jnp.arange(len(array))
         source = jnp.where(slot > index, slot - growth, slot)
-        return slot, take(array, jnp.minimum(source, len(array) - 1))
+        return slot.reshape(-1, *[1] * (array.ndim - 1)), take_row(
+            array, jnp.minimum(source, len(array) - 1)
+        )
 
     def write(array: Array, pair: Array) -> Array:
         slot, array = shift_later_slots(array)

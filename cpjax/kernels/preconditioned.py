@@ -11,7 +11,6 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from cpjax.approximations.base import LogDensity
 from cpjax.approximations.laplace import Laplace
 from cpjax.approximations.student_t import (
     DEFAULT_FIT_SIZE,
@@ -24,6 +23,7 @@ from cpjax.kernels.adapter import from_blackjax
 from cpjax.kernels.base import Info, Kernel, KernelBuilder, Tuning, stateless
 from cpjax.kernels.compose import repeat, sequence
 from cpjax.kernels.hastings import metropolis
+from cpjax.numerics.arrays import LogDensity
 from cpjax.numerics.random import subkey, uniform
 from cpjax.target import Target
 

@@ -11,7 +11,7 @@ from jax import Array
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
-from cpjax.numerics.arrays import log_add_exp, temper
+from cpjax.numerics.arrays import log, log_add_exp, temper
 from cpjax.numerics.random import log_gamma, log_gamma_envelope, try_log_gamma
 
 
@@ -67,8 +67,8 @@ def gamma_poisson(
     avoids overflow and underflow.
     """
     if is_log:
-        weighted = jnp.where(jnp.greater(weight, 0), jnp.log(weight) + exposure, -jnp.inf)
-        log_rate = log_add_exp(weighted, jnp.log(rate))
+        weighted = jnp.where(jnp.greater(weight, 0), log(weight) + exposure, -jnp.inf)
+        log_rate = log_add_exp(weighted, log(rate))
     else:
-        log_rate = jnp.log(temper(exposure, weight) + rate)
+        log_rate = log(temper(exposure, weight) + rate)
     return GammaPosterior(jnp.multiply(weight, count) + shape, log_rate)

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from cpjax.likelihoods.intensities import Intensity
 from cpjax.numerics.arrays import count_at_most, take
+from cpjax.numerics.padding import doubling_lengths, padded_length
 
 # The number of pieces in the approximation from which proposals are built. More pieces would make
 # better proposals, but every entry of a proposal table sums over them.
@@ -19,6 +20,8 @@ COARSE_PIECES = 24
 
 # A segment in which no system was observed gets this mean number, so that its log stays finite.
 _MIN_SYSTEMS = 1e-200
+# Padding to 3, 6, 12, ... lets fleets share compiled programs, and meets COARSE_PIECES exactly.
+_LENGTHS = doubling_lengths(3, finer_above=2**40, per_doubling=1)
 
 
 class AtRisk(NamedTuple):
@@ -65,11 +68,7 @@ def pad_at_risk(starts: NDArray[np.floating], ends: NDArray[np.floating]) -> AtR
     """Build a padded `AtRisk` from each system's window of observation, in rescaled time."""
     edges = np.unique(np.append(starts, ends))
     systems = np.subtract(*(np.searchsorted(np.sort(x), edges[1:]) for x in (starts, ends)))
-    # Padding to 3, 6, 12, ... lets fleets share compiled programs, and meets COARSE_PIECES exactly.
-    size = 3
-    while size < len(systems):
-        size *= 2
-    padding = (0, size - len(systems))
+    padding = (0, padded_length(len(systems), _LENGTHS) - len(systems))
     return AtRisk(
         jnp.asarray(np.pad(edges, padding, "edge")), jnp.asarray(np.pad(systems * 1.0, padding))
     )

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from cpjax.errors import InputError, unknown
+from cpjax.numerics.arrays import log
 
 
 @dataclass(frozen=True)
@@ -98,25 +99,25 @@ class Intensity:
         is_later = start > 0
         before = jnp.where(is_later, self.integral(jnp.where(is_later, start, stop), shape), 0.0)
         total = self.integral(stop, shape)
-        return jnp.log(jnp.where(jnp.isposinf(total), total, jnp.maximum(total - before, 0.0)))
+        return log(jnp.where(jnp.isposinf(total), total, jnp.maximum(total - before, 0.0)))
 
 
 def _power_law_increment(start: Array, stop: Array, shape: Array) -> Array:
     """Compute log(stop^shape - start^shape) without overflow or cancellation."""
     is_later = start > 0
-    log_ratio = jnp.log(jnp.where(is_later, start / stop, 1.0))
+    log_ratio = log(jnp.where(is_later, start / stop, 1.0))
     fraction = jnp.where(is_later, -jnp.expm1(shape * log_ratio), 1.0)
-    return shape * jnp.log(stop) + jnp.log(fraction)
+    return shape * log(stop) + log(fraction)
 
 
 POWER_LAW = Intensity(
     "power_law",
-    log_intensity=lambda t, shape: jnp.log(shape) + (shape - 1) * jnp.log(t),
+    log_intensity=lambda t, shape: log(shape) + (shape - 1) * log(t),
     integral=lambda t, shape: t**shape,
     formula="rate * shape * t^(shape - 1)",
     stable_log_increment=_power_law_increment,
     statistic=jnp.log,
-    log_intensity_sum=lambda count, total, shape: count * jnp.log(shape) + (shape - 1) * total,
+    log_intensity_sum=lambda count, total, shape: count * log(shape) + (shape - 1) * total,
 )
 r"""The power-law intensity $\lambda(t) = M \beta t^{\beta - 1}$, with rate $M$ and shape $\beta$.
 
@@ -136,10 +137,10 @@ Crow (1974).
 
 MUSA_OKUMOTO = Intensity(
     "musa_okumoto",
-    log_intensity=lambda t, shape: -jnp.log(t + shape),
+    log_intensity=lambda t, shape: -log(t + shape),
     integral=lambda t, shape: jnp.log1p(t / shape),
     formula="rate / (t + shape)",
-    stable_log_increment=lambda start, stop, shape: jnp.log(
+    stable_log_increment=lambda start, stop, shape: log(
         jnp.log1p((stop - start) / (start + shape))
     ),
 )
@@ -164,7 +165,7 @@ COX_LEWIS = Intensity(
     integral=lambda t, shape: jnp.expm1(shape * t) / shape,
     formula="rate * exp(shape * t)",
     stable_log_increment=lambda start, stop, shape: (
-        shape * stop + jnp.log(-jnp.expm1(shape * (start - stop)) / shape)
+        shape * stop + log(-jnp.expm1(shape * (start - stop)) / shape)
     ),
     statistic=lambda t: t,
     log_intensity_sum=lambda _count, total, shape: shape * total,
@@ -191,7 +192,7 @@ CONSTANT = Intensity(
     integral=lambda t, _shape: t,
     formula="rate",
     has_shape=False,
-    stable_log_increment=lambda start, stop, _shape: jnp.log(stop - start),
+    stable_log_increment=lambda start, stop, _shape: log(stop - start),
     statistic=jnp.zeros_like,
     log_intensity_sum=lambda _count, total, _shape: total,
 )

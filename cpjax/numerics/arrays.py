@@ -1,6 +1,7 @@
 """Look-ups and loop bounds for code that is written for one chain and run under `vmap`."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any, TypeVar
 
@@ -8,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.core import Tracer
 from jax.custom_batching import custom_vmap, sequential_vmap
 from jax.typing import ArrayLike
 
@@ -16,6 +18,9 @@ from cpjax.numerics import devices
 
 PyTree = Any
 Tree = TypeVar("Tree")
+
+LogDensity = Callable[[Any], Array]
+"""A function `position -> scalar` that gives an unnormalised log density."""
 
 # The terms that `sum_over_range` adds in each iteration. They are enough to fill a vector register,
 # and few enough that a short range wastes little.
@@ -28,6 +33,23 @@ def require_float64() -> None:
         raise InputError(
             "cpjax needs float64. Wrap the outermost call in `with jax.enable_x64(True):`."
         )
+
+
+def is_traced(*trees: PyTree) -> bool:
+    """Whether any leaf is a tracer of a JAX transformation."""
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def in_float64(*arguments: PyTree) -> AbstractContextManager[Any]:
+    """Switch float64 on for a call, which is too late if its arguments are already being traced."""
+    if is_traced(arguments):
+        require_float64()
+    return jax.enable_x64(True)
+
+
+def namespace(*values: Any) -> Any:
+    """Return `jax.numpy` if any value is a JAX array, or else NumPy, which need not compile."""
+    return jnp if any(isinstance(value, Array) for value in values) else np
 
 
 def require_alike(expected: PyTree, found: PyTree, rule: str) -> None:
@@ -152,10 +174,39 @@ def temper(value: ArrayLike, weight: ArrayLike) -> Array:
     return jnp.where(jnp.greater(weight, 0), jnp.multiply(weight, value), 0.0)
 
 
+@jax.custom_jvp
+def log(value: ArrayLike) -> Array:
+    """`jnp.log` in arithmetic alone, since before JAX 0.12 XLA takes float64 logs one at a time.
+
+    The value is split into 2^e m, with m within a factor of root 2 of 1. The series for
+    log m = 2 atanh((m - 1) / (m + 1)) then reaches rounding error in a few terms.
+    """
+    value = jnp.asarray(value, float)
+    if value.dtype != jnp.float64:
+        return jnp.log(value)
+    return _log(value)
+
+
+@jax.jit
+def _log(value: Array) -> Array:
+    bits = lax.bitcast_convert_type(value, jnp.int64)
+    exponent = (bits - np.float64(0.5**0.5).view(np.int64)) >> 52
+    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    ratio, series = (mantissa - 1) / (mantissa + 1), 0.0
+    for power in range(19, 0, -2):
+        series = series * ratio**2 + 2 / power
+    special = jnp.where(value == 0, -np.inf, jnp.where(value > 0, np.inf, np.nan))
+    is_ordinary = (value > 0) & (value < np.inf)
+    return materialize(jnp.where(is_ordinary, exponent * np.log(2) + ratio * series, special))
+
+
+log.defjvps(lambda tangent, _, value: tangent / value)
+
+
 @jax.jit
 def log_add_exp(first: Array, second: Array) -> Array:
     """`jnp.logaddexp` for values of which one is finite, with a log in place of the slow log1p."""
-    return jnp.maximum(first, second) + jnp.log(1 + jnp.exp(-jnp.abs(first - second)))
+    return jnp.maximum(first, second) + log(1 + jnp.exp(-jnp.abs(first - second)))
 
 
 def map_stacked(mapper: Callable[..., Any], function: Callable[..., Any], stacked: PyTree) -> Any:
@@ -185,6 +236,7 @@ def map_first(function: Callable[[Any], PyTree], rows: PyTree, count: Array) -> 
 
 def take_row(table: Array, *index: ArrayLike) -> Array:
     """``table[index]`` with no bounds check, for an index that may leave trailing axes."""
+    table = jnp.asarray(table)
     if table.ndim == len(index):
         return take(table, *index)
     return table.at[index].get(mode="promise_in_bounds")
@@ -220,7 +272,7 @@ def sum_over_range(term: Callable[[Array], Array], first: Array, last: Array) ->
 
 
 def sum_by_group(values: Array, groups: Array, num_groups: int) -> Array:
-    """Add up a vector within its sorted `groups`, in an order that is the same in every run.
+    """Add up an array's rows within its sorted `groups`, in an order that is the same in every run.
 
     A GPU's `segment_sum` adds in whichever order its threads arrive, so a seed would not fix the
     draws. There a scan takes its place. Groups from `num_groups` on are dropped.
@@ -229,9 +281,9 @@ def sum_by_group(values: Array, groups: Array, num_groups: int) -> Array:
         return jax.ops.segment_sum(values, groups, num_groups, indices_are_sorted=True)
 
     def add(left: tuple[Array, Array], right: tuple[Array, Array]) -> tuple[Array, Array]:
-        return right[0], jnp.where(left[0] == right[0], left[1] + right[1], right[1])
+        return right[0], jnp.where(left[0] == right[0], (left[1] + right[1]).T, right[1].T).T
 
     _, running = lax.associative_scan(add, (groups, values))
     wanted = jnp.arange(num_groups)
     last = jnp.searchsorted(groups, wanted, side="right") - 1
-    return jnp.where(groups[last] == wanted, running[last], 0)
+    return jnp.where(groups[last] == wanted, running[last].T, 0).T

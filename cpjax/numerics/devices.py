@@ -2,6 +2,7 @@
 
 import os
 import time
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -23,6 +24,15 @@ def available_devices() -> list[Any]:
 def on_accelerator() -> bool:
     """Whether programs are being traced for a GPU or other accelerator, rather than a CPU."""
     return available_devices()[0].platform != "cpu"
+
+
+def map_posteriors(function: Callable[[Any], Any], stacked: Any) -> Any:
+    """Map a function over a leading axis of posteriors: by a loop on a CPU, or else by `vmap`.
+
+    One posterior's work already fills a core's vector units, and under `vmap` all would wait for
+    the slowest.
+    """
+    return jax.vmap(function)(stacked) if on_accelerator() else jax.lax.map(function, stacked)
 
 
 def processor_time() -> float:

@@ -20,7 +20,8 @@ def cholesky(matrix: Array) -> Array:
 
 def invert_lower(factor: Array) -> Array:
     """The inverse of a lower triangular matrix, by forward substitution."""
-    rows = []
+    inverse = jnp.eye(len(factor))
     for i, unit in enumerate(np.eye(len(factor))):
-        rows.append((unit - sum(factor[i, j] * row for j, row in enumerate(rows))) / factor[i, i])
-    return jnp.stack(rows)
+        row = inverse[i] / factor[i, i]
+        inverse = jnp.where(unit[:, None], row, inverse - factor[:, i, None] * row)
+    return inverse

@@ -1,7 +1,14 @@
 """The lengths that data are padded to. There are few, so that data sets share compiled programs."""
 
 from bisect import bisect_left
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextvars import ContextVar
+from typing import TypeVar
+
+Built = TypeVar("Built")
+
+# Within `padded_alike`, this holds the longest length that was taken from each sequence of them.
+_longest: ContextVar[dict[int, int] | None] = ContextVar("longest", default=None)
 
 # This many doublings pass the length of any array that fits in memory.
 _DOUBLINGS = 40
@@ -12,7 +19,22 @@ SERIES_LENGTHS = (256, 4096, *(65_536 * 4**power for power in range(_DOUBLINGS /
 
 def padded_length(size: int, lengths: Sequence[int]) -> int:
     """The first of the sorted `lengths` that holds `size` entries."""
-    return lengths[bisect_left(lengths, size)]
+    length, longest = lengths[bisect_left(lengths, size)], _longest.get()
+    if longest is not None:
+        length = longest[id(lengths)] = max(length, longest.get(id(lengths), 0))
+    return length
+
+
+def padded_alike(builders: Sequence[Callable[[], Built]]) -> list[Built]:
+    """Call some functions so that they all pad to the longest lengths that any of them needs."""
+    longest: dict[int, int] = {}
+    token = _longest.set(longest)
+    try:
+        built = [(build(), dict(longest)) for build in builders]
+        pairs = zip(builders, built, strict=True)
+        return [first if seen == longest else build() for build, (first, seen) in pairs]
+    finally:
+        _longest.reset(token)
 
 
 def doubling_lengths(smallest: int, *, finer_above: int, per_doubling: int) -> tuple[int, ...]:

@@ -45,9 +45,14 @@ def place_nodes(logdensity_fn: Callable[[Array], Array], coarse: Array, count: i
     def evaluate(points: Array) -> Array:
         return jnp.nan_to_num(logdensity_fn(points), nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
 
-    values = evaluate(coarse)
+    def held(points: Array) -> Array:
+        """The values that place the nodes, which stay fixed under differentiation."""
+        return lax.stop_gradient(evaluate(points))
+
+    coarse = lax.stop_gradient(coarse)
+    values = held(coarse)
     around = jnp.clip(jnp.argmax(values) + jnp.arange(-1, 2), 0, len(coarse) - 1)
-    (left, mode, right), height = _narrow(evaluate, coarse[around], values[around])
+    (left, mode, right), height = _narrow(held, coarse[around], values[around])
 
     # On each side, the range ends at the first coarse point beyond all that are not negligible.
     matters = values >= height - _NEGLIGIBLE

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from cpjax.numerics.arrays import batch_max, materialize, require_float64
+from cpjax.numerics.arrays import batch_max, log, materialize, require_float64
 
 # SplitMix64's increment, which is 2^64 over the golden ratio.
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
@@ -83,11 +83,11 @@ def try_log_gamma(for_normal: Array, for_accept: Array, shape: Array) -> tuple[A
     scale = _boosted(shape) - 1 / 3
     normal = _to_normal(for_normal)
     root = 1 + normal * lax.rsqrt(9 * scale)
-    log_cube = 3 * jnp.log(jnp.where(root > 0, root, 1.0))
-    slack = jnp.log(for_accept) - (normal**2 / 2 + scale * (1 - root**3 + log_cube))
+    log_cube = 3 * log(jnp.where(root > 0, root, 1.0))
+    slack = log(for_accept) - (normal**2 / 2 + scale * (1 - root**3 + log_cube))
     # Given acceptance, exp(slack) is an independent uniform U. Multiplying a Gamma(a + 1) draw by
     # U^(1 / a) turns it into a Gamma(a) draw.
-    value = jnp.log(scale) + log_cube + jnp.where(shape < 1, slack / shape, 0.0)
+    value = log(scale) + log_cube + jnp.where(shape < 1, slack / shape, 0.0)
     return value, (root > 0) & (slack < 0)
 
 
@@ -95,8 +95,8 @@ def try_log_gamma(for_normal: Array, for_accept: Array, shape: Array) -> tuple[A
 def log_gamma_envelope(shape: Array) -> Array:
     """The log area of the envelope that `try_log_gamma` puts over x^(shape - 1) exp(-x)."""
     scale = _boosted(shape) - 1 / 3
-    area = (scale - 1 / 6) * jnp.log(scale) - scale + math.log(2 * math.pi) / 2
-    return area - jnp.log(jnp.minimum(shape, 1.0))
+    area = (scale - 1 / 6) * log(scale) - scale + math.log(2 * math.pi) / 2
+    return area - log(jnp.minimum(shape, 1.0))
 
 
 def _boosted(shape: Array) -> Array:

@@ -16,21 +16,26 @@ To fit a model of your own, describe $L$ and the priors of $\theta_j$ and $\phi$
 data as a `Series` or a `Segment`, and may integrate conjugate parameters out by returning a
 `Conditional`. The model joins the likelihood, the data and the priors into a `PartitionTarget`,
 which the kernel `tuned` samples. `Quadrature` holds the posterior of $k$ and the evidence when they
-are found by numerical integration instead.
+are found by numerical integration instead, and `log_evidence` is the evidence as a pure
+function. A `ChangePrior` replaces $p(k) \, p(s \mid k)$ by weights of your own.
 """
 
 from cpjax.partition.likelihood import Conditional, SegmentLikelihood
+from cpjax.partition.marginal import log_evidence
+from cpjax.partition.own_prior import ChangePrior
 from cpjax.partition.quadrature import Quadrature
 from cpjax.partition.sampler import tuned
 from cpjax.partition.series import Segment, Series
 from cpjax.partition.target import PartitionTarget
 
 __all__ = [
+    "ChangePrior",
     "Conditional",
     "PartitionTarget",
     "Quadrature",
     "Segment",
     "SegmentLikelihood",
     "Series",
+    "log_evidence",
     "tuned",
 ]

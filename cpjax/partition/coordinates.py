@@ -1,16 +1,17 @@
-"""Parameters as unconstrained coordinates, and the range in which to search for each.
+"""Parameters as unconstrained coordinates, and roughly where each one's prior lies.
 
 A coordinate is a parameter mapped to the real line by its prior: the log of a positive parameter,
-or the logit of a probability. Its search range is covered by the points `centre + scale * sinh(u)`
-for evenly spaced u, which are dense in the bulk of the prior and still reach far into its tails.
+or the logit of a probability. A parameter may be an array, and then has a coordinate for each entry.
 """
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from cpjax.numerics.random import subkey
@@ -19,69 +20,90 @@ from cpjax.priors import Prior
 Coordinates = dict[str, Array]
 """The unconstrained coordinates of some parameters, by name."""
 
-# A prior's quartiles only place a search range, so a rough estimate from this many draws will do.
+# A prior's quartiles only start a search, so a rough estimate from this many draws will do.
 _PRIOR_DRAWS = 256
 # The interquartile range of a standard normal distribution.
 _NORMAL_IQR = 1.349
-# The half-width of the search range, in the prior's standard deviations. Data can pull a parameter
-# far from its prior, but a wider range spreads the same search points more thinly.
+# The half-width of quadrature's search, in the prior's standard deviations. Data can pull a
+# parameter far from its prior, but a wider range spreads the same search points more thinly.
 _HALF_WIDTH = 60.0
 
 
-def as_vector(coordinates: Mapping[str, Array], names: Sequence[str]) -> Array:
-    """Stack the scalar coordinates with these `names` into a vector, which may be empty."""
-    return jnp.array([coordinates[name] for name in names], float)
+@jax.jit
+def _sample(prior: Prior, rng_key: Array) -> Array:
+    return prior.sample(rng_key)
 
 
-def by_name(vector: Array, names: Sequence[str]) -> dict[str, Array]:
-    """Split a vector into a dict of scalars with these `names`, which undoes `as_vector`."""
-    return {name: vector[i] for i, name in enumerate(names)}
+def shape_of(prior: Prior) -> tuple[int, ...]:
+    """Return the shape of the parameter that has this prior."""
+    if not any(map(np.ndim, jax.tree.leaves(prior))) and type(prior).__module__.startswith("cpjax"):
+        return ()
+    return _sample.eval_shape(prior, jax.eval_shape(jax.random.key, 0)).shape
 
 
-def sample_priors(priors: Mapping[str, Prior], rng_key: Array) -> dict[str, Array]:
-    """Draw one unconstrained coordinate from each prior, independently."""
+def size_of(priors: Mapping[str, Prior]) -> int:
+    """Count the coordinates of the parameters that have these priors."""
+    return sum(math.prod(shape_of(prior)) for prior in priors.values())
+
+
+def as_vector(coordinates: Mapping[str, Array], priors: Mapping[str, Prior]) -> Array:
+    """Join the coordinates of the parameters that have these `priors`, in order of name."""
+    parts = [jnp.ravel(coordinates[name]) for name in sorted(priors)]
+    return jnp.concatenate(parts, dtype=float) if parts else jnp.zeros(0)
+
+
+def by_name(vector: Array, priors: Mapping[str, Prior]) -> Coordinates:
+    """Split a vector among the parameters that have these `priors`, which undoes `as_vector`."""
+    coordinates, first = {}, 0
+    for name in sorted(priors):
+        shape = shape_of(priors[name])
+        coordinates[name] = vector[first : first + math.prod(shape)].reshape(shape)
+        first += math.prod(shape)
+    return coordinates
+
+
+def sample_priors(priors: Mapping[str, Prior], rng_key: Array) -> Coordinates:
+    """Draw each parameter's coordinates from its prior, independently."""
     return {name: priors[name].sample(subkey(rng_key, i)) for i, name in enumerate(sorted(priors))}
 
 
 class Axis(NamedTuple):
-    """The range of one coordinate that can hold posterior mass.
+    """The range of some coordinates that can hold posterior mass.
 
     Attributes
     ----------
     centre, scale
-        A typical value of the coordinate under its prior, and roughly its standard deviation.
+        A typical value of each coordinate under its prior, and roughly its standard deviation.
     below, above
         How far the range extends on each side of the centre, in units of the scale.
-    left_slope, right_slope
-        The steepest that a proposal's log density may fall in each tail. A proposal with lighter
-        tails than the posterior would trap a chain that reached them.
     """
 
     centre: Any
     scale: Any
     below: Any
     above: Any
-    left_slope: Any
-    right_slope: Any
 
     @classmethod
-    def of(cls, prior: Prior) -> "Axis":
-        """Return the prior's `axis` attribute if it has one, or else an axis from its quartiles."""
-        if (own := getattr(prior, "axis", None)) is not None:
-            return own
-        keys = jax.vmap(partial(subkey, jax.random.key(0)))(jnp.arange(_PRIOR_DRAWS))
-        low, centre, high = jnp.quantile(jax.vmap(prior.sample)(keys), jnp.array([0.25, 0.5, 0.75]))
-        scale = (high - low) / _NORMAL_IQR
-        return cls(centre, scale, _HALF_WIDTH, _HALF_WIDTH, 1 / scale, 1 / scale)
+    def of(cls, priors: Mapping[str, Prior]) -> "Axis":
+        """Return the range of all the coordinates of these priors, as vectors like `as_vector`.
+
+        A prior may give its own as the attribute `axis`. Otherwise it comes from the quartiles.
+        """
+
+        def of_prior(prior: Prior) -> Axis:
+            if (own := getattr(prior, "axis", None)) is not None:
+                return own
+            keys = jax.vmap(partial(subkey, jax.random.key(0)))(jnp.arange(_PRIOR_DRAWS))
+            low, centre, high = jnp.sort(jax.vmap(prior.sample)(keys), axis=0)[
+                _PRIOR_DRAWS // 4 :: _PRIOR_DRAWS // 4
+            ]
+            reach = jnp.full(centre.shape, _HALF_WIDTH)
+            return cls(centre, (high - low) / _NORMAL_IQR, reach, reach)
+
+        each = {name: of_prior(prior) for name, prior in priors.items()}
+        return cls(*(as_vector({n: x[i] for n, x in each.items()}, priors) for i in range(4)))
 
     def points(self, count: int) -> Array:
-        """Return `count` sorted points that span the range, and are densest near the centre."""
+        """Return a row of `count` sorted points for each coordinate, densest near its centre."""
         spaced = jnp.linspace(-jnp.arcsinh(self.below), jnp.arcsinh(self.above), count)
-        return self.centre + self.scale * jnp.sinh(spaced)
-
-
-def centres_and_scales(axes: Sequence[Axis]) -> tuple[Array, Array]:
-    """Return the centres of some axes as one vector, and their scales as another."""
-    return jnp.array([axis.centre for axis in axes], float), jnp.array(
-        [axis.scale for axis in axes], float
-    )
+        return (self.centre + self.scale * jnp.sinh(spaced)).T

@@ -1,133 +1,128 @@
-"""The evidence of the segment between each pair of sites, and a proposal for its free parameters.
+"""The evidence of the segments between sites, each with a proposal for its free parameters.
 
 Given the shared parameters, a segment's evidence, or marginal likelihood, is
 
     integral of p(free) p(conjugate) L(free, conjugate, shared) d(conjugate) d(free)
 
-The conjugate parameters are integrated out in closed form. One free parameter is integrated by
-quadrature, and its tabulated quantiles become its proposal. Two or more get Laplace's method, and a
-Student t proposal at the mode.
+The conjugate parameters are integrated out in closed form. For the free ones, Newton's method finds
+the mode and the curvature, and the density is then tabulated along each axis.
 """
 
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jax.typing import ArrayLike
+import numpy as np
+from jax import Array, lax
 
-from cpjax.approximations.base import LogDensity, PointMass, Proposal, Sheared
-from cpjax.approximations.laplace import laplace_student_t
-from cpjax.approximations.tabulated import TabulatedQuantiles, tabulate_quantiles
+from cpjax.approximations.laplace import newton
+from cpjax.approximations.tabulated import NUM_NODES, Tabulated, tabulate
 from cpjax.likelihoods.point_process import Cut
-from cpjax.numerics.arrays import PyTree, take, take_row
-from cpjax.numerics.quadrature import place_nodes
-from cpjax.partition.coordinates import Axis, as_vector, by_name, centres_and_scales
-from cpjax.partition.grid import Grid, map_pairs, pair_index
-from cpjax.partition.sums import merged_sums, tabulate_sums
-from cpjax.partition.target import Coordinates, PartitionTarget
+from cpjax.numerics.arrays import batch_max, log, take
+from cpjax.partition.coordinates import Coordinates
+from cpjax.partition.recursion import NEVER
+from cpjax.partition.series import Segment
+from cpjax.partition.sums import Sums
+from cpjax.partition.target import PartitionTarget
 
-# For one free parameter, a search of COARSE_NODES points brackets the mode, and the table then
-# integrates with TABLE_NODES. Each point costs an evaluation for every pair of sites, and with too
-# few the proposal would fit the segment's posterior badly.
-COARSE_NODES = 20
-TABLE_NODES = 32
+BLOCK = 16
+"""The table is filled in square blocks of this side. It divides the table's length and its band."""
 
-# How many pairs of sites are vectorised at once. Larger chunks have less loop overhead, but do more
-# needless work on padding. Pairs with no free parameter are cheap, so they get larger ones.
-_PAIRS_PER_CHUNK, _CHEAP_PAIRS_PER_CHUNK = 64, 256
+# A segment's length weight is averaged over its ends' cells, at these fractions of the way to the
+# longest or shortest length. The weights are roughly those of a sum of two uniform variables.
+_SPREADS, _SPREAD_WEIGHTS = (-0.99, -0.5, 0.0, 0.5, 0.99), np.array([1, 4, 6, 4, 1]) / 16
 
 
-def map_segment_densities(
-    function: Callable[[LogDensity, Array], PyTree],
+def fit_segment(
     target: PartitionTarget,
-    grid: Grid,
     shared: Coordinates,
-    axes: Sequence[Axis],
-    num_nodes: int,
-    *,
-    is_exact: bool = True,
-) -> PyTree:
-    """Evaluate `function(logdensity, ends)` for each pair of sites, in the order of `pair_index`.
+    segment: Segment,
+    sum_at: Callable[[Array], Array],
+    start: Array,
+) -> tuple[Array, Tabulated | None]:
+    """Return a segment's log evidence and its proposal, or None if it has no free parameters.
 
-    `logdensity` maps a vector of free coordinates to the segment's collapsed log density, and
-    `ends` holds the times of the two sites. If `is_exact` is false, the density uses the
-    `log_envelope` of the conjugate parameters in place of their `log_marginal`, as a proposal's
-    importance weight does, and observations may be merged. With one free parameter, the sum of any
-    `log_density` is interpolated in either case.
+    `sum_at` gives the sum of any `log_density` at some free coordinates, and the search begins at
+    the coordinates `start`. Both they and the proposal are before any `shift`. The evidence has the
+    `log_envelope` of the conjugate parameters, as a proposal's importance weight does.
     """
-    target = target.with_history(shared)
-    starts, stops = (target.locate(each.time) for each in grid.sites())
-    sums = None
-    if target.likelihood.log_density is not None and len(axes) < 2:
-        sums = tabulate_sums(target, stops.num_before, shared, axes, num_nodes)
-    elif target.likelihood.merge is not None and not is_exact:
-        sums = merged_sums(target, stops.num_before, shared)
 
-    def one_pair(i: Array, j: Array) -> PyTree:
-        start = Cut(*(take(x, i) for x in starts))
-        stop = Cut(*(jnp.maximum(take(x, j), first) for x, first in zip(stops, start, strict=True)))
-        segment = target.series.between(start, stop)
+    def logdensity(point: Array) -> Array:
+        free = point + target.shift(point, segment.start, segment.stop)
+        return jnp.asarray(target.collapse(free, shared, segment, sum_at(free)).log_envelope)
 
-        def logdensity(free: Array) -> Array:
-            total = sums and jnp.where(segment.size > 0, sums(i, j, free), 0.0)
-            conditional = target.collapse(free, shared, segment, total)
-            return conditional.log_marginal if is_exact else conditional.log_envelope  # pyright: ignore
-
-        return function(logdensity, jnp.stack([start.time, stop.time]))
-
-    return map_pairs(one_pair, grid, _PAIRS_PER_CHUNK if axes else _CHEAP_PAIRS_PER_CHUNK)
+    if not len(start):
+        return logdensity(start), None
+    return tabulate(logdensity, newton(logdensity, start, target.free_axis.scale))
 
 
-def segment_factors(
-    target: PartitionTarget, grid: Grid, log_widths: Array, log_evidence: Array
-) -> Array:
-    """Assemble the matrix `log_segment` of the recursion from the packed evidence of each pair.
+def log_length_weights(target: PartitionTarget, start: Array, stop: Array, spread: Array) -> Array:
+    """Return the log of the mean length weight, if the length is uncertain by up to `spread`.
 
-    An entry is the evidence, times the mean length weight, times the width of the stop cell. A NaN
-    counts as no mass.
+    Under a minimum length, the mean is positive if the two cells hold any segment that is allowed.
     """
-    sites = jnp.arange(len(grid.edges))
-    log_segment = (
-        take(log_evidence, pair_index(sites[:, None], sites, len(grid.points)))
-        + jnp.log(target.changes.mean_length_weight(grid))
-        + jnp.append(log_widths, 0.0)
-    )
-    return jnp.where(jnp.isnan(log_segment), -jnp.inf, log_segment)
+    logs = [target.changes.log_length_weight(start + each * spread, stop) for each in _SPREADS]
+    highest = lax.stop_gradient(reduce(jnp.maximum, logs, jnp.asarray(NEVER)))
+    pairs = zip(_SPREAD_WEIGHTS, logs, strict=True)
+    mean = sum(weight * jnp.exp(each - highest) for weight, each in pairs)
+    return highest + log(jnp.maximum(mean, np.finfo(float).tiny))
 
 
-def _shift(target: PartitionTarget, ends: Array, free: Array) -> Array:
-    """Return the likelihood's `shift` of the free coordinates as a vector, with 0 where none."""
-    names, function = target.free_names, target.likelihood.shift
-    amounts = {} if function is None else function(by_name(free, names), ends[0], ends[1])
-    return as_vector(dict.fromkeys(names, jnp.zeros(())) | dict(amounts), names)
+def tabulate_band(
+    target: PartitionTarget,
+    shared: Coordinates,
+    sites: Cut,
+    spreads: Array,
+    end: Array,
+    band: int,
+    sums: Sums,
+) -> tuple[Array, Tabulated | None]:
+    """Fit the segment from each site i to each site i + d, for d below `band` and up to the `end`.
 
+    Returns the log of its evidence times its length weight, and its proposal, as arrays over (i, d).
+    `spreads` holds how far a change in each cell may be from the site. A segment within one cell is
+    taken to be empty.
+    """
+    size, axis = len(spreads), target.free_axis
 
-def approximate(
-    target: PartitionTarget, axes: Sequence[Axis], logdensity_fn: LogDensity, ends: Array
-) -> tuple[Array, PyTree]:
-    """Return one segment's log evidence, and the arrays of its proposal for `proposal_at`."""
-    if not axes:
-        return logdensity_fn(jnp.zeros(0)), None
-    if len(axes) > 1:
-        log_evidence, fit = laplace_student_t(
-            lambda free: logdensity_fn(free + _shift(target, ends, free)), *centres_and_scales(axes)
-        )
-        return log_evidence, (fit, ends)
-    (axis,) = axes
-    at_points = jax.vmap(lambda point: logdensity_fn(point[None]))
-    nodes = place_nodes(at_points, axis.points(COARSE_NODES), TABLE_NODES)
-    # The proposal's tails are widened towards the prior's, because another segment between the same
-    # two sites may hold no observation.
-    return nodes.log_integral(), tabulate_quantiles(nodes, axis.left_slope, axis.right_slope)
+    def fit_entry(first: Array, span: Array, start: Array) -> tuple[Array, Any]:
+        first, last = jnp.minimum(first, end), jnp.minimum(first + span, end)
+        segment = target.series.between(*(Cut(*(take(x, i) for x in sites)) for i in (first, last)))
+        sum_at, start = sums(first, last, segment, start)
+        value, proposal = fit_segment(target, shared, segment, sum_at, start)
+        spread = take(spreads, first) + take(spreads, last)
+        value += log_length_weights(target, segment.start, segment.stop, spread)
+        return jnp.where(
+            jnp.isfinite(value) & (first + span <= end), jnp.maximum(value, NEVER), NEVER
+        ), proposal
 
+    def fill_block(rows: Array, column: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
+        table, starts = carry
+        spans = BLOCK * column + np.arange(BLOCK, dtype=np.int32)
+        flat = jnp.repeat(rows, BLOCK), jnp.tile(spans, BLOCK), jnp.repeat(starts, BLOCK, axis=0)
+        block = jax.vmap(fit_entry)(*flat)
+        block = jax.tree.map(lambda x: x.reshape(BLOCK, BLOCK, *x.shape[1:]), block)
 
-def proposal_at(target: PartitionTarget, arrays: PyTree, *index: ArrayLike) -> Proposal:
-    """Return the proposal at an index into the stacked results of `approximate`."""
-    if arrays is None:
-        return PointMass()
-    if isinstance(arrays, tuple):
-        fit, ends = jax.tree.map(lambda x: take_row(x, *index), arrays)
-        return Sheared(fit, partial(_shift, target, ends))
-    return TabulatedQuantiles(arrays, index)
+        def write(whole: Array, part: Array) -> Array:
+            corner = (rows[0], spans[0], *[jnp.int32(0)] * (whole.ndim - 2))
+            return lax.dynamic_update_slice(whole, part, corner)
+
+        # Each row's longest segment so far tells the next block where to begin its search.
+        if block[1] is not None:
+            starts = jnp.where(block[0][:, -1:] > NEVER, block[1].centre[:, -1], axis.centre)
+        return jax.tree.map(write, table, block), starts
+
+    def fill_rows(number: Array, table: Any) -> Any:
+        rows = BLOCK * number + np.arange(BLOCK, dtype=np.int32)
+        count = jnp.minimum(batch_max(end) - rows[0], band - 1) // BLOCK + 1
+        first = (table, jnp.tile(axis.centre, (BLOCK, 1)))
+        return lax.fori_loop(jnp.int32(0), count, partial(fill_block, rows), first)[0]
+
+    shape, proposals = (size, band, len(axis.centre)), None
+    if shape[-1]:
+        masses = jnp.zeros((*shape, NUM_NODES), jnp.float32)
+        proposals = Tabulated(jnp.zeros(shape), jnp.zeros((*shape, shape[-1])), masses)
+    empty = (jnp.full((size, band), NEVER), proposals)
+    return lax.fori_loop(jnp.int32(0), (batch_max(end) - 1) // BLOCK + 1, fill_rows, empty)

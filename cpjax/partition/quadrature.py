@@ -13,41 +13,37 @@ of log p(data, k). A grid with a cell for every boundary is exact, and is not ex
 import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 from scipy.special import softmax
 
+from cpjax.approximations.tabulated import Axes
 from cpjax.data.times import Floats
 from cpjax.errors import InputError
-from cpjax.numerics.padding import padded_length
-from cpjax.numerics.quadrature import log_integral
-from cpjax.partition.coordinates import by_name
-from cpjax.partition.evidence import COARSE_NODES, map_segment_densities, segment_factors
-from cpjax.partition.grid import Grid, time_at_rank
-from cpjax.partition.recursion import log_evidence_by_count
-from cpjax.partition.refinement import refine
-from cpjax.partition.shared import Location
-from cpjax.partition.sizes import grid_config
+from cpjax.numerics.padding import doubling_lengths, padded_length
+from cpjax.partition.coordinates import size_of
+from cpjax.partition.grid import SUBCELLS
+from cpjax.partition.midpoint import MODES, log_joint
+from cpjax.partition.refinement import Resolution, refine
 from cpjax.partition.target import PartitionTarget
 
 # The limit on free parameters, and on shared ones. A product rule's cost is exponential in them.
 MAX_DIMENSIONS = 2
 
 # The edges are padded to one of these lengths, so that similar grids share a compiled program.
-_GRID_LENGTHS = (16, 64, 256, 512, *range(1024, 8192, 1024))
+_GRID_LENGTHS = (16, 64, *doubling_lengths(272, finer_above=1000, per_doubling=2))
 # The next three pairs trade accuracy against time, which grows with the square of the cells. The
 # second of each pair is for a target that `_is_costly`.
 # Up to this many knots each get an edge.
 _MAX_KNOTS, _MAX_COSTLY_KNOTS = 1024, 256
 # These cells are spread evenly over the window.
 _EVEN_CELLS, _COSTLY_EVEN_CELLS = 512, 64
-# These cells are placed where the sampler's refinement finds that changes are probable.
-_ADAPTED_CELLS, _COSTLY_ADAPTED_CELLS = 448, 160
+# The sampler's refinement supplies edges where changes are probable, at this tolerance.
+_ADAPTED_TOLERANCE = 0.005
 # The nodes for each free parameter, in the coarse rule and the fine one. A grid of up to _FEW_EDGES
 # edges has so few pairs of sites that it can afford far more.
 _FREE_NODES, _MANY_FREE_NODES = (32, 48), (64, 128)
@@ -111,41 +107,25 @@ class Quadrature:
 
 
 @jax.jit
-def _adapt_to(target: PartitionTarget) -> tuple[Array, Location]:
-    """Return edges adapted to the posterior, and the `Location` of the shared parameters."""
-    config = grid_config(target)
-    survey, _ = refine(target, config, has_outer_nodes=False)
-    max_cells = _COSTLY_ADAPTED_CELLS if _is_costly(target) else _ADAPTED_CELLS
-    count = min(max_cells, len(survey.mass), 2 * len(target.knots))
-    ranks = survey.spread(count)[: count + 1]
-    return time_at_rank(ranks, target.knots, target.end), survey.location
+def _adapt_to(target: PartitionTarget) -> tuple[Array, Axes, Array]:
+    """Return edges adapted to the posterior, the shared parameters' axes, and likely free ones."""
+    found = refine(target, Resolution.of(target)._replace(tolerance=_ADAPTED_TOLERANCE))
+    times = found.grid.times[:, :: SUBCELLS // (1 if _is_costly(target) else 4)]
+    return times.ravel(), found.axes, found.typical_modes(MODES)
 
 
-@partial(jax.jit, static_argnums=3)
-def _log_joint(target: PartitionTarget, edges: Array, node: Array, num_nodes: int) -> Array:
-    """Return log p(data, k, shared = `node`) for each k, on one grid and in the data's unit."""
-    shared = by_name(node, target.shared_names)
-    axes = target.axes(target.free_names)
-    coarse = [axis.points(COARSE_NODES) for axis in axes]
-    grid = Grid.at_midpoints(edges)
-    log_evidence = map_segment_densities(
-        lambda density, _: log_integral(density, coarse, num_nodes),
-        target,
-        grid,
-        shared,
-        axes,
-        num_nodes,
-    )
-    log_segment = segment_factors(target, grid, jnp.log(jnp.diff(edges)), log_evidence)
-    by_count = log_evidence_by_count(log_segment, target.max_changes)
-    rest = target.log_shared_factor(shared) + target.weigh(target.log_unit_jacobian)
-    return by_count + target.changes.log_count_weights + rest
+_log_joint = jax.jit(log_joint, static_argnames=("num_nodes", "band"))
+
+
+def _dimensions(target: PartitionTarget) -> tuple[int, int]:
+    """Return the numbers of free coordinates and of shared ones."""
+    return size_of(target.free_priors), size_of(target.shared_priors)
 
 
 def _is_costly(target: PartitionTarget) -> bool:
     """Return whether a pair of sites costs far more than a closed form or one quadrature."""
-    has_approximation = target.likelihood.approximate is not None
-    return has_approximation or len(target.free_names) > 1 or bool(target.shared_names)
+    free, shared = _dimensions(target)
+    return target.likelihood.approximate is not None or free > 1 or shared > 0
 
 
 def is_affordable(target: PartitionTarget) -> bool:
@@ -154,11 +134,10 @@ def is_affordable(target: PartitionTarget) -> bool:
     Each node of the shared parameters repeats all the work, so one shared parameter is affordable
     only if the segments' evidence has a closed form.
     """
-    likelihood = target.likelihood
-    if likelihood.log_correction is not None or len(target.free_names) > MAX_DIMENSIONS:
+    likelihood, (free, shared) = target.likelihood, _dimensions(target)
+    if likelihood.log_correction is not None or free > MAX_DIMENSIONS:
         return False
-    is_closed_form = not (target.free_names or likelihood.log_density)
-    return len(target.shared_names) <= (1 if is_closed_form else 0)
+    return shared <= (0 if free or likelihood.log_density else 1)
 
 
 def _grids(target: PartitionTarget, adapted: Floats) -> tuple[Floats, Floats]:
@@ -183,13 +162,13 @@ def _grids(target: PartitionTarget, adapted: Floats) -> tuple[Floats, Floats]:
     return edges, np.unique(np.concatenate([edges, (edges[:-1] + edges[1:]) / 2]))
 
 
-def _shared_rule(location: Location, count: int) -> Iterator[tuple[Floats, float, bool]]:
+def _shared_rule(axes: Axes, count: int) -> Iterator[tuple[Floats, float, bool]]:
     """Yield each node of a product rule, its log weight, and whether it is an outermost one.
 
     The rule has `count` nodes for each shared parameter, at `centre + 2 scale sinh(u)` for evenly
     spaced u.
     """
-    centre, scale = np.asarray(location.centre), np.asarray(location.scale)
+    centre, scale = np.asarray(axes.centre), np.linalg.norm(axes.root, axis=1)
     places, spacing = np.linspace(-_SHARED_REACH, _SHARED_REACH, count, retstep=True)
     for place in map(np.array, itertools.product(places, repeat=len(centre))):
         log_weight = np.sum(np.log(2 * scale * spacing * np.cosh(place)))
@@ -201,31 +180,32 @@ def _shared_rule(location: Location, count: int) -> Iterator[tuple[Floats, float
 
 
 def _rule_on(
-    target: PartitionTarget, location: Location, edges: Floats, num_nodes: int
+    target: PartitionTarget, axes: Axes, modes: Array, edges: Floats, num_nodes: int
 ) -> Callable[[int], tuple[Floats, float]]:
     """Return a function that integrates on these `edges`, given the nodes per shared parameter.
 
     The function returns log p(data, k) for each k, and the fraction of the mass at the outermost
     nodes. It caches its results by node, so nested rules reuse each other's work.
     """
-    padded = np.pad(edges, (0, padded_length(len(edges), _GRID_LENGTHS) - len(edges)), "edge")
+    size = padded_length(len(edges) + 1, _GRID_LENGTHS)
+    padded = np.pad(edges, (1, size - len(edges)), "edge")
 
     @cache
     def at(*node: float) -> Floats:
-        return np.asarray(_log_joint(target, padded, np.array(node), num_nodes))
+        return np.asarray(_log_joint(target, padded, 0.0, np.array(node), modes, num_nodes, size))
 
     def apply(num_shared: int) -> tuple[Floats, float]:
-        nodes, log_weights, is_outermost = zip(*_shared_rule(location, num_shared), strict=True)
+        nodes, log_weights, is_outermost = zip(*_shared_rule(axes, num_shared), strict=True)
         terms = np.array([at(*node) for node in nodes]) + np.array(log_weights)[:, None]
         return np.logaddexp.reduce(terms), float(np.sum(softmax(terms)[np.array(is_outermost)]))
 
     return apply
 
 
-def _summarise(log_joint: Floats) -> Floats:
+def _summarise(logs: Floats) -> Floats:
     """Return the posterior of the number of changes, with the log evidence appended."""
-    log_evidence = np.logaddexp.reduce(log_joint)
-    return np.append(np.exp(log_joint - log_evidence), log_evidence)
+    log_evidence = np.logaddexp.reduce(logs)
+    return np.append(np.exp(logs - log_evidence), log_evidence)
 
 
 def _max_difference(coarse: Floats, fine: Floats) -> float:
@@ -241,29 +221,27 @@ def integrate(target: PartitionTarget) -> Quadrature:
             "so it has no quadrature. Use cpjax.evidence for the evidence, and cpjax.fit for the "
             "rest."
         )
-    for names, role in (
-        (target.free_names, "in a segment that are not conjugate"),
-        (target.shared_names, "that are shared"),
-    ):
-        if len(names) > MAX_DIMENSIONS:
+    roles = ("in a segment that are not conjugate", "that are shared")
+    for size, role in zip(_dimensions(target), roles, strict=True):
+        if size > MAX_DIMENSIONS:
             raise InputError(
                 f"Quadrature takes up to {MAX_DIMENSIONS} parameters {role}, and the likelihood "
-                f"{target.likelihood.name!r} has {len(names)}. Laplace's method is too rough for "
+                f"{target.likelihood.name!r} has {size}. Laplace's method is too rough for "
                 "an evidence, so use cpjax.evidence for that, and cpjax.fit for the posterior."
             )
-    adapted, location = _adapt_to(target)
+    adapted, axes, modes = _adapt_to(target)
     edges, halved = _grids(target, np.asarray(adapted))
     num_nodes = _MANY_FREE_NODES if len(halved) <= _FEW_EDGES else _FREE_NODES
 
-    coarse_rule = _rule_on(target, location, edges, num_nodes[0])
+    coarse_rule = _rule_on(target, axes, modes, edges, num_nodes[0])
     # The posterior of a shared parameter can have a peak far narrower than its spread.
-    num_shared, *larger = _SHARED_COUNTS.get(len(target.shared_names), (1,))
+    num_shared, *larger = _SHARED_COUNTS.get(len(axes.centre), (1,))
     for count in larger:
         if _max_difference(coarse_rule(num_shared)[0], coarse_rule(count)[0]) < _SHARED_TOLERANCE:
             break
         num_shared = count
     coarse, _ = coarse_rule(num_shared)
-    fine, outermost_mass = _rule_on(target, location, halved, num_nodes[1])(2 * num_shared - 1)
+    fine, outermost_mass = _rule_on(target, axes, modes, halved, num_nodes[1])(2 * num_shared - 1)
     # The midpoint rule's error falls fourfold on halved cells, which leaves a third of the gap.
     remaining = 1.0 if halved is edges else 1 / 3
     is_extrapolated = np.isfinite(fine) & np.isfinite(coarse) & (halved is not edges)

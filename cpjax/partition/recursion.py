@@ -1,144 +1,162 @@
-"""Forward and backward recursions over all partitions of a grid (Fearnhead 2006).
+"""The recursions over all partitions of a grid (Fearnhead 2006), as a Markov chain over its sites.
 
-For C cells, `log_segment` has the shape (C + 1, C + 1). Its exponential S[i, j] is the posterior
-factor of a segment from start site i to stop site j, with the segment's parameters integrated out,
-times the width of the stop cell. With W[k] for the count weight, the messages for a change in cell
-c with r more changes after it are
+`log_entries[i, d]` is the log of the posterior factor of a segment from site i to site i + d, with
+its parameters integrated out, times the width of the cell in which it stops. Only a band of d is
+tabulated, so the cost is linear in the number of sites.
 
-    backward[0, c] = S[c + 1, C]
-    backward[r, c] = sum over d of S[c + 1, d] backward[r - 1, d]
-    forward[r, c]  = W[r + 1] S[0, c] + sum over d of forward[r + 1, d] S[d + 1, c]
+The chain also has a *layer*, which counts its changes so far, and stays at the last one once it
+gets there. With a layer for every count, the prior on the count is exact. With one layer, every
+change has the same prior odds, and the cost does not grow with their number.
 
-The sum over all partitions with k changes is S[0, C] for k = 0, and otherwise the sum over c of
-S[0, c] backward[k - 1, c]. For up to K changes the cost is O(K C^2). All are held as logs.
+Write S for the exponential of the entries. The backward message for arriving at site i from layer l
+is `odds[l] * sum over d of S[i, d] * message[l + 1, i + d]`, or at the end of the window `weight[l]`.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import logsumexp
 
-from cpjax.numerics.arrays import batch_max, take
+from cpjax.numerics.arrays import get_row, set_row
 
-# How far, in nats, the entries of a message may drift apart before the matrix is rescaled. A larger
-# limit saves rescalings, and this one leaves a margin of 200 before a float64 underflows.
-_MAX_DRIFT = 500.0
-
-
-def _propagate(log_matrix: Array, log_sources: Array) -> Array:
-    """Return the logs of every `x[t] = matrix @ x[t - 1] + sources[t]`, starting from x = 0.
-
-    A log-sum-exp would take an exponential of every entry of the matrix at every step. This scales
-    the matrix by one x, and reuses it until x has drifted so far that a product might underflow.
-    """
-
-    def rescale(x: Array) -> tuple[Array, Array, Array]:
-        terms = log_matrix + x
-        largest = jnp.maximum(jnp.max(terms, axis=1), jnp.finfo(float).min)
-        return x, largest, jnp.exp(terms - largest[:, None])
-
-    def drift(x: Array, reference: Array) -> tuple[Array, Array, Array]:
-        difference, is_nonzero = x - reference, jnp.maximum(x, reference) > -jnp.inf
-        high = jnp.max(difference, where=is_nonzero, initial=jnp.finfo(float).min)
-        low = jnp.min(difference, where=is_nonzero, initial=jnp.inf)
-        return jnp.where(is_nonzero, difference - high, 0.0), high, high - low
-
-    def step(carry: tuple[Array, tuple[Array, ...]], source: Array) -> tuple[tuple, Array]:
-        x, scaled = carry
-        relative, shift, spread = drift(x, scaled[0])
-        is_stale = batch_max(~(spread < _MAX_DRIFT))
-        _, largest, matrix = scaled = lax.cond(is_stale, rescale, lambda _: scaled, x)
-        relative, shift = (jnp.where(is_stale, 0.0, each) for each in (relative, shift))
-        x = jnp.logaddexp(jnp.log(matrix @ jnp.exp(relative)) + largest + shift, source)
-        return (x, scaled), x
-
-    log_zero = jnp.full(len(log_matrix), -jnp.inf)
-    unscaled = (log_zero, jnp.zeros_like(log_zero), jnp.zeros_like(log_matrix))
-    return lax.scan(step, (log_zero, unscaled), log_sources)[1]
+NEVER = -1e100
+"""The log of an impossible entry. Minus infinity would give NaN in differences and derivatives."""
 
 
-def _backward_sources(log_segment: Array, max_changes: int) -> Array:
-    """Return the log sources of the backward recursion: the final segments, and then nothing."""
-    return jnp.pad(
-        log_segment[None, 1:, -1], ((0, max_changes - 1), (0, 0)), constant_values=-jnp.inf
-    )
+class Layers(NamedTuple):
+    """For each layer, the log factor for one more change, and that for ending with no more."""
 
+    log_odds: Array
+    log_weights: Array
 
-def _by_count(log_segment: Array, backward: Array) -> Array:
-    """Return the log sum over the partitions with each number of changes, from the messages."""
-    return jnp.append(log_segment[0, -1], logsumexp(log_segment[0, :-1] + backward, axis=1))
+    @classmethod
+    def counting(cls, log_count_weights: Array) -> Self:
+        """Make a layer for each number of changes."""
+        log_odds = jnp.zeros(len(log_count_weights)).at[-1].set(NEVER)
+        return cls(log_odds, jnp.maximum(log_count_weights, NEVER))
 
+    @classmethod
+    def single(cls, log_odds: Array) -> Self:
+        """Make one layer, in which every change has these odds."""
+        return cls(log_odds[None], jnp.zeros(1))
 
-def log_evidence_by_count(log_segment: Array, max_changes: int) -> Array:
-    """Return the log sum over all partitions with 0, 1, ... changes, without the count weights."""
-    backward = _propagate(log_segment[1:, :-1], _backward_sources(log_segment, max_changes))
-    return _by_count(log_segment, backward)
+    def before(self, log_sums: Array) -> Array:
+        """Turn the sums over all that follows a change into the messages for arriving at it."""
+        return jnp.maximum(self.log_odds + jnp.append(log_sums[1:], log_sums[-1]), NEVER)
 
 
 class Messages(NamedTuple):
-    """The forward and backward messages on a grid, as logs.
+    """The result of the backward recursion, for L layers, C sites and a band of B.
 
     Attributes
     ----------
-    forward, backward
-        Shape (K, C). Entry [r, c] is for a change in cell c with r more after it. `forward` sums
-        over everything before that change, the count weight included, and `backward` over
-        everything after it.
-    log_joint
-        Shape (K + 1,): the unnormalised log posterior of the number of changes.
+    arriving
+        Shape (L, C + B): the log message for arriving at each site from each layer.
+    leaving
+        Shape (C, L): the log sum over all the ways to go on from each site in each layer.
     """
 
-    forward: Array
-    backward: Array
-    log_joint: Array
-
-    @classmethod
-    def of(cls, log_segment: Array, log_count_weights: Array) -> "Messages":
-        """Run both recursions, in one `lax.map` so that their code is compiled once."""
-        between, max_changes = log_segment[1:, :-1], len(log_count_weights) - 1
-        from_origin = log_count_weights[:0:-1, None] + log_segment[0, :-1]
-        forward, backward = lax.map(
-            lambda each: _propagate(*each),
-            (
-                jnp.stack([between.T, between]),
-                jnp.stack([from_origin, _backward_sources(log_segment, max_changes)]),
-            ),
-        )
-        return cls(forward[::-1], backward, log_count_weights + _by_count(log_segment, backward))
+    arriving: Array
+    leaving: Array
 
     @property
-    def likeliest_remainder(self) -> Array:
-        """The most probable number of later changes, given a change in each cell."""
-        return jnp.argmax(self.forward + self.backward, axis=0).astype(jnp.int32)
+    def log_evidence(self) -> Array:
+        """The log of the sum over all partitions."""
+        return self.leaving[0, 0]
 
-    def log_changes_per_cell(self) -> Array:
-        """Return the log of the expected number of changes in each cell."""
-        return logsumexp(self.forward + self.backward, axis=0) - logsumexp(self.log_joint)
+    def transitions(self, entries: Array, site: Array) -> Array:
+        """Return the probability of going on by each d, from a site in each layer, given its row."""
+        ahead = lax.dynamic_slice_in_dim(self.arriving, site, len(entries), axis=1)
+        return jnp.exp(jnp.minimum(entries + ahead - get_row(self.leaving, site)[:, None], 0.0))
 
-    def log_inner_segments(self, log_segment: Array) -> Array:
-        """Return the log of the expected number of segments with both ends in one cell."""
-        paths = self.forward[1:] + jnp.diagonal(log_segment, -1) + self.backward[:-1]
-        return logsumexp(paths) - logsumexp(self.log_joint)
 
-    def likeliest_neighbours(self, log_segment: Array, log_count_weights: Array) -> Array:
-        """Return the most probable start site before a change in each cell, and stop site after.
+def with_widths(log_entries: Array, log_widths: Array, end: Array) -> Array:
+    """Multiply each entry by the width of the cell in which it stops, unless that is the end."""
+    size, band = log_entries.shape
+    log_widths = jnp.where(jnp.arange(size) == end, 0.0, jnp.fmax(log_widths, NEVER))
+    return (
+        log_entries + jnp.pad(log_widths, (0, band))[jnp.arange(size)[:, None] + jnp.arange(band)]
+    )
 
-        The result has the shape (2, C), and is conditional on the `likeliest_remainder`.
-        """
-        remainder, cells = self.likeliest_remainder, jnp.arange(len(log_segment) - 1)
-        nowhere = jnp.full((1, len(cells)), -jnp.inf)
-        earlier = jnp.concatenate([self.forward, nowhere])[remainder + 1]
-        later = jnp.concatenate([nowhere, self.backward])[remainder]
-        before = jnp.column_stack([take(log_count_weights, remainder + 1), earlier])
-        after = jnp.column_stack([later, jnp.where(remainder == 0, 0.0, -jnp.inf)])
-        # A neighbour in the same cell is excluded, since it would say nothing about where in the
-        # cell the change lies.
-        sites = jnp.arange(len(log_segment))
-        scores = jnp.stack(
-            [
-                jnp.where(sites <= cells[:, None], before + log_segment[:, :-1].T, -jnp.inf),
-                jnp.where(sites > cells[:, None], after + log_segment[1:], -jnp.inf),
-            ]
+
+def backward(log_entries: Array, layers: Layers, end: Array, num_rows: Array | int) -> Messages:
+    """Sum over all partitions, from the site `end` back to the origin.
+
+    Only the first `num_rows` rows are read. Give `end` to save the work on padding, or a Python
+    integer for a result that `jax.grad` can differentiate.
+    """
+    (size, band), depth = log_entries.shape, len(layers.log_odds)
+
+    def add_site(number: Array, messages: Messages) -> Messages:
+        site = num_rows - 1 - number
+        entries = get_row(log_entries, site)
+        ahead = lax.dynamic_slice_in_dim(messages.arriving, site + 1, band - 1, axis=1)
+        beyond = logsumexp(entries[1:] + ahead, axis=1)
+        # A second change may share the cell. A third is too rare to matter to the sum.
+        leaving = jnp.logaddexp(beyond, entries[0] + layers.before(beyond))
+        arriving = jnp.where(site == end, layers.log_weights, layers.before(leaving))
+        return Messages(
+            lax.dynamic_update_index_in_dim(messages.arriving, arriving, site, 1),
+            set_row(messages.leaving, site, leaving),
         )
-        return jnp.argmax(scores, axis=-1).astype(jnp.int32)
+
+    arriving = jnp.where(jnp.arange(size + band) == end, layers.log_weights[:, None], NEVER)
+    return lax.fori_loop(0, num_rows, add_site, Messages(arriving, jnp.zeros((size, depth))))
+
+
+class Marginals(NamedTuple):
+    """What the forward recursion finds for each of C sites.
+
+    Attributes
+    ----------
+    masses
+        The expected number of changes in its cell.
+    previous, following
+        The likeliest site before a change in that cell, and the likeliest after, in other cells.
+    p_layers
+        Shape (L,): the probability of ending in each layer.
+    """
+
+    masses: Array
+    previous: Array
+    following: Array
+    p_layers: Array
+
+
+def forward(log_entries: Array, messages: Messages, end: Array) -> Marginals:
+    """Follow the chain from the origin, and add up its visits to each site."""
+    size, band = log_entries.shape
+
+    def next_layer(flows: Array) -> Array:
+        moved = jnp.append(0.0, flows[:-1])
+        return moved.at[-1].add(flows[-1])
+
+    def leave_site(site: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        arrivals, best, previous, following = carry
+        transitions = messages.transitions(get_row(log_entries, site), site)
+        ahead = lax.dynamic_slice_in_dim(arrivals, site, band, axis=1)
+        visits = next_layer(ahead[:, 0]).at[0].add(site == 0)
+        visits += next_layer(visits * transitions[:, 0])
+        flows = visits[:, None] * transitions
+        total = jnp.sum(flows, axis=0).at[0].set(0.0)
+        old_best, old_previous = (lax.dynamic_slice_in_dim(x, site, band) for x in (best, previous))
+        return (
+            lax.dynamic_update_slice_in_dim(arrivals, ahead + flows, site, axis=1),
+            lax.dynamic_update_slice_in_dim(best, jnp.maximum(old_best, total), site, 0),
+            lax.dynamic_update_slice_in_dim(
+                previous, jnp.where(total > old_best, site, old_previous), site, 0
+            ),
+            set_row(following, site, site + 1 + jnp.argmax(total[1:]).astype(jnp.int32)),
+        )
+
+    sites = jnp.arange(size + band, dtype=jnp.int32)
+    first = (
+        jnp.zeros_like(messages.arriving),
+        jnp.zeros(size + band),
+        jnp.maximum(sites - 1, 0),
+        sites[:size],
+    )
+    arrivals, _, previous, following = lax.fori_loop(jnp.int32(0), end, leave_site, first)
+    masses = jnp.where(sites[:size] < end, jnp.sum(arrivals[:, :size], axis=0), 0.0)
+    return Marginals(masses, previous[:size], following, arrivals[:, end])

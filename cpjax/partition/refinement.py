@@ -1,23 +1,19 @@
-"""Adaptive refinement of the grid, by rounds that each tabulate the posterior of the partition.
+"""Building the table, by rounds that each tabulate the posterior on a finer grid.
 
-A round takes the `Survey` that the previous one left, and does the following:
+A round does the following:
 
-1. It places new edges, which are densest where changes are probable (`grid`).
-2. It finds the density of a change within each cell (`profile`).
-3. At each node of the shared parameters, it computes every segment's evidence (`evidence`) and runs
-   the forward and backward recursions (`recursion`).
-4. It refits the nodes (`shared`). From the best node it takes the expected number of changes in
-   each cell c, which is the sum over r of forward[r, c] backward[r, c], over the evidence.
+1. It adds the edges that the last round asked for (`grid`), or at first those around any `bursts`.
+2. At each node of the shared parameters, it fits every segment in the band (`evidence`), and sums
+   over all partitions (`recursion`).
+3. At the best node, it finds the density of a change within each cell (`profile`). That shows which
+   cells are too wide.
+4. It moves the nodes, if they miss the posterior of the shared parameters (`shared`).
 
-A *burst* is a segment so short that it fits within about one cell, where the table cannot see it.
-The profiles search for bursts, and the next grid puts edges around any that are probable. After a
-fixed number of rounds, refinement stops once the evidence is stable and no burst is left hidden, or
-when the extra rounds run out.
+The rounds stop once there is little left to gain.
 """
 
-import math
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -25,324 +21,347 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import logsumexp
 
-from cpjax.numerics.arrays import PyTree, count_at_most, map_first, select, take
-from cpjax.partition.coordinates import by_name, centres_and_scales
-from cpjax.partition.evidence import (
-    TABLE_NODES,
-    approximate,
-    map_segment_densities,
-    proposal_at,
-    segment_factors,
+from cpjax.approximations.tabulated import Axes, Tabulated, is_resolved, log_masses
+from cpjax.numerics.arrays import count_at_most, get_row, map_stacked, select
+from cpjax.numerics.random import subkey
+from cpjax.partition import bursts
+from cpjax.partition.coordinates import by_name
+from cpjax.partition.evidence import BLOCK, tabulate_band
+from cpjax.partition.grid import Candidates, Grid
+from cpjax.partition.paths import log_shared_conditional, typical_position
+from cpjax.partition.profile import log_profiles
+from cpjax.partition.recursion import (
+    Layers,
+    Marginals,
+    Messages,
+    backward,
+    forward,
+    with_widths,
 )
-from cpjax.partition.grid import (
-    Grid,
-    align_cells,
-    cap_need,
-    count_used,
-    need_for_subcells,
-    pair_index,
-    spread_edges,
-    time_at_rank,
-)
-from cpjax.partition.profile import Anchor, Profile, make_profile
-from cpjax.partition.recursion import Messages
-from cpjax.partition.shared import Location
-from cpjax.partition.sizes import GridConfig
+from cpjax.partition.shared import SharedProposal, fit_axes, integrate_across, moved_along, nodes_on
+from cpjax.partition.sums import site_sums
+from cpjax.partition.table import Table, cumulative_ticks
 from cpjax.partition.target import PartitionTarget
 
-# The table is least accurate for segments that span only a cell or two. Too high an entry wastes a
-# few proposals, whereas too low an entry traps the chain that finds it. So these entries are
-# inflated, by up to _MAX_LOG_RAISE nats, until a proposed partition is expected to have
-# _INNER_SEGMENTS segments with both ends in one cell.
-_INNER_SEGMENTS, _MAX_LOG_RAISE = 0.05, 2.5
-# The fractions of that log inflation for segments whose ends are 0, 1 and 2 cells apart.
-_RAISED_FRACTIONS = (1.0, 0.4, 0.12)
-# Refinement has converged once the log evidence changes by no more than the first of these, and
-# every hidden burst is less probable than the second. Tighter limits would cost more rounds.
-_SETTLED_GAIN, _SETTLED_BURST = 1.5, 0.01
-# A burst attracts the next grid this much more than a change of the same probability, because it
-# needs whole cells to resolve it, whereas a single change needs only subcells.
-_BURST_WEIGHT = 500
-# The cap stops one burst from taking the whole grid, but still lets it prevent convergence.
-_BURST_CAP = 2 * _SETTLED_BURST
-# How many old cells on each side are searched for an anchor. A longer search reaches a peak across
-# a wider valley, but that peak's neighbours are then less likely to suit the new cell.
-_ANCHOR_REACH = 3
-# How many cells' profiles are vectorised at once. More would do needless work on unused cells.
-_PROFILES_PER_CHUNK = 16
+MAX_COUNTED = 20
+"""Up to this cap on the changes, the table has a layer for each number of them."""
 
 
-class Survey(NamedTuple):
-    """One round's summary of the posterior, which is all that the next round starts from.
+# A grid has space for this many cells for each change that the cap allows. Cells are rationed so that
+# the band spans at least this many expected changes, and a longer segment is then very improbable.
+_CELLS_PER_CHANGE, _CHANGES_PER_BAND = 24, 6
+# A change with unusual neighbours does not follow its cell's profile. So this fraction of the
+# proposals ignore it, and it alters the cell's weight by no more than this many nats.
+_UNIFORM_FRACTION, _MAX_LOG_CORRECTION = 0.1, 1.0
+# The partitions from which the shared coordinates' line is chosen.
+_PILOTS = 16
+# Interpolation needs atoms on both sides of a mode. These are in standard deviations.
+_ATOM_OFFSETS = np.array([-2.0, 2.0, -12.0, 12.0, 0.0])
+
+
+class Resolution(NamedTuple):
+    """How finely to tabulate. This trades the table's cost against acceptance, and nothing else.
 
     Attributes
     ----------
-    ranks, edges
-        The edges of the subcells, by rank and in time.
-    mass
-        The expected number of changes in each subcell, plus extra weight for hidden bursts.
-    num_changes
-        The expected number of changes in the whole window.
-    anchors
-        An `Anchor` for each cell.
-    location
-        The fit to the posterior of the shared parameters.
-    log_raise
-        The log of the factor by which the next round inflates a segment within one cell.
-    log_evidence
-        The log joint density of the data and the shared parameters, at the best node.
-    is_settled
-        Whether the round found about the same evidence as the one before, and no hidden burst.
+    first_cells
+        The cells of the first grid, which are even in rank.
+    max_cells
+        The padded number of cells, including the two ends of the window.
+    tolerance
+        The least gain for which an edge is added.
+    band
+        The most cells that a tabulated segment may span.
+    max_rounds
+        The most times that the posterior is tabulated.
     """
 
-    ranks: Array
-    edges: Array
-    mass: Array
-    num_changes: Array
-    anchors: Anchor
-    location: Location
-    log_raise: Array
-    log_evidence: Array
-    is_settled: Array
+    first_cells: int
+    max_cells: int
+    tolerance: float
+    band: int = 256
+    max_rounds: int = 10
 
-    def spread(self, count: Any, exact_cells: Any = None) -> Array:
-        """Return the ranks of the edges of `count` subcells, adapted to this survey.
-
-        If they are to form `exact_cells` cells, none of those is narrower than a gap between knots.
-        """
-        need = need_for_subcells(self.ranks, self.edges, self.mass)
-        if exact_cells is not None:
-            need = cap_need(self.ranks, need, exact_cells)
-        return spread_edges(self.ranks, need, count)
+    @classmethod
+    def of(cls, target: PartitionTarget, *, is_rough: bool = False) -> Self:
+        """Choose a resolution that repays its cost in a default run, or a short one if `is_rough`."""
+        knots, changes = len(target.knots), target.max_changes
+        if is_rough and knots <= 257 and changes <= MAX_COUNTED:
+            return cls(24, 64, 0.2)
+        most = min(96 + _CELLS_PER_CHANGE * changes, (1 + target.changes.is_continuous) * knots + 2)
+        return cls(min(32, most // 2), most + -most % BLOCK, 0.03)
 
 
-class Tabulation(NamedTuple):
-    """The results of a round from which a proposal table is made.
+class Round(NamedTuple):
+    """The results of one round, for M nodes, C cells and a band of B.
 
     Attributes
     ----------
-    profiles, cell_mass
-        Each cell's `Profile`, and its expected number of changes.
-    nodes
-        A row of shared coordinates for each node.
-    log_segment, proposals, messages
-        The segments' factors, the arrays of their proposals and the recursions' messages, each
-        stacked over the nodes.
+    grid, axes
+        The cells, and the axes of the shared coordinates, on which it tabulated.
+    log_entries, proposals
+        With leading axes (M, C, B): the results of `tabulate_band` at each node.
+    log_odds
+        Shape (M,): the odds of a change, if there is a single layer.
+    log_values
+        Shape (M,): the log posterior at each node.
+    masses, log_profiles
+        The expected number of changes in each cell, and each cell's profile.
+    modes, spreads
+        Shape (C, 2, D): the free coordinates on each side of a change in each cell, and roughly
+        their standard deviations.
+    across
+        The field of `SharedProposal`.
     """
 
-    profiles: Profile
-    cell_mass: Array
-    nodes: Array
-    log_segment: Array
-    proposals: PyTree
-    messages: Messages
+    grid: Grid
+    axes: Axes
+    log_entries: Array
+    proposals: Tabulated | None
+    log_odds: Array
+    log_values: Array
+    masses: Array
+    log_profiles: Array
+    modes: Array
+    spreads: Array
+    across: Tabulated | None = None
+
+    def typical_modes(self, count: int) -> Array:
+        """Return `count` points near the modes, from cells that are spread over the grid."""
+        numbers = np.arange(count)
+        chosen = 1 + numbers * (self.grid.end - 1) // count, numbers % 2
+        offsets = np.resize(_ATOM_OFFSETS, (count, 1)) if self.modes.shape[-1] == 1 else 0.0
+        return self.modes[chosen] + offsets * self.spreads[chosen]
+
+    @property
+    def log_subcell_masses(self) -> Array:
+        """The log mass of each subcell, relative to what the table gave its whole cell."""
+        fractions = jnp.nan_to_num(jnp.diff(self.grid.times) / self.grid.widths[:, None])
+        return jnp.log(fractions) + self.log_profiles
+
+    @property
+    def log_corrections(self) -> Array:
+        """The log factor by which each cell's profile corrects its weight."""
+        logs = logsumexp(self.log_subcell_masses, axis=1)
+        return jnp.clip(logs, -_MAX_LOG_CORRECTION, _MAX_LOG_CORRECTION)
 
 
-def shared_prior(target: PartitionTarget) -> Location:
-    """Return the centre and scale of the shared parameters' prior, as a `Location`."""
-    centre, scale = centres_and_scales(target.axes(target.shared_names))
-    return Location(centre, scale, jnp.eye(len(centre)))
+def make_table(target: PartitionTarget, resolution: Resolution | None = None) -> Table:
+    """Refine a grid, and turn the results of the last round into a proposal table."""
+    return _table(target, refine(target, resolution or Resolution.of(target)))
 
 
-def refine(
-    target: PartitionTarget, config: GridConfig, *, has_outer_nodes: bool
-) -> tuple[Survey, Tabulation]:
-    """Run the rounds of refinement, and return the results of the last.
+def make_rough_table(target: PartitionTarget) -> Table:
+    """Build a cheaper table, for a run so short that a fine table would take most of its time."""
+    return make_table(target, Resolution.of(target, is_rough=True))
 
-    With `has_outer_nodes`, the last round and its repeats also tabulate at the outer nodes of the
-    shared parameters. Earlier rounds skip those, since they do not guide the refinement.
-    """
+
+def refine(target: PartitionTarget, resolution: Resolution) -> Round:
+    """Run the rounds, and return the results of the last."""
     if target.likelihood.approximate is not None:
         target = target.replace(series=target.likelihood.approximate(target.series))
-    first, one_round = (
-        _initial_survey(target, config),
-        jax.jit(partial(_round, target, config, has_outer_nodes)),
-    )
+    prior, num_atoms = target.shared_axis, min(32 + 2 * target.max_changes, 256)
+    num_shared, first_grid = len(prior.centre), Grid.even(target, *resolution[:2])
+    is_searched = len(target.knots) > 2 * resolution.max_cells or target.likelihood.log_density
+
+    def search(grid: Grid, axes: Axes, _: Array) -> tuple[Grid, Array]:
+        tree = bursts.search(target, by_name(axes.centre, target.shared_priors))
+        found = bursts.edges_around(tree, resolution.max_cells // 12)
+        return grid.refined(target, found, 0.0), tree.typical_modes(num_atoms)
+
+    @jax.jit
+    def one_round(number: Array, plan: tuple[Any, ...]) -> tuple[Round, tuple[Any, ...], Array]:
+        grid, axes, atoms, log_odds = plan
+        if is_searched:
+            # What counts as a burst depends on the shared parameters, which take time to settle.
+            is_due = (number == 0) | (number == 2) & (num_shared > 0)
+            grid, atoms = lax.cond(is_due, search, lambda g, _, a: (g, a), grid, axes, atoms)
+        found = _tabulate(target, grid, axes, atoms, log_odds, resolution.band)
+        if num_shared > 1:
+            found, axes = _across_the_line(target, found, number)
+        elif num_shared:
+            axes = moved_along(axes, found.log_values)
+        candidates = _candidates(target, found, resolution)
+        finer = grid.refined(target, candidates, resolution.tolerance)
+        atoms = found.typical_modes(num_atoms)
+        is_done = (finer.end - grid.end) * 8 <= grid.end
+        is_done &= jnp.max(candidates.gains) < 10 * resolution.tolerance
+        is_done |= finer.end == grid.end
+        if num_shared:
+            is_done &= is_resolved(found.log_values, 0.55) & (number >= (2 if is_searched else 1))
+        elif target.likelihood.log_density:
+            is_done &= number >= 1
+        return found, (finer, axes, atoms, found.log_odds), is_done
+
+    def iterate(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        return carry[0] + 1, *one_round(carry[0], carry[2])
+
+    axes = Axes(prior.centre, jnp.diag(prior.scale))
+    atoms = jnp.tile(target.free_axis.centre, (num_atoms, 1))
+    log_odds = jnp.full(len(nodes_on(axes)), -2 * jnp.log(target.end))
+    plan, zero = (first_grid, axes, atoms, log_odds), jnp.asarray(0)
     # The loop starts from zeros, since a first round outside it would be compiled a second time.
-    zeros = jax.tree.map(jnp.zeros_like, one_round.eval_shape(first, jnp.asarray(True))[1])
-
-    def next_round(carry: tuple[Array, Survey, Tabulation]) -> tuple[Array, Survey, Tabulation]:
-        return carry[0] + 1, *one_round(carry[1], carry[0] >= config.rounds - 1)
-
-    def should_continue(carry: tuple[Array, Survey, Tabulation]) -> Array:
-        taken, survey, _ = carry
-        may_repeat = taken < config.rounds + config.extra_rounds
-        return (taken < config.rounds) | (may_repeat & ~survey.is_settled)
-
-    return lax.while_loop(should_continue, next_round, (jnp.zeros((), int), first, zeros))[1:]
+    empty = jax.tree.map(jnp.zeros_like, one_round.eval_shape(zero, plan)[0])
+    return lax.while_loop(
+        lambda carry: (carry[0] < resolution.max_rounds) & ~carry[3],
+        iterate,
+        (zero, empty, plan, jnp.asarray(False)),
+    )[1]
 
 
-def _initial_survey(target: PartitionTarget, config: GridConfig) -> Survey:
-    """Return the survey that precedes the first round: edges even in rank, and nothing known."""
-    last_rank, size = jnp.sum(jnp.isfinite(target.knots)) + 1.0, config.cells * config.subcells
-    numbers = np.arange(size + 1)
-    ranks = jnp.minimum(numbers, last_rank) if config.is_exact else last_rank * (numbers / size)
-    edges = time_at_rank(ranks, target.knots, target.end)
-    shapes = ((3,), (2, len(target.free_names)), ())
-    unknown = Anchor(*(jnp.zeros((config.cells, *shape)) for shape in shapes))
-    return Survey(
-        ranks,
-        edges,
-        mass=jnp.zeros(size),
-        num_changes=jnp.ones(()),
-        anchors=unknown,
-        location=shared_prior(target),
-        log_raise=jnp.zeros(()),
-        log_evidence=jnp.full((), -np.inf),
-        is_settled=jnp.asarray(False),
-    )
+def _layers(target: PartitionTarget, log_odds: Array) -> Layers:
+    if target.max_changes <= MAX_COUNTED:
+        return Layers.counting(target.changes.log_count_weights)
+    return Layers.single(log_odds)
 
 
-def _round(
-    target: PartitionTarget, config: GridConfig, has_outer_nodes: bool, old: Survey, is_last: Array
-) -> tuple[Survey, Tabulation]:
-    """Tabulate the posterior on a grid that is adapted to the `old` survey."""
-    ranks, edges = old.ranks, old.edges
-    if not config.is_exact:
-        cells = config.cells_for(old.num_changes, is_last)
-        is_discrete = not target.changes.is_continuous
-        ranks = old.spread(cells * config.subcells, cells if is_discrete else None)
-        if config.resolves_gaps or is_discrete:
-            ranks = align_cells(ranks, config.subcells)
-        edges = time_at_rank(ranks, target.knots, target.end)
-    profiles = _profiles(target, old, edges, config)
-    grid, axes = Grid(edges[:: config.subcells], profiles.point), target.axes(target.free_names)
+def _sum_partitions(
+    target: PartitionTarget, log_entries: Array, end: Array, log_odds: Array
+) -> tuple[Array, Marginals, Array]:
+    """Return the log evidence, the marginals and the odds of a change, for one node.
 
-    def tabulate(node: Array) -> tuple[Array, tuple[Any, ...]]:
-        shared = by_name(node, target.shared_names)
-        log_evidence, proposals = map_segment_densities(
-            partial(approximate, target, axes),
-            target,
-            grid,
-            shared,
-            axes,
-            TABLE_NODES,
-            is_exact=False,
-        )
-        log_segment = segment_factors(target, grid, profiles.log_width, log_evidence)
-        if config.subcells > 1:
-            log_segment += old.log_raise * _short_segment_weights(config.cells)
-        messages = Messages.of(log_segment, target.changes.log_count_weights)
-        log_posterior = logsumexp(messages.log_joint) + target.log_shared_factor(shared)
-        return log_posterior, (log_segment, proposals, messages)
-
-    inner = old.location.nodes()
-    nodes = jnp.concatenate([inner, old.location.outer_nodes(shared_prior(target).scale)])
-    count = jnp.where(is_last & has_outer_nodes, len(nodes), len(inner))
-    log_posterior, tables = map_first(tabulate, nodes, count)
-    log_posterior = log_posterior[: len(inner)]
-    best = jnp.nanargmax(log_posterior) if target.shared_names else 0
-    log_segment, messages = jax.tree.map(lambda leaf: leaf[best], (tables[0], tables[2]))
-
-    log_mass = jnp.nan_to_num(messages.log_changes_per_cell(), nan=-np.inf)
-    anchors = Anchor(
-        *_anchor_times_and_free(target, grid, log_segment, messages, tables[1], best),
-        log_density=log_mass - profiles.log_width,
-    )
-    cell_mass, bursts = jnp.exp(log_mass), _hidden_bursts(target, profiles, messages)
-    mass = cell_mass[:, None] * profiles.probabilities + _BURST_WEIGHT * bursts
-    gain = log_posterior[best] - old.log_evidence
-    is_settled = ~(jnp.abs(gain) > _SETTLED_GAIN) & (jnp.max(bursts) < _SETTLED_BURST)
-    location = old.location.refit(log_posterior)
-    log_raise = old.log_raise + math.log(_INNER_SEGMENTS) - messages.log_inner_segments(log_segment)
-    log_raise = jnp.clip(jnp.nan_to_num(log_raise), 0.0, _MAX_LOG_RAISE)
-    survey = Survey(
-        ranks,
-        edges,
-        mass.ravel(),
-        jnp.sum(cell_mass),
-        anchors,
-        location,
-        log_raise,
-        log_posterior[best],
-        is_settled,
-    )
-    return survey, Tabulation(profiles, cell_mass, nodes, *tables)
-
-
-def _anchor_times_and_free(
-    target: PartitionTarget,
-    grid: Grid,
-    log_segment: Array,
-    messages: Messages,
-    proposals: PyTree,
-    node: Any,
-) -> tuple[Array, Array]:
-    """Return `Anchor.times` and `Anchor.free` for a change in each cell."""
-    before, after = messages.likeliest_neighbours(log_segment, target.changes.log_count_weights)
-    cells, (starts, stops) = np.arange(len(grid.points)), grid.sites()
-    sides = jnp.column_stack([before, cells + 1]), jnp.column_stack([cells, after])
-    centres = jax.vmap(jax.vmap(lambda pair: proposal_at(target, proposals, node, pair).centre))
-    times = jnp.column_stack([starts.time[before], grid.points, stops.time[after]])
-    return times, centres(pair_index(*sides, len(cells)))
-
-
-def _hidden_bursts(target: PartitionTarget, profiles: Profile, messages: Messages) -> Array:
-    """Return, for each subcell, the capped probability that a burst has one of its ends there.
-
-    The table cannot see a segment inside one cell until the next grid has edges around it.
+    A single layer needs the odds that the prior gives to one more change, at the number of changes
+    that those odds lead to. They are found by iteration from `log_odds`, within a shrinking bracket.
     """
-    count = jnp.argmax(messages.log_joint)
-    log_odds = jnp.diff(target.changes.log_count_weight(count + np.arange(1, 3)))[0]
-    # The prior factor for one more change is zero or undefined at the cap on their number. It
-    # scales as 1 / end^2, which serves as a floor.
-    log_odds = jnp.fmax(log_odds, -2 * jnp.log(target.end))
-    logs = jnp.nan_to_num(profiles.log_bursts + log_odds, nan=-np.inf, neginf=-np.inf)
-    # The cap scales a whole row, so that the next grid still favours the most probable ends.
-    excess = jnp.maximum(jnp.max(logs, axis=1, keepdims=True) - math.log(_BURST_CAP), 0.0)
-    own, of_next = jnp.split(jnp.exp(logs - excess), 2, axis=1)
-    return jnp.maximum(own, jnp.roll(of_next, 1, axis=0))
+
+    def run(log_odds: Array) -> tuple[Messages, Marginals]:
+        messages = backward(log_entries, _layers(target, log_odds), end, end)
+        return messages, forward(log_entries, messages, end)
+
+    if target.max_changes <= MAX_COUNTED:
+        messages, marginals = run(log_odds)
+        return messages.log_evidence, marginals, log_odds
+    weights = jnp.asarray(target.changes.log_count_weights)
+    lowest, highest = (
+        bound(jnp.arange(len(weights)), where=jnp.isfinite(weights), initial=initial)
+        for bound, initial in ((jnp.min, len(weights)), (jnp.max, 0))
+    )
+
+    def iterate(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        log_odds, low, high, *_ = carry
+        messages, marginals = run(log_odds)
+        mean = jnp.sum(marginals.masses)
+        count = jnp.clip(mean.astype(int) + 1, lowest, jnp.maximum(highest - 1, lowest))
+        wanted = jnp.where(highest > lowest, weights[count + 1] - weights[count], log_odds)
+        wanted = jnp.where(mean < lowest - 0.3, jnp.inf, jnp.nan_to_num(wanted, nan=0.0))
+        wanted = jnp.where(mean > highest + 0.3, -jnp.inf, wanted)
+        low, high = select(wanted > log_odds, (log_odds, high), (low, log_odds))
+        middle = jnp.sinh((jnp.arcsinh(low) + jnp.arcsinh(high)) / 2)
+        is_done = (jnp.abs(wanted - log_odds) < 0.05) | (high - low < 0.05 + 1e-12 * jnp.abs(low))
+        log_evidence = messages.log_evidence + weights[count] - count * log_odds
+        following = jnp.where((wanted > low) & (wanted < high), wanted, middle)
+        return following, low, high, is_done, (log_evidence, marginals, log_odds)
+
+    shapes = jax.eval_shape(run, log_odds)[1]
+    empty = (log_odds, jax.tree.map(jnp.zeros_like, shapes), log_odds)
+    first = (log_odds, jnp.asarray(-1e15), jnp.asarray(1e15), jnp.asarray(False), empty)
+    return lax.while_loop(lambda carry: ~carry[3], iterate, first)[4]
 
 
-def _short_segment_weights(num_cells: int) -> Array:
-    """Return, for each pair of sites, the fraction of `Survey.log_raise` that its entry gets."""
-    sites = jnp.arange(num_cells + 1)
-    apart = sites + 1 - sites[:, None]
-    return sum(
-        ((apart == n) * fraction for n, fraction in enumerate(_RAISED_FRACTIONS)), jnp.zeros(())
+def _tabulate(
+    target: PartitionTarget, grid: Grid, axes: Axes, atoms: Array, log_odds: Array, band: int
+) -> Round:
+    """Tabulate the posterior on a grid, at each node of the shared parameters."""
+    sites, band = target.locate(grid.sites), min(len(grid.sites), band)
+    low, high = target.changes.inner_times(grid.times[:, 0], grid.times[:, -1])
+    spreads = jnp.maximum(high - low, 0.0) / 2
+
+    def at_node(each: tuple[Array, Array]) -> tuple[Any, ...]:
+        shared = by_name(each[0], target.shared_priors)
+        given = target.with_history(shared)
+        sums = site_sums(given, shared, sites.num_before, atoms)
+        log_entries, proposals = tabulate_band(given, shared, sites, spreads, grid.end, band, sums)
+        weighted = with_widths(log_entries, jnp.log(grid.widths), grid.end)
+        log_evidence, marginals, log_odds = _sum_partitions(target, weighted, grid.end, each[1])
+        log_value = log_evidence + target.log_shared_factor(shared)
+        return log_entries, proposals, log_odds, log_value, marginals
+
+    nodes = nodes_on(axes)
+    log_entries, proposals, log_odds, log_values, marginals = map_stacked(
+        lax.map, at_node, (nodes, log_odds)
+    )
+    weights = jax.nn.softmax(log_masses(log_values)) if len(nodes) > 1 else jnp.ones(1)
+    best, cells = jnp.argmax(weights), jnp.arange(len(grid.sites))
+    previous, following = marginals.previous[best], marginals.following[best]
+    starts, stops = jnp.column_stack([previous, cells]), jnp.column_stack([cells, following])
+    modes = spreads = jnp.zeros((*starts.shape, 0))
+    if proposals is not None:
+        modes, roots = (x[best, starts, stops - starts] for x in proposals[:2])
+        spreads = jnp.linalg.norm(roots, axis=-1)
+        modes += jax.vmap(jax.vmap(target.shift))(modes, sites.time[starts], sites.time[stops])
+    shared = by_name(nodes[best], target.shared_priors)
+    profiles = log_profiles(target, shared, grid, jnp.column_stack([previous, following]), modes)
+    masses = jnp.nansum(weights[:, None] * marginals.masses, axis=0)
+    return Round(
+        grid, axes, log_entries, proposals, log_odds, log_values, masses, profiles, modes, spreads
     )
 
 
-def _with_next(rows: Array, last: Any) -> Array:
-    """Append the next cell's row to each cell's. The final cell gets a row filled with `last`."""
-    return jnp.hstack([rows, jnp.pad(rows[1:], ((0, 1), (0, 0)), constant_values=last)])
+def _across_the_line(target: PartitionTarget, found: Round, number: Array) -> tuple[Round, Axes]:
+    """Integrate over the other shared coordinates at each node, and improve the axes."""
+    table, nodes = _table(target, found), nodes_on(found.axes)
+    best = nodes[jnp.argmax(log_masses(found.log_values))]
+    # The first partitions are drawn at the best node, and then there is one at each node.
+    points = jnp.concatenate([jnp.tile(best, (_PILOTS, 1)), nodes])
+    keys = jax.vmap(partial(subkey, jax.random.key(0)))(jnp.arange(len(points)))
+    positions = jax.vmap(partial(typical_position, target, table))(keys, points)
+
+    @jax.jit
+    def logdensity(number: Array, point: Array) -> Array:
+        return log_shared_conditional(target, get_row(positions, number), point)
+
+    def at_node(number: Array) -> tuple[Array, Tabulated]:
+        return integrate_across(partial(logdensity, number), found.axes, points[number])
+
+    log_integrals, across = lax.map(at_node, _PILOTS + jnp.arange(len(nodes), dtype=jnp.int32))
+    log_values = found.log_values + log_integrals
+    axes = lax.cond(
+        (number >= 2) & is_resolved(log_values, 0.9),
+        lambda: moved_along(found.axes, log_values),
+        lambda: fit_axes(logdensity, _PILOTS, best, target.shared_axis.scale),
+    )
+    return found._replace(log_values=log_values, across=across), axes
 
 
-def _profiles(target: PartitionTarget, old: Survey, edges: Array, config: GridConfig) -> Profile:
-    """Return the `Profile` of each new cell.
+def _candidates(target: PartitionTarget, found: Round, resolution: Resolution) -> Candidates:
+    """Return the edges that might be added to a round's grid.
 
-    Each uses three anchors from the old grid: that of the old cell at its middle, and the densest
-    nearby on each side.
+    The table has no segment that is longer than its band. So edges are rationed wherever they would
+    leave a whole band with few changes in it.
     """
-    num_subcells = config.subcells
-    starts, widths = (x.reshape(-1, num_subcells) for x in (edges[:-1], jnp.diff(edges)))
-    if num_subcells == 1:
-        return jax.vmap(Profile.undivided)(starts, widths)
-    samples = starts[:, np.array([0, num_subcells // 2, num_subcells - 1])]
-    first, middle, last = ((count_at_most(old.edges, samples) - 1) // num_subcells).T[..., None]
-    # The densest anchor nearby is used, so that a peak's curve is followed past the valleys beside
-    # it, which may hide a second peak.
-    reach = np.arange(_ANCHOR_REACH)
-    sides = jnp.minimum(first, middle - 1) - reach, jnp.maximum(last, middle + 1) + reach
-    sides = jnp.clip(jnp.stack(sides), 0, len(starts) - 1)
-    densest = jnp.argmax(take(old.anchors.log_density, sides), axis=-1, keepdims=True)
-    left, right = jnp.take_along_axis(sides, densest, axis=-1, mode="clip")
-    near = jnp.column_stack([left, middle, right])
-    anchors = jax.tree.map(lambda leaf: jnp.take(leaf, near, axis=0, mode="clip"), old.anchors)
+    grid, expected = found.grid, jnp.cumsum(found.masses)
+    log_densities = jnp.log(found.masses / grid.widths)[:, None] + found.log_profiles
+    ranks, gains = grid.splits(target, log_densities)
+    first, last = (
+        jnp.minimum(count_at_most(expected, expected + side * _CHANGES_PER_BAND / 2), grid.end)
+        for side in (-1, 1)
+    )
+    wanted = jnp.cumsum(jnp.sum(gains > resolution.tolerance, axis=1))
+    allowed = (resolution.band - BLOCK - (last - first)) / (wanted[last] - wanted[first] + 1)
+    # A gain falls with about the cube of a cell's width.
+    return Candidates(ranks, gains * jnp.clip(allowed, 0.0, 1.0)[:, None] ** 3)
 
-    chunk_size, shared = (
-        math.gcd(len(starts), _PROFILES_PER_CHUNK),
-        by_name(old.location.centre, target.shared_names),
+
+def _table(target: PartitionTarget, found: Round) -> Table:
+    """Turn a round into a proposal table, with each cell's weight corrected by its profile."""
+    grid, logs = found.grid, found.log_subcell_masses
+    log_widths, widths = jnp.log(grid.widths) + found.log_corrections, jnp.diff(grid.times)
+    probabilities = (1 - _UNIFORM_FRACTION) * jax.nn.softmax(logs, axis=1)
+    probabilities += _UNIFORM_FRACTION * widths / grid.widths[:, None]
+    probabilities = jnp.nan_to_num(probabilities, nan=1 / widths.shape[1])
+
+    def ticks(each: tuple[Array, Array]) -> Array:
+        log_entries = with_widths(each[0], log_widths, grid.end)
+        messages = backward(log_entries, _layers(target, each[1]), grid.end, grid.end)
+        return cumulative_ticks(log_entries, messages, grid.end)
+
+    return Table(
+        grid=grid,
+        fractions=jnp.cumulative_sum(probabilities[:, :-1], axis=1, include_initial=True),
+        slopes=jnp.nan_to_num(widths / probabilities),
+        ticks=map_stacked(lax.map, ticks, (found.log_entries, found.log_odds)),
+        proposals=found.proposals,
+        shared=SharedProposal.of(found.axes, found.log_values, found.across),
+        log_odds=found.log_odds,
+        expected=jnp.cumsum(found.masses),
     )
-    chunks = jax.tree.map(
-        lambda leaf: leaf.reshape(len(leaf) // chunk_size, chunk_size, *leaf.shape[1:]),
-        (_with_next(starts, edges[-1]), _with_next(widths, 0.0), anchors),
-    )
-    num_chunks = (count_used(edges[::num_subcells]) - 1) // chunk_size + 1
-    profile = partial(
-        make_profile, target.with_history(shared), shared, seeks_gaps=config.resolves_gaps
-    )
-    found = map_first(jax.vmap(lambda own: profile(*own)), chunks, num_chunks)
-    found = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), found)
-    padding = Profile(0.0, edges[-1], -jnp.inf, -jnp.inf)  # pyright: ignore
-    return jax.vmap(select, (0, 0, None))(starts[:, 0] < edges[-1], found, padding)

@@ -1,127 +1,142 @@
-"""The nodes at which the shared parameters are tabulated, and a proposal for those parameters.
+"""The nodes at which the shared parameters are tabulated, and the proposal for those parameters.
 
-Given the shared parameters, the posterior factorises over the segments. So the engine keeps a table
-at each of a few values of them, called nodes: a centre and four more along each coordinate, or for
-two coordinates a 5 by 5 lattice, which also shows their correlation. Each table gives
+Given the shared parameters, the posterior factorises over the segments. But they trade off against
+the number of changes, since many changes can mimic noise. So the engine keeps a table at each of a
+few *nodes* on a line. Each table gives
 
     p(shared, data) = p(shared) * sum over all partitions of p(partition, data | shared)
 
-at its node. A parabola through the logs of these values sets the next round's centre and scale, and
-after the last round those of a Student t proposal.
+at its node, and these values shape the proposal along the line. The first nodes span the prior, and
+each round closes in on the peak.
 
-Four outer nodes along each coordinate span the prior. Without them, a chain that starts in a
-distant minor mode would have so large an importance weight that it never left.
+With several shared coordinates, the line follows the one that the partition most affects.
+Across it, the proposal follows the density given one typical partition at each node.
 """
 
-import itertools
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
-from jax.scipy.special import logsumexp
 
-from cpjax.approximations.base import Mixture, PointMass, Proposal
-from cpjax.approximations.student_t import StudentT
+from cpjax.approximations.laplace import newton
+from cpjax.approximations.tabulated import NUM_NODES, OFFSETS, Axes, Tabulated, tabulate
+from cpjax.numerics.arrays import materialize, take_row
 from cpjax.numerics.linalg import cholesky, invert_lower
+from cpjax.numerics.random import subkey
 
-# The distance between nodes, in standard deviations. Closer nodes would each suit their proposals
-# better, but five of them would no longer cover the posterior.
-_SPACING = 1.2
-_OFFSETS = _SPACING * np.arange(-2, 3)
-_LATTICE = np.array(list(itertools.product(_OFFSETS, repeat=2)))
-# One refit multiplies a scale by a factor between these, and moves the mode by at most _MAX_STEP
-# standard deviations from the parabola's middle node. Looser limits would converge in fewer rounds,
-# but a parabola through distant nodes is only a rough guide.
-_MIN_ZOOM, _MAX_ZOOM = 0.2, 2.0
-_MAX_STEP = 3 * _SPACING
-# A node with no mass counts as this many nats below the best, which keeps the parabola finite.
-_MAX_DROP = 1e12
-# The outer nodes are at least this much further apart than the inner ones, to stay clear of them.
-_MIN_WIDENING = 4.0
-# The fraction of proposals from the wide component. Most are rejected, but they bound the
-# importance weights far from the main mode.
-_WIDE_FRACTION = 0.02
+# Uncertainty about the partition widens an axis by at most this factor at first. The tables at the
+# nodes then correct it.
+_MAX_WIDENING = 3.0
 
 
-class Location(NamedTuple):
-    """The centre and standard deviation of each shared coordinate, and their correlation matrix."""
+class SharedProposal(NamedTuple):
+    """The proposal for d shared coordinates, as distances along some axes.
 
-    centre: Array
-    scale: Array
-    correlation: Array
-
-    def nodes(self) -> Array:
-        """Return the inner nodes as rows. With no shared parameters there is one, empty, row."""
-        size = len(self.centre)
-        steps = _LATTICE if size == 2 else np.pad(_along_axes(size), ((1, 0), (0, 0)))
-        return self.centre + self.scale * steps
-
-    def refit(self, log_posterior: Array) -> "Location":
-        """Return a location fitted to the unnormalised log posterior at the `nodes`."""
-        values = jnp.fmax(log_posterior - jnp.nanmax(log_posterior), -_MAX_DROP)
-        correlation = self.correlation
-        if len(self.centre) == 2:
-            square = values.reshape(len(_OFFSETS), -1)
-            along_axes = jnp.stack([logsumexp(square, axis=1), logsumexp(square, axis=0)])
-            correlation = _lattice_correlation(values)
-        else:
-            along_axes = jnp.insert(values[1:].reshape(-1, len(_OFFSETS) - 1), 2, values[0], axis=1)
-        shift, zoom = jax.vmap(_fit_peak)(along_axes)
-        return Location(self.centre + self.scale * shift, self.scale * zoom, correlation)
-
-    def widened(self, prior_scale: Array) -> "Location":
-        """Return an uncorrelated location with this centre, at least as wide as the prior."""
-        scale = jnp.maximum(prior_scale, _MIN_WIDENING * self.scale)
-        return Location(self.centre, scale, jnp.eye(len(scale)))
-
-    def outer_nodes(self, prior_scale: Array) -> Array:
-        """Return four nodes along each coordinate of the `widened` location."""
-        return self.centre + self.widened(prior_scale).scale * _along_axes(len(self.centre))
-
-    def proposal(self, prior_scale: Array) -> Proposal:
-        """Return a defensive mixture of Student t proposals: mostly this one, rarely `widened`."""
-        if not len(self.centre):
-            return PointMass()
-        narrow, wide = (each._student_t() for each in (self, self.widened(prior_scale)))
-        return Mixture(narrow, wide, _WIDE_FRACTION)
-
-    def _student_t(self) -> StudentT:
-        inverse = invert_lower(cholesky(self.correlation)) / self.scale
-        return StudentT.from_precision(self.centre, inverse.T @ inverse)
-
-
-def _along_axes(size: int) -> np.ndarray:
-    """Return the offsets of four nodes along each of `size` coordinates, without the centre."""
-    return np.kron(np.eye(size), np.delete(_OFFSETS, 2)[:, None])
-
-
-def _lattice_correlation(values: Array) -> Array:
-    """Estimate the correlation matrix of two coordinates from the log density on the lattice.
-
-    Each node counts as uniform over its square, which adds spacing^2 / 12 to the variances and
-    keeps the matrix positive definite.
+    Attributes
+    ----------
+    axes, inverse, log_volume
+        The axes, of which the first is the line, and the inverse and log determinant of their matrix.
+    along
+        The proposal for the distance along the line.
+    across
+        For each node, the proposal for the other distances. It is None if there are none.
     """
-    weights = jax.nn.softmax(values)
-    deviations = _LATTICE - weights @ _LATTICE
-    scatter = jnp.matmul(weights * deviations.T, deviations) + _SPACING**2 / 12 * jnp.eye(2)
-    return scatter / jnp.sqrt(jnp.outer(jnp.diag(scatter), jnp.diag(scatter)))
+
+    axes: Axes
+    inverse: Array
+    log_volume: Array
+    along: Tabulated
+    across: Tabulated | None
+
+    @classmethod
+    def of(cls, axes: Axes, log_values: Array, across: Tabulated | None) -> "SharedProposal":
+        """Make the proposal from the log marginal posterior at the nodes."""
+        root = axes.root
+        along = Tabulated.of(_standard(1), jnp.broadcast_to(log_values, (1, NUM_NODES)))
+        factor = cholesky(root @ root.T) if len(root) else root
+        inverse = root.T @ invert_lower(factor).T @ invert_lower(factor)
+        return cls(axes, inverse, jnp.sum(jnp.log(jnp.diag(factor))), along, across)
+
+    def _across_at(self, along: Array) -> Tabulated:
+        return jax.tree.map(lambda x: take_row(x, _nearest(along)), self.across)
+
+    def draw(self, rng_key: Array) -> tuple[Array, Array]:
+        """Draw the shared coordinates, and return them with their log density."""
+        if not len(self.inverse):
+            return jnp.zeros(0), jnp.zeros(())
+        z, logdensity = self.along.draw(subkey(rng_key, 0))
+        if self.across is not None:
+            others, of_others = self._across_at(z[0]).draw(subkey(rng_key, 1))
+            z, logdensity = jnp.append(z, others), logdensity + of_others
+        point = materialize(self.axes.centre + jnp.sum(self.axes.root * z, axis=1))
+        return point, logdensity - self.log_volume
+
+    def logdensity(self, point: Array) -> Array:
+        """Evaluate the normalised log density of some shared coordinates."""
+        if not len(point):
+            return jnp.zeros(())
+        z = jnp.sum(self.inverse * (point - self.axes.centre), axis=1)
+        of_others = 0.0 if self.across is None else self._across_at(z[0]).logdensity(z[1:])
+        return self.along.logdensity(z[:1]) + of_others - self.log_volume
+
+    def node_at(self, point: Array) -> Array | int:
+        """Return the index of the node that is nearest to some shared coordinates."""
+        return _nearest(jnp.sum(self.inverse[0] * (point - self.axes.centre))) if len(point) else 0
 
 
-def _fit_peak(values: Array) -> tuple[Array, Array]:
-    """Estimate the centre and standard deviation of a density from its logs at the `_OFFSETS`."""
-    offsets = jnp.asarray(_OFFSETS)
-    middle = jnp.clip(jnp.argmax(values), 1, len(values) - 2)
-    left, top, right = values[middle + jnp.arange(-1, 2)]
-    curvature = jnp.maximum((2 * top - left - right) / _SPACING**2, _MAX_ZOOM**-2)
-    step = jnp.clip((right - left) / (2 * _SPACING * curvature), -_MAX_STEP, _MAX_STEP)
-    # The fit must also span a second mode, and stay wide while the mode lies beyond the nodes.
-    weights = jax.nn.softmax(values)
-    scatter = jnp.sqrt(weights @ (offsets - weights @ offsets) ** 2)
-    overshoot = (jnp.abs(step) - _SPACING) / 2
-    spread = jnp.max(jnp.array([lax.rsqrt(curvature), scatter, overshoot]))
-    # Once the nodes resolve the density, the mean is a better centre, as it allows for skew.
-    mode = offsets[middle] + step
-    is_resolved = (scatter > _SPACING / 2) & (jnp.abs(mode) < _SPACING)
-    return jnp.where(is_resolved, weights @ offsets, mode), jnp.clip(spread, _MIN_ZOOM, _MAX_ZOOM)
+def _standard(size: int) -> Axes:
+    return Axes(jnp.zeros(size), jnp.eye(size))
+
+
+def _nearest(along: Array) -> Array:
+    """Return the index of the node that is nearest to a distance along the line."""
+    is_past = (jnp.where(along > x, jnp.int32(1), 0) for x in (OFFSETS[1:] + OFFSETS[:-1]) / 2)
+    return materialize(sum(is_past, jnp.int32(0)))
+
+
+def moved_along(axes: Axes, log_values: Array) -> Axes:
+    """Move and scale the line, to suit the log marginal posterior at its nodes."""
+    line = Axes(axes.centre, axes.root[:, :1]).corrected(log_values[None])
+    return Axes(line.centre, axes.root.at[:, :1].set(line.root))
+
+
+def integrate_across(
+    logdensity_fn: Callable[[Array], Array], axes: Axes, node: Array
+) -> tuple[Array, Tabulated]:
+    """Integrate a density across the line at a node, relative to its value there, with a proposal."""
+    size = len(node) - 1
+    log_integral, proposal = tabulate(
+        lambda z: logdensity_fn(node + axes.root[:, 1:] @ z), _standard(size)
+    )
+    return log_integral - logdensity_fn(node), proposal
+
+
+def nodes_on(axes: Axes) -> Array:
+    """Return the nodes as rows. With no shared parameters there is one, empty, row."""
+    return axes.nodes()[0] if len(axes.centre) else jnp.zeros((1, 0))
+
+
+def fit_axes(
+    logdensity_fn: Callable[[Array, Array], Array], count: int, start: Array, scales: Array
+) -> Axes:
+    """Fit axes to the posterior, with the first along the coordinate that the partition most affects.
+
+    `logdensity_fn(number, point)` is the log density of the shared coordinates, given one of `count`
+    partitions that were drawn at `start`. By Louis's (1982) identity, their marginal precision is
+    the conditional one less the covariance of the gradient over those partitions.
+    """
+    centre, root = newton(partial(logdensity_fn, jnp.int32(0)), start, scales)
+    covariance = root @ root.T
+    gradients = lax.map(
+        lambda number: jax.jacfwd(partial(logdensity_fn, number))(centre),
+        jnp.arange(count, dtype=jnp.int32),
+    )
+    missing = jnp.var(jnp.nan_to_num(gradients) @ covariance, axis=0) / jnp.diag(covariance)
+    order = jnp.argsort(-missing)
+    # A triangular root keeps each axis near one coordinate, whose prior may make it very skewed.
+    root = cholesky(covariance[order][:, order])[jnp.argsort(order)]
+    widening = lax.rsqrt(jnp.maximum(1 - jnp.max(missing), _MAX_WIDENING**-2))
+    return Axes(centre, root.at[:, 0].multiply(widening))

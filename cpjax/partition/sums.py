@@ -1,25 +1,28 @@
-"""Sums of a likelihood's `log_density`: exact for a position, and approximate for the table.
+"""Sums of a likelihood's `log_density`: exact for a path, and approximate for the table.
 
-The table needs the sum over the segment between every pair of sites, at many values of the free
-parameters. With one free parameter x, the cumulative sum F[j](x) over the observations before start
-site j is tabulated at some values of x, with its derivative. The sum from start site i to stop site
-j is F[j + 1](x) - F[i](x), and cubic Hermite interpolation gives it at any other x. One
-observation's log density is smooth on a far wider scale than a segment's posterior, so a few
-hundred values serve segments of any length.
+The table needs the sum over the segment between every pair of sites, as a function of the free
+coordinates. So the cumulative sums up to each site are stored at a few values of those, called
+*atoms*, with their derivatives. Most atoms lie around the modes of the probable segments. One
+observation's log density is smooth on a far wider scale than a segment's posterior, so a hundred
+atoms serve segments of any length.
 
-With more free parameters, a likelihood may `merge` the observations between neighbouring sites into
-one, so that a sum has a term for each cell.
+With one free coordinate, the sums are interpolated between atoms by cubic Hermite polynomials. With
+more, a segment takes the atom that suits it best, and expands its sum about that to second order. A
+short segment's posterior is too wide for either, and it is summed directly.
+
+A likelihood may instead `merge` the observations between neighbouring sites into one, so that a sum
+has a term for each cell.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cpjax.kernels.partition import Partition
+from cpjax.approximations.laplace import derivatives
 from cpjax.numerics.arrays import (
     TERMS_PER_ITERATION,
     batch_max,
@@ -28,49 +31,46 @@ from cpjax.numerics.arrays import (
     sum_by_group,
     sum_over_range,
     take,
+    take_row,
 )
-from cpjax.numerics.quadrature import place_nodes
-from cpjax.partition.coordinates import Axis, by_name
-from cpjax.partition.series import Observation, run_recursion
-from cpjax.partition.target import Coordinates, PartitionTarget
+from cpjax.partition.coordinates import Coordinates
+from cpjax.partition.series import Observation, Segment, run_recursion
+from cpjax.partition.target import PartitionTarget
 
-# The sums are tabulated at this many points over the prior's range for each quadrature node, and at
-# three quantiles of the posterior given each of up to _MAX_DATA_POINTS single observations. More
-# points interpolate better, and each costs a pass over the data.
-_PRIOR_POINTS_PER_NODE = 8
-_MAX_DATA_POINTS = 128
 # The floor on one log density. Without it, one impossible observation would swamp the cumulative
 # sums of all that follow. It is low enough to rule out any segment that holds that observation.
 _FLOOR = -1e6
 
-Sums = Callable[[Array, Array, Array], Array]
-"""`(start site, stop site, free coordinates) -> sum` of the log densities between the sites."""
+Sums = Callable[[Array, Array, Segment, Array], tuple[Callable[[Array], Array], Array]]
+"""`(start site, stop site, segment, guess) -> (sum_at, guess)`, for the segment between two sites.
+
+`sum_at` gives the sum at some free coordinates. `guess` is where to begin the search for its mode.
+"""
 
 
-def sum_log_density(target: PartitionTarget, position: Partition[Any], lasts: Array) -> Array:
-    """Return the exact sum of `log_density` over all observations, for one position.
+def sum_log_density(
+    target: PartitionTarget, coordinates: Coordinates, shared: Coordinates, ends: Array
+) -> Array:
+    """Return the exact sum of `log_density` over each of some consecutive segments.
 
-    `lasts` counts the observations up to each segment's stop. Each iteration takes the next few
-    observations from one segment. So the positions in a batch need about the same number of
-    iterations wherever their changes lie, and any `recursion` runs without storing its history.
+    `coordinates` has a row for each segment, and `ends` counts the observations up to the start of
+    each and the stop of the last. Each iteration takes the next few observations from one segment.
+    So the paths in a batch need about the same number of iterations wherever their changes lie. Any
+    `recursion` runs from the start of the series, unless the target is `with_history`.
     """
-    series, recursion = target.series, target.likelihood.recursion
-    own, offsets = (
-        target.from_params(position.params),
-        jnp.arange(TERMS_PER_ITERATION, dtype=jnp.int32),
-    )
+    series, offsets = target.series, jnp.arange(TERMS_PER_ITERATION, dtype=jnp.int32)
+    recursion = None if "history" in series.columns else target.likelihood.recursion
 
     def add(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        slot, first, history, total = carry
-        last = take(lasts, slot)
-        values = target.values({name: take(x, slot) for name, x in own.items()} | position.shared)
-        values, is_inside = jax.tree.map(materialize, values), first + offsets < last
-        rows = jnp.minimum(first + offsets, last)
+        slot, first, history, totals = carry
+        last = take(ends, slot + 1)
+        own = {name: take_row(x, slot) for name, x in coordinates.items()}
+        values = jax.tree.map(materialize, target.values(own | shared))
+        rows, is_inside = jnp.minimum(first + offsets, last), first + offsets < last
         histories = jnp.zeros(TERMS_PER_ITERATION)
         if recursion is not None:
-            decays, inputs = jax.vmap(recursion, (None, 0))(
-                values, jax.vmap(series.observation)(rows)
-            )
+            observations = jax.vmap(series.observation)(rows)
+            decays, inputs = jax.vmap(recursion, (None, 0))(values, observations)
             steps = jnp.where(is_inside, decays, 1.0), jnp.where(is_inside, inputs, 0.0)
             history, histories = run_recursion(history, *steps)
 
@@ -78,92 +78,147 @@ def sum_log_density(target: PartitionTarget, position: Partition[Any], lasts: Ar
             past = {} if recursion is None else {"history": history}
             return target.log_density(values, series.observation(row) | past)
 
-        total += jnp.sum(jnp.where(is_inside, jax.vmap(term)(rows, histories), 0.0))
+        total = jnp.sum(jnp.where(is_inside, jax.vmap(term)(rows, histories), 0.0))
+        totals += jnp.where(jnp.arange(len(totals)) == slot, total, 0.0)
         first = jnp.minimum(first + TERMS_PER_ITERATION, last)
         return (
-            jnp.where((first == last) & (last < series.size), slot + 1, slot),
+            jnp.where((first == last) & (last < ends[-1]), slot + 1, slot),
             first,
             history,
-            total,
+            totals,
         )
 
-    start = (jnp.int32(0), jnp.int32(0), jnp.zeros(()), jnp.zeros(()))
-    return lax.while_loop(lambda carry: batch_max(carry[1] < series.size), add, start)[-1]
+    start = (jnp.int32(0), ends[0], jnp.zeros(()), jnp.zeros(len(ends) - 1))
+    return lax.while_loop(lambda carry: batch_max(carry[1] < ends[-1]), add, start)[-1]
 
 
-def merged_sums(target: PartitionTarget, last: Array, shared: Coordinates) -> Sums:
-    """Return `Sums` over the groups that the likelihood's `merge` makes, one for each stop site.
+def floored_density(
+    target: PartitionTarget, shared: Coordinates, free: Array, observation: Observation
+) -> Array:
+    """Return one observation's `log_density`, raised to a finite floor."""
+    value = target.log_density(target.segment_values(free, shared), observation)
+    return jnp.where(value > _FLOOR, value, _FLOOR)
 
-    `last` counts the observations up to each stop site.
+
+def running_sums(target: PartitionTarget, shared: Coordinates, before: Array, free: Array) -> Array:
+    """Return how the sum of `log_density` varies as a change moves among some times in each cell.
+
+    `before` has a row for each cell, which counts the observations up to each of its times. `free`
+    has the free coordinates on the two sides of the change. Each row has an arbitrary constant.
     """
-    series, merge = target.series, target.likelihood.merge
-    assert merge is not None
-    groups = jnp.searchsorted(last, jnp.arange(len(series.times)), side="right")
-    columns = merge(series, groups, len(last) + 1, target.values(shared))
-    num_used = jnp.sum(last < series.size, dtype=jnp.int32) + 1
+    firsts = lax.cummax(jnp.min(before, axis=1))
+    cells = jnp.searchsorted(firsts, jnp.arange(len(target.series.times)), side="right") - 1
 
-    def term(values: Any, group: Array) -> Array:
-        row = {name: take(column, group) for name, column in columns.items()}
-        return target.log_density(values, series.constants | row)
+    def gain(index: Array, observation: Observation) -> Array:
+        term = partial(floored_density, target, shared, observation=observation)
+        left, right = jax.vmap(term)(take_row(free, take(cells, index)))
+        return left - right
 
-    return lambda i, j, free: sum_over_range(
-        partial(term, target.segment_values(free, shared)), i, jnp.minimum(j + 1, num_used)
-    )
+    return take(jnp.cumulative_sum(target.series.map(gain), include_initial=True), before)
 
 
-def tabulate_sums(
-    target: PartitionTarget, last: Array, shared: Coordinates, axes: Sequence[Axis], num_nodes: int
-) -> Sums:
-    """Return `Sums` by interpolation for one free parameter, or exactly for none.
+def site_sums(target: PartitionTarget, shared: Coordinates, before: Array, atoms: Array) -> Sums:
+    """Return the `Sums` for sites that have `before` observations up to each."""
+    likelihood, size = target.likelihood, atoms.shape[1]
+    if likelihood.log_density is None:
+        return lambda _i, _j, _segment, guess: (lambda _: jnp.zeros(()), guess)
+    if likelihood.merge is not None and size > 1:
+        return _merged_sums(target, shared, before)
+    if size > 1:
+        term = partial(floored_density, target, shared)
+        tables = _up_to_sites(
+            target, before, lambda x, row: derivatives(lambda at: term(at, row), x), atoms
+        )
+        values = tables[0]
+    else:
+        cubics = Cubics.of(target, shared, before, atoms)
+        atoms, values = cubics.atoms, cubics.sums
 
-    `last` counts the observations up to each stop site.
+    def between(i: Array, j: Array, segment: Segment, guess: Array) -> tuple[Any, Array]:
+        is_short = segment.size <= TERMS_PER_ITERATION
+        short = segment._replace(last=jnp.where(is_short, segment.last, segment.first))
+        best = jnp.int32(0)
+        # A lone coordinate needs no atom to expand about, but one can start its search.
+        if size > 1 or likelihood.log_likelihood is None:
+            collapse = partial(target.collapse, shared=shared, segment=segment)
+            scores = jax.vmap(lambda x, total: collapse(x, log_density_sum=total).log_envelope)
+            best = jnp.argmax(jnp.nan_to_num(scores(atoms, values[j] - values[i]), nan=-jnp.inf))
+            guess = atoms[best] - target.shift(atoms[best], segment.start, segment.stop)
+
+        def expanded(free: Array) -> Array:
+            value, gradient, hessian = (take_row(x, j, best) - take_row(x, i, best) for x in tables)
+            step = free - atoms[best]
+            # Where the sum is not concave, its expansion would rise without limit.
+            return value + gradient @ step - jnp.abs(jnp.sum(hessian * step * step[:, None])) / 2
+
+        def sum_at(free: Array) -> Array:
+            direct = target.log_density_sum(target.segment_values(free, shared), short)
+            return jnp.where(is_short, direct, expanded(free) if size > 1 else cubics(i, j, free))
+
+        return sum_at, guess
+
+    return between
+
+
+def _groups(target: PartitionTarget, before: Array) -> Array:
+    """Return the first site that each observation is not after."""
+    return jnp.searchsorted(before, jnp.arange(len(target.series.times)), side="right")
+
+
+def _up_to_sites(
+    target: PartitionTarget, before: Array, function: Callable[..., Any], atoms: Array
+) -> Any:
+    """Sum `function(atom, observation)` up to each site, as arrays over (site, atom)."""
+    groups = _groups(target, before)
+
+    @jax.checkpoint  # pyright: ignore
+    def at_atom(atom: Array) -> Any:
+        each = target.series.map(lambda _, row: jax.tree.map(jnp.nan_to_num, function(atom, row)))
+        return jax.tree.map(lambda x: jnp.cumsum(sum_by_group(x, groups, len(before)), 0), each)
+
+    return jax.tree.map(lambda x: x.swapaxes(0, 1), lax.map(at_atom, atoms))
+
+
+class Cubics(NamedTuple):
+    """Sums between sites as a function of one free coordinate, or of none.
+
+    Attributes
+    ----------
+    atoms
+        The sorted values of the coordinate, as rows.
+    sums, slopes
+        With axes (site, atom): the sum up to each site, and its derivative.
     """
-    series, log_density = target.series, target.likelihood.log_density
-    assert log_density is not None
-    groups = jnp.searchsorted(last, jnp.arange(len(series.times)), side="right")
 
-    def term(free: Array, observation: Observation) -> Array:
-        value = log_density(target.values(by_name(free, target.free_names) | shared), observation)
-        return jnp.where(value > _FLOOR, value, _FLOOR)
+    atoms: Array
+    sums: Array
+    slopes: Array
 
-    def running_sums(free: Array) -> Array:
-        """Return the sum before each start site i, which is also that up to stop site i - 1."""
-        each = series.map(lambda _, observation: term(free, observation))
-        between = sum_by_group(each, groups, len(last))
-        return jnp.cumulative_sum(between, include_initial=True)
+    @classmethod
+    def of(cls, target: PartitionTarget, shared: Coordinates, before: Array, atoms: Array) -> Self:
+        """Tabulate at these `atoms`, and at half as many more over the prior's whole range."""
+        spread = target.free_axis.points(len(atoms) // 2).T
+        atoms = lax.stop_gradient(jnp.sort(jnp.concatenate([atoms, spread]), axis=0))
+        atoms = atoms if atoms.size else atoms[:1]
 
-    if not axes:
-        exact = running_sums(jnp.zeros(0))
-        return lambda i, j, _: take(exact, j + 1) - take(exact, i)
+        def with_slope(atom: Array, row: Observation) -> tuple[Array, Array]:
+            term = partial(floored_density, target, shared, observation=row)
+            return jax.jvp(term, (atom,), (jnp.ones_like(atom),))
 
-    def quantiles_given_one(index: Array) -> Array:
-        """Return three quantiles of the free coordinate's posterior, given one observation."""
+        return cls(atoms, *_up_to_sites(target, before, with_slope, atoms))
 
-        def logdensity(point: Array) -> Array:
-            log_prior = target.log_coordinates_prior(by_name(point[None], target.free_names))
-            return log_prior + term(point[None], series.observation(index))
-
-        nodes = place_nodes(jax.vmap(logdensity), axes[0].points(num_nodes), num_nodes)
-        mass = jax.nn.softmax(nodes.log_mass)
-        found = jnp.interp(jnp.array([0.1, 0.5, 0.9]), jnp.cumsum(mass) - mass / 2, nodes.points)
-        return jnp.nan_to_num(found, nan=axes[0].centre)
-
-    # The finest resolution is needed at the values that single observations favour. Points from the
-    # prior alone would be too sparse there if the changes are large compared with the noise.
-    count = min(len(series.times), _MAX_DATA_POINTS)
-    from_data = jax.vmap(quantiles_given_one)(jnp.arange(count) * series.size // count)
-    points = jnp.sort(jnp.append(axes[0].points(_PRIOR_POINTS_PER_NODE * num_nodes), from_data))
-    sums, slopes = lax.map(lambda x: jax.jvp(running_sums, (x[None],), (jnp.ones(1),)), points)
-    sums, slopes = sums.T, jnp.nan_to_num(slopes.T)
-
-    def interpolate(i: Array, j: Array, free: Array) -> Array:
-        piece = jnp.maximum(count_at_most(points, free[0]) - 1, 0)
+    def __call__(self, i: Array, j: Array, free: Array) -> Array:
+        """Return the sum from site i to site j, at the free coordinates."""
+        if not len(free):
+            return take(self.sums, j, 0) - take(self.sums, i, 0)
+        points = self.atoms[:, 0]
+        piece = jnp.clip(count_at_most(points, free[0]) - 1, 0, len(points) - 2)
         low = take(points, piece)
         width = take(points, piece + 1) - low
         x = materialize(jnp.clip((free[0] - low) / width, 0.0, 1.0))
         left, right, left_slope, right_slope = (
-            take(table, j + 1, piece + n) - take(table, i, piece + n)
-            for table in (sums, slopes)
+            take(table, j, piece + n) - take(table, i, piece + n)
+            for table in (self.sums, self.slopes)
             for n in (0, 1)
         )
         # Fritsch and Carlson's limit on the slopes keeps the cubic monotone. Over a wide interval
@@ -173,4 +228,18 @@ def tabulate_sums(
         first, second = (jnp.clip(width * s, -limit, limit) for s in (left_slope, right_slope))
         return left + x * rise + x * (1 - x) * ((1 - x) * (first - rise) - x * (second - rise))
 
-    return interpolate
+
+def _merged_sums(target: PartitionTarget, shared: Coordinates, before: Array) -> Sums:
+    """Return `Sums` over the groups that the likelihood's `merge` makes, one up to each site."""
+    series, merge = target.series, target.likelihood.merge
+    assert merge is not None
+    columns = merge(series, _groups(target, before), len(before) + 1, target.values(shared))
+
+    def term(values: Any, group: Array) -> Array:
+        row = {name: take_row(column, group) for name, column in columns.items()}
+        return target.log_density(values, series.constants | row)
+
+    def sum_at(i: Array, j: Array, free: Array) -> Array:
+        return sum_over_range(partial(term, target.segment_values(free, shared)), i + 1, j + 1)
+
+    return lambda i, j, _, guess: (partial(sum_at, i, j), guess)

@@ -1,156 +1,183 @@
-"""The proposal table: an approximate posterior on a grid, from which whole partitions are drawn.
+"""The proposal table: an approximate posterior on a grid, from which partitions are drawn.
 
 The table holds the factors of the proposal density
 
-    q(shared) q(k | node)
-    * product over changes of q(cell | previous cell, changes to come, node) q(time | cell)
-    * product over segments of q(free parameters | start site, stop site, node)
+    q(shared) * product over changes of q(cell | previous cell, layer, node) q(time | cell)
+              * product over segments of q(free parameters | start cell, stop cell, node)
 
 where the node is the tabulated value of the shared parameters that is nearest to those drawn.
-q(time | cell) is constant on each subcell. It is a defensive mixture of the cell's profile and a
-uniform distribution, whose weight is larger if another change is near.
+
+A *place* is a change's cell plus a fraction, which is the distribution function of q(time | cell)
+at its time. So the fractions of a proposal are uniform, and the places are a Markov chain with a
+piecewise constant density. From any cell, every later one has a positive probability, within the
+band or not.
 """
 
-from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from cpjax.approximations.base import Proposal
-from cpjax.numerics.arrays import PyTree, count_at_most, map_stacked, materialize
-from cpjax.partition.coordinates import centres_and_scales
-from cpjax.partition.evidence import proposal_at
-from cpjax.partition.grid import pair_index
-from cpjax.partition.refinement import refine, shared_prior
-from cpjax.partition.shared import Location
-from cpjax.partition.sizes import GridConfig, grid_config
-from cpjax.partition.target import PartitionTarget
-from cpjax.partition.transitions import Transitions
+from cpjax.approximations.tabulated import Tabulated
+from cpjax.numerics.arrays import (
+    batch_max,
+    count_at_most,
+    log,
+    materialize,
+    set_row,
+    take,
+    take_row,
+)
+from cpjax.numerics.random import uniform
+from cpjax.partition.grid import SUBCELLS, Grid
+from cpjax.partition.recursion import Messages
+from cpjax.partition.shared import SharedProposal
 
-# A change with unusual neighbours does not follow its cell's profile, so the profile is mixed with
-# a uniform distribution. More of that wastes proposals, and less lets such a change trap a chain.
-# The uniform part covers about _UNIFORM_CHANGES changes of a whole partition, plus _UNIFORM_MASS
-# expected changes in each cell, but no more than _MAX_UNIFORM_FRACTION of a cell's proposals.
-_UNIFORM_CHANGES, _UNIFORM_MASS, _MAX_UNIFORM_FRACTION = 0.2, 1e-3, 0.5
-# A close neighbour distorts the profile most. These are the minimum uniform fractions for a
-# neighbour that is 0, 1, 2, and 3 or more cells away, and they override the maximum above.
-_UNIFORM_IF_CROWDED = (0.7, 0.5, 0.2, 0.0)
+# Probabilities are stored as whole numbers of 1 / _TICKS, which add exactly and take half the memory
+# of float64.
+_TICKS = 2.0**30
+# This fraction of the steps go to any later cell with equal probability, which bounds the weights.
+_ANYWHERE = 1e-4
+# The table is least accurate where it is least probable, and a chain that finds such a place stays
+# long. So this fraction of the steps follow its probabilities raised to this power.
+_FLAT_FRACTION, _FLAT_POWER = 0.02, 0.25
 
 
-class PartitionTable(NamedTuple):
-    """The proposal's tables for each node of the shared parameters, on C cells of S subcells.
+def cumulative_ticks(log_entries: Array, messages: Messages, end: Array) -> Array:
+    """Return `Table.ticks` for one node."""
+    size, band = log_entries.shape
+
+    def fill_row(site: Array, ticks: Array) -> Array:
+        transitions = messages.transitions(log_entries[site], site)
+        flattened = jnp.where(transitions > 0, jnp.exp(_FLAT_POWER * log(transitions)), 0.0)
+        transitions = sum(
+            share * x / jnp.maximum(jnp.sum(x, axis=1, keepdims=True), 1.0)
+            for share, x in ((1 - _FLAT_FRACTION, transitions), (_FLAT_FRACTION, flattened))
+        )
+        each = (transitions * (_TICKS * (1 - _ANYWHERE))).astype(jnp.int32)
+        return set_row(ticks, site, jnp.cumsum(each, axis=1, dtype=jnp.int32))
+
+    empty = jnp.zeros((size, messages.leaving.shape[1], band), jnp.int32)
+    return lax.fori_loop(jnp.int32(0), batch_max(end), fill_row, empty)
+
+
+class Table(NamedTuple):
+    """The proposal's tables for M nodes, C cells of S subcells, L layers and a band of B.
 
     Attributes
     ----------
-    edges
-        Shape (C S + 1,): the edges of the subcells, on the rescaled time.
-    subcell_cdf, subcell_density
-        The proposal for a change given its cell: the distribution function over subcells, of shape
-        (4, C, S), and the density in time, of shape (4, C S). `crowding` indexes the first axis.
-    transitions
-        The proposal for the number of changes and their cells, stacked over nodes.
+    grid
+        The cells.
+    fractions, slopes
+        Shape (C, S): the fraction at which each subcell starts, and its time per unit of fraction.
+    ticks
+        Shape (M, C, L, B). Entry d is the probability of going on by at most d cells, in ticks. What
+        is left of a row's probability is spread evenly over all the cells that remain.
     proposals
-        The arrays that define the proposals for free parameters, by node and `pair_index`.
-    nodes
-        A row of shared coordinates for each node.
+        The proposals for the free coordinates, with leading axes (M, C, B), or None.
     shared
-        The centre, scale and correlations that were fitted to the shared parameters' posterior.
-    prior_scales, shared_prior_scales
-        Roughly the prior standard deviation of each free coordinate, and of each shared one.
+        The proposal for the shared coordinates.
+    log_odds
+        Shape (M,): the prior odds of each change, in a table that has a single layer.
+    expected
+        Shape (C,): the expected number of changes up to the end of each cell.
     """
 
-    edges: Array
-    subcell_cdf: Array
-    subcell_density: Array
-    transitions: Transitions
-    proposals: PyTree
-    nodes: Array
-    shared: Location
-    prior_scales: Array
-    shared_prior_scales: Array
+    grid: Grid
+    fractions: Array
+    slopes: Array
+    ticks: Array
+    proposals: Tabulated | None
+    shared: SharedProposal
+    log_odds: Array
+    expected: Array
 
-    def nearest_node(self, shared: Array) -> Array | int:
-        """Return the node nearest to the shared coordinates, in posterior standard deviations."""
-        if not len(shared):
-            return 0
-        distances = (self.nodes - shared) / self.shared.scale
-        return materialize(jnp.argmin(jnp.sum(distances**2, axis=1)).astype(jnp.int32))
+    @property
+    def is_counting(self) -> bool:
+        """Whether the table has a layer for each number of changes."""
+        return self.ticks.shape[2] > 1
 
-    def subcell_at(self, time: Array) -> Array:
-        """Return the index of the subcell that holds a time before the end of the window."""
-        return count_at_most(self.edges, time) - 1
+    def time_at(self, place: Array) -> tuple[Array, Array]:
+        """Return the time of a place before the end of the window, and its derivative."""
+        cell = place.astype(jnp.int32)
+        fraction = place - cell
+        subcell = count_at_most(self.fractions[:, 1:], fraction, cell)
+        subcell += take(self.fractions[:, -1], cell) <= fraction
+        slope = take(self.slopes, cell, subcell)
+        offset = fraction - take(self.fractions, cell, subcell)
+        return materialize(take(self.grid.times, cell, subcell) + offset * slope), slope
 
-    def sites_of(self, boundaries: Array) -> tuple[Array, Array]:
-        """Return the start and stop sites of the segments between consecutive `boundaries`."""
-        _, num_cells, num_subcells = self.subcell_cdf.shape
-        cells = self.subcell_at(boundaries) // num_subcells
-        starts = jnp.where(boundaries > 0, cells + 1, 0)
-        stops = jnp.where(boundaries < self.edges[-1], cells, num_cells)
-        return starts[..., :-1], stops[..., 1:]
+    def place_at(self, time: Array) -> tuple[Array, Array]:
+        """Return the place of a time inside the window, and the derivative that `time_at` gives."""
+        cell, subcell = jnp.divmod(self.grid.subcell_at(time), SUBCELLS)
+        slope = take(self.slopes, cell, subcell)
+        offset = jnp.nan_to_num((time - take(self.grid.times, cell, subcell)) / slope)
+        return cell + jnp.clip(take(self.fractions, cell, subcell) + offset, 0, 1 - 1e-11), slope
 
-    def crowding(self, before: Array, cell: Array, after: Array) -> Array:
-        """Return the distance in cells from a change to its nearer neighbour, capped at 3.
+    def _row(self, node: ArrayLike, cell: Array, slot: ArrayLike) -> tuple[Any, ...]:
+        return node, cell, jnp.minimum(slot, self.ticks.shape[2] - 1)
 
-        The change is in `cell`, between the start site `before` and the stop site `after`. The
-        origin counts as a neighbour, but the end of the window does not.
-        """
-        _, num_cells, _ = self.subcell_cdf.shape
-        apart = jnp.minimum(
-            cell + 1 - before, jnp.where(after < num_cells, after - cell, num_cells)
+    def _below(self, row: tuple[Any, ...], span: Array) -> Array:
+        """Return the ticks of all the steps in a row that are shorter than `span`."""
+        ticks = take(self.ticks, *row, jnp.clip(span - 1, 0, self.ticks.shape[3] - 1))
+        return jnp.where(span > 0, ticks, 0)
+
+    def _spare(self, row: tuple[Any, ...]) -> Array:
+        """Return the ticks that a row leaves over for each cell that remains."""
+        return (_TICKS - take(self.ticks, *row, self.ticks.shape[3] - 1)) / (
+            self.grid.end + 1 - row[1]
         )
-        return jnp.clip(apart, 0, len(self.subcell_cdf) - 1)
 
-    def proposal(
+    def p_step(self, node: ArrayLike, slot: ArrayLike, start: Array, stop: Array) -> Array:
+        """Return the probability that segment `slot` goes from the cell `start` to the cell `stop`."""
+        row, span = self._row(node, start, slot), stop - start
+        return (self._below(row, span + 1) - self._below(row, span) + self._spare(row)) / _TICKS
+
+    def p_beyond(self, node: ArrayLike, start: Array, limit: Array) -> Array:
+        """Return the probability of a step past the place `limit`, if there is a single layer."""
+        row, cell = self._row(node, start, 0), limit.astype(jnp.int32)
+        before = (self._below(row, cell - start) + (cell - start) * self._spare(row)) / _TICKS
+        return 1 - before - (limit - cell) * self.p_step(node, 0, start, cell)
+
+    def walk(
         self,
-        target: PartitionTarget,
+        rng_key: Array,
         node: ArrayLike,
         start: Array,
-        stop: Array,
-        is_empty: ArrayLike = False,
-    ) -> Proposal:
-        """Return the proposal for the free parameters of a segment between two sites.
+        limit: Array,
+        num_slots: int,
+        *,
+        is_typical: bool = False,
+    ) -> tuple[Array, Array]:
+        """Draw places from the cell `start`, until one is not before the place `limit`.
 
-        Even one observation can rule out most of a vague prior. So a segment that `is_empty` gets
-        the proposal of a pair of sites with zero length, which approximates the prior.
+        Returns the places, and how many are before the limit. If that is `num_slots`, the walk did
+        not finish. The later places are arbitrary. A walk that `is_typical` keeps to the table, and
+        takes none of the steps that may go anywhere.
         """
-        pair = jnp.where(is_empty, 1, start), jnp.where(is_empty, 0, stop)
-        return proposal_at(
-            target, self.proposals, node, pair_index(*pair, self.subcell_cdf.shape[1])
-        )
 
+        def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            slot, cell, count, places = carry
+            row, tick = self._row(node, cell, slot), _TICKS * uniform(rng_key, 2 * slot)
+            tick *= 1 - 2 * _ANYWHERE * is_typical
+            span = count_at_most(self.ticks, tick.astype(jnp.int32), *row)
+            is_spare = tick >= take(self.ticks, *row, self.ticks.shape[3] - 1)
+            span = jnp.where(is_spare, ((_TICKS - tick) / self._spare(row)).astype(jnp.int32), span)
+            place = materialize(cell + span + uniform(rng_key, 2 * slot + 1))
+            is_inside = (count == slot) & (place < limit)
+            cell = jnp.where(is_inside, place.astype(jnp.int32), cell)
+            return slot + 1, cell, count + is_inside, set_row(places, slot, place)
 
-def make_table(target: PartitionTarget, config: GridConfig | None = None) -> PartitionTable:
-    """Refine a grid, and turn the results of the last round into a proposal table."""
-    survey, last = refine(target, config or grid_config(target), has_outer_nodes=True)
-    widths = jnp.diff(survey.edges).reshape(last.profiles.probabilities.shape)
-    fraction = _UNIFORM_CHANGES / (1 + survey.num_changes) + _UNIFORM_MASS / last.cell_mass[:, None]
-    fraction = jnp.maximum(
-        jnp.fmin(fraction, _MAX_UNIFORM_FRACTION), jnp.array(_UNIFORM_IF_CROWDED)[:, None, None]
-    )
-    uniform = widths / jnp.sum(widths, axis=1, keepdims=True)
-    probabilities = jnp.nan_to_num(
-        (1 - fraction) * last.profiles.probabilities + fraction * uniform
-    )
-    transitions = partial(Transitions.of, every_count=target.changes.has_min_length)
-    return PartitionTable(
-        edges=survey.edges,
-        subcell_cdf=jnp.cumsum(probabilities, axis=-1),
-        subcell_density=(probabilities / widths).reshape(len(fraction), -1),
-        transitions=map_stacked(
-            lax.map,
-            lambda own: transitions(*own),
-            (last.log_segment, last.messages),
-        ),
-        proposals=last.proposals,
-        nodes=last.nodes,
-        shared=survey.location,
-        prior_scales=centres_and_scales(target.axes(target.free_names))[1],
-        shared_prior_scales=shared_prior(target).scale,
-    )
+        def is_unfinished(carry: tuple[Array, ...]) -> Array:
+            return (carry[0] < num_slots) & (batch_max(carry[2]) == carry[0])
 
+        first = (jnp.int32(0), jnp.asarray(start, jnp.int32), jnp.int32(0), jnp.zeros(num_slots))
+        _, _, count, places = lax.while_loop(is_unfinished, step, first)
+        return places, count
 
-def make_rough_table(target: PartitionTarget) -> PartitionTable:
-    """Build a cheaper table, for a run so short that a fine table would take most of its time."""
-    return make_table(target, grid_config(target, is_rough=True))
+    def proposal(self, node: ArrayLike, start: Array, stop: Array) -> Tabulated | None:
+        """Return the proposal for the free coordinates of a segment between two cells, if any."""
+        span = jnp.clip(stop - start, 0, self.ticks.shape[3] - 1)
+        return jax.tree.map(lambda x: take_row(x, node, start, span), self.proposals)

@@ -10,7 +10,7 @@ free. The samplers handle the free ones as one vector of unconstrained coordinat
 """
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, Self
 
@@ -24,9 +24,9 @@ from cpjax.errors import InputError
 from cpjax.kernels.partition import Partition
 from cpjax.likelihoods.point_process import Cut
 from cpjax.likelihoods.rescaling import log_unit_jacobian
-from cpjax.numerics.arrays import PyTree, sum_over_range, take
+from cpjax.numerics.arrays import PyTree, count_at_most, sum_over_range, take_row
 from cpjax.numerics.random import subkey
-from cpjax.partition.changes import ChangePrior, change_prior
+from cpjax.partition.changes import PartitionPrior, partition_prior
 from cpjax.partition.coordinates import Axis, Coordinates, as_vector, by_name, sample_priors
 from cpjax.partition.likelihood import Conditional, SegmentLikelihood, Values, make_series
 from cpjax.partition.series import Observation, Segment, Series, run_recursion, with_totals
@@ -91,8 +91,8 @@ class PartitionTarget(Target):
     >>> with jax.enable_x64(True):
     ...     target = model.target(data, model.settings(data, max_changes=3))
     ...     position = jax.jit(target.sample_prior)(jax.random.key(0))
-    >>> target.likelihood.name, target.free_names, target.shared_names
-    ('normal', [], ['sd'])
+    >>> target.likelihood.name, target.free_priors, list(target.shared_priors)
+    ('normal', {}, ['sd'])
     >>> position.boundaries.shape, position.params["mean"].shape
     ((5,), (4,))
 
@@ -104,7 +104,7 @@ class PartitionTarget(Target):
 
     likelihood: SegmentLikelihood = dataclasses.field(metadata={"static": True})
     series: Series
-    changes: ChangePrior
+    changes: PartitionPrior
     priors: dict[str, Any]
     shared_priors: dict[str, Any]
     start: Array | float = 0.0
@@ -150,7 +150,9 @@ class PartitionTarget(Target):
         return cls(
             likelihood=likelihood,
             series=make_series(likelihood, data, settings, capacity),
-            changes=change_prior(data, settings, likelihood.boundaries(data, settings), capacity),
+            changes=partition_prior(
+                data, settings, likelihood.boundaries(data, settings), capacity
+            ),
             priors=dict(priors),
             shared_priors=dict(shared),
             start=data.start,
@@ -170,14 +172,19 @@ class PartitionTarget(Target):
         return self.changes.max_changes
 
     @property
-    def free_names(self) -> list[str]:
-        """The names of a segment's non-conjugate parameters, sorted as in the vector `free`."""
-        return sorted(self.priors.keys() - set(self.likelihood.conjugate))
+    def free_priors(self) -> dict[str, Any]:
+        """The priors of a segment's parameters that are not conjugate, by name."""
+        return {n: x for n, x in self.priors.items() if n not in self.likelihood.conjugate}
 
     @property
-    def shared_names(self) -> list[str]:
-        """The names of the parameters that all segments share, in sorted order."""
-        return sorted(self.shared_priors)
+    def free_axis(self) -> Axis:
+        """The `centre` and `scale` of the free coordinates' prior, as vectors."""
+        return Axis.of(self.free_priors)
+
+    @property
+    def shared_axis(self) -> Axis:
+        """The `centre` and `scale` of the shared coordinates' prior, as vectors."""
+        return Axis.of(self.shared_priors)
 
     @property
     def knots(self) -> Array:
@@ -187,23 +194,6 @@ class PartitionTarget(Target):
         only at those. The vector is sorted, and padded with infinity.
         """
         return jnp.asarray(self.changes.knots(self.series.times))
-
-    def axes(self, names: Sequence[str]) -> list[Axis]:
-        """Return the ranges in which to search for the posterior mass of some parameters.
-
-        Parameters
-        ----------
-        names
-            Names of segment parameters or shared ones.
-
-        Returns
-        -------
-        list of Axis
-            For each name, the `centre` and `scale` of its coordinate's prior, and how many scales
-            the range extends `below` and `above` the centre.
-        """
-        priors = self.priors | self.shared_priors
-        return [Axis.of(priors[name]) for name in names]
 
     @property
     def log_unit_jacobian(self) -> Array:
@@ -254,9 +244,9 @@ class PartitionTarget(Target):
         Returns
         -------
         Array
-            Shape `(len(free_names),)`, in the order of `free_names`.
+            The coordinates of `free_priors`, flattened and joined in order of name.
         """
-        return as_vector(self.from_params(params), self.free_names)
+        return as_vector(self.from_params(params), self.free_priors)
 
     def values(self, coordinates: Coordinates) -> Values:
         """Map unconstrained coordinates to the parameters' natural scale.
@@ -280,7 +270,7 @@ class PartitionTarget(Target):
         Parameters
         ----------
         free
-            Shape `(len(free_names),)`: the segment's free coordinates.
+            The segment's free coordinates, as a vector.
         shared
             `{name: scalar}`, the shared coordinates.
 
@@ -289,7 +279,7 @@ class PartitionTarget(Target):
         dict
             `{name: scalar}`, for every parameter but the conjugate ones.
         """
-        return self.values(by_name(free, self.free_names) | shared)
+        return self.values(by_name(free, self.free_priors) | shared)
 
     def log_coordinates_prior(self, coordinates: Coordinates) -> Array:
         """Return the joint log prior density of some unconstrained coordinates.
@@ -305,7 +295,8 @@ class PartitionTarget(Target):
             The scalar sum of their log priors, with the Jacobians of their transforms.
         """
         priors = self.priors | self.shared_priors
-        return sum((priors[name].logdensity(x) for name, x in coordinates.items()), jnp.zeros(()))
+        terms = (jnp.sum(priors[name].logdensity(x)) for name, x in coordinates.items())
+        return sum(terms, jnp.zeros(()))
 
     def locate(self, time: Array) -> Cut:
         """Find where a change takes effect, and how many observations come before it.
@@ -428,7 +419,7 @@ class PartitionTarget(Target):
         Parameters
         ----------
         free
-            Shape `(len(free_names),)`: the segment's free coordinates $x$.
+            The segment's free coordinates $x$, as a vector.
         shared
             `{name: scalar}`, the shared coordinates $\phi$.
         segment
@@ -443,7 +434,7 @@ class PartitionTarget(Target):
             The posterior of the conjugate parameters, with none of its four fields left as None. If
             there are no such parameters, its draws are empty dicts.
         """
-        likelihood, coordinates = self.likelihood, by_name(free, self.free_names)
+        likelihood, coordinates = self.likelihood, by_name(free, self.free_priors)
         values = self.segment_values(free, shared)
         if likelihood.conditional is None:
             own = Conditional(self.weigh(self.segment_term(values, segment)), lambda _: {})
@@ -542,13 +533,71 @@ class PartitionTarget(Target):
         slots = jnp.arange(self.max_changes + 1)
         return position.with_params(self.map_segments(redraw, position, slots))
 
-    def log_prior(self, position: Partition[Any]) -> Array:
+    def log_collapsed_terms(self, position: Partition[Any]) -> Array:
+        """Evaluate the terms of `collapsed_logdensity` that depend on the parameters.
+
+        Parameters
+        ----------
+        position
+            The partition, whose conjugate parameters are ignored.
+
+        Returns
+        -------
+        Array
+            A scalar, which leaves out the prior on the changes and any `log_correction`.
+        """
+
+        def of_segment(params: PyTree, segment: Segment) -> Array:
+            collapsed = self.collapse(self.free(params), position.shared, segment, jnp.zeros(()))
+            return collapsed.log_marginal
+
+        total = jnp.sum(self.map_segments(of_segment, position), where=position.is_segment)
+        total += self.weigh(self.log_density_total(position))
+        return total + self.log_shared_factor(position.shared)
+
+    def collapsed_logdensity(self, position: Partition[Any]) -> Array:
+        """Evaluate the log posterior with the conjugate parameters integrated out.
+
+        A move on this density need not propose those parameters. Follow it by `redraw_conjugates`,
+        before anything else reads them.
+
+        Parameters
+        ----------
+        position
+            The partition, whose conjugate parameters are ignored.
+
+        Returns
+        -------
+        Array
+            The scalar unnormalised log density.
+
+        Raises
+        ------
+        InputError
+            If the likelihood has a `log_correction`, which prevents the integration.
+        """
+        if self.likelihood.log_correction is not None:
+            raise InputError(
+                f"The likelihood {self.likelihood.name!r} has a log_correction, so its conjugate "
+                "parameters cannot be integrated out. Use logdensity."
+            )
+        of_changes = self._log_changes_prior(position)
+        return jnp.where(
+            of_changes > -jnp.inf, of_changes + self.log_collapsed_terms(position), -jnp.inf
+        )
+
+    def _log_changes_prior(self, position: Partition[Any]) -> Array:
         is_segment, times = position.is_segment, self.changes.snap(position.boundaries)
         each = self.changes.log_length_weight(jnp.where(is_segment, times[:-1], 0.0), times[1:])
-        each += jax.vmap(self.log_coordinates_prior)(self.from_params(position.params))
-        of_count = self.changes.log_count_weight(position.num_changes)
+        return self.changes.log_count_weight(position.num_changes) + jnp.sum(each, where=is_segment)
+
+    def log_prior(self, position: Partition[Any]) -> Array:
+        each = jax.vmap(self.log_coordinates_prior)(self.from_params(position.params))
+        of_params = jnp.sum(each, where=position.is_segment)
         return (
-            of_count + self.log_coordinates_prior(position.shared) + jnp.sum(each, where=is_segment)
+            self._log_changes_prior(position)
+            + self.log_coordinates_prior(position.shared)
+            + of_params
         )
 
     def log_prior_parts(self, position: Partition[Any]) -> dict[str, Array]:
@@ -561,14 +610,56 @@ class PartitionTarget(Target):
             )
 
         total = jnp.sum(self.map_segments(of_segment, position), where=position.is_segment)
-        if self.likelihood.log_density is not None:
-            # Mapping over all observations allows reverse-mode derivatives, which the loop in
-            # `log_density_sum` does not.
-            def of_observation(_: Array, observation: Observation) -> Array:
-                return self.log_density(self.values_at(position, observation["time"]), observation)
-
-            total += jnp.sum(self.with_history(position.shared).series.map(of_observation))
+        total += self.log_density_total(position)
         return total + self.shared_term(position.shared) + self.correction_term(position)
+
+    def log_density_total(self, position: Partition[Any]) -> Array:
+        """Sum the likelihood's `log_density` over all observations.
+
+        Unlike `log_density_sum`, this has reverse-mode derivatives.
+
+        Parameters
+        ----------
+        position
+            The partition.
+
+        Returns
+        -------
+        Array
+            The scalar sum without `likelihood_weight`, or 0 if there is no `log_density`.
+        """
+        if self.likelihood.log_density is None:
+            return jnp.zeros(())
+        changes = self.changes.snap(position.boundaries[1:])
+        values = self.values(self.from_params(position.params))
+
+        def of_observation(_: Array, observation: Observation) -> Array:
+            index = count_at_most(changes, jnp.nextafter(observation["time"], 0.0))
+            own = {name: take_row(x, index) for name, x in values.items()}
+            return self.log_density(own | self.values(position.shared), observation)
+
+        return jnp.sum(self.with_history(position.shared).series.map(of_observation))
+
+    def shift(self, free: Array, start: Array, stop: Array) -> Array:
+        """Return the likelihood's `shift` of one segment's free coordinates, with 0 where none.
+
+        Parameters
+        ----------
+        free
+            The coordinates before the shift, as a vector.
+        start, stop
+            The segment's ends.
+
+        Returns
+        -------
+        Array
+            The vector to add to `free`.
+        """
+        coordinates, function = by_name(free, self.free_priors), self.likelihood.shift
+        amounts = {} if function is None else function(coordinates, start, stop)
+        return as_vector(
+            jax.tree.map(jnp.zeros_like, coordinates) | dict(amounts), self.free_priors
+        )
 
     def values_at(self, position: Partition[Any], time: Array) -> Values:
         """Return the parameters that hold at one time.
@@ -586,7 +677,7 @@ class PartitionTarget(Target):
             `{name: scalar}`, that segment's parameters and the shared ones, on their natural scale.
         """
         index = jnp.sum(self.changes.snap(position.boundaries[1:-1]) < time, dtype=jnp.int32)
-        own = {name: take(x, index) for name, x in self.from_params(position.params).items()}
+        own = {name: take_row(x, index) for name, x in self.from_params(position.params).items()}
         return self.values(own | position.shared)
 
     def segment_term(self, values: Values, segment: Segment) -> Array:
@@ -673,13 +764,12 @@ class PartitionTarget(Target):
         position = self._sample_with_odds(
             subkey(rng_key, 0), jnp.isfinite(self.changes.log_p_changes)
         )
-        priors = {name: self.priors[name] for name in self.free_names}
-        collapse = self.with_history(position.shared).collapse
+        priors, collapse = self.free_priors, self.with_history(position.shared).collapse
 
         def best_draw(params: PyTree, segment: Segment, slot: Array) -> PyTree:
             def attempt(number: Array) -> tuple[Coordinates, Array]:
                 drawn = sample_priors(priors, subkey(rng_key, 2 + slot * _STARTING_DRAWS + number))
-                score = collapse(as_vector(drawn, self.free_names), position.shared, segment)
+                score = collapse(as_vector(drawn, priors), position.shared, segment)
                 return drawn, jnp.nan_to_num(score.log_marginal, nan=-np.inf)
 
             drawn, scores = jax.vmap(attempt)(jnp.arange(_STARTING_DRAWS))
@@ -740,7 +830,7 @@ class PartitionTarget(Target):
             "log_likelihood": self.log_likelihood(position) + self.log_unit_jacobian,
             "change_times": jnp.where(is_segment[1:], change_times, jnp.nan),
             **self.observe_probes(position),
-            **{name: jnp.where(is_segment, x, jnp.nan) for name, x in own.items()},
+            **{name: jnp.where(is_segment, x.T, jnp.nan).T for name, x in own.items()},
             **self.values(position.shared),
         }
 
@@ -770,7 +860,7 @@ class PartitionTarget(Target):
         return {f"{name}_at": values[name] for name in self.priors}
 
     def monitored_names(self) -> tuple[str, ...]:
-        return ("num_changes", "log_likelihood", *self.probe_names, *self.shared_names)
+        return ("num_changes", "log_likelihood", *self.probe_names, *sorted(self.shared_priors))
 
     def stored_dims(self) -> dict[str, tuple[str, ...]]:
         return {

@@ -11,6 +11,7 @@ from jax import Array, lax
 from cpjax.data.base import Data
 from cpjax.errors import InputError, unknown
 from cpjax.likelihoods.point_process import Cut
+from cpjax.numerics.arrays import is_traced
 from cpjax.numerics.random import subkey
 from cpjax.partition.coordinates import sample_priors
 from cpjax.partition.likelihood import SegmentLikelihood
@@ -46,7 +47,9 @@ def require_valid_priors(likelihood: SegmentLikelihood, own: Any, shared: Any) -
             raise InputError(
                 f"{subject} needs a prior from cpjax.priors for {name!r}, not {prior!r}."
             )
-        if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(prior)):
+        if not is_traced(prior) and not all(
+            np.isfinite(leaf).all() for leaf in jax.tree.leaves(prior)
+        ):
             raise InputError(f"{subject} gives {name!r} a prior that is not finite: {prior!r}.")
     for name in (*likelihood.conjugate, *filter(None, [likelihood.level])):
         if name not in own:
@@ -83,7 +86,9 @@ def _is_possible(target: Any) -> Array:
 
 def require_possible_data(target: Any, data: Data) -> None:
     """Raise an `InputError` that names the first observation that the `target` rules out."""
-    if target.likelihood_weight == 0 or (is_possible := np.asarray(_is_possible(target))).all():
+    if target.likelihood_weight == 0 or is_traced(target):
+        return
+    if (is_possible := np.asarray(_is_possible(target))).all():
         return
     row = int(np.argmin(is_possible))
     time = data.start + float(target.time_scale) * float(np.asarray(target.series.times)[row])

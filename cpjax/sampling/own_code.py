@@ -18,7 +18,7 @@ from cpjax.models.base import Analysis
 from cpjax.models.two_stage.lags import LAGS, Lag
 from cpjax.numerics.devices import available_devices
 from cpjax.numerics.edits import traced_digest
-from cpjax.partition import SegmentLikelihood
+from cpjax.partition import ChangePrior, SegmentLikelihood
 from cpjax.partition.likelihoods import LIKELIHOODS
 from cpjax.sampling.snapshot import to_arrays
 from cpjax.settings import Settings
@@ -43,7 +43,8 @@ def own_code(model: Analysis, settings: Settings, builder: KernelBuilder | None)
     return own | {
         name: code
         for name, code in settings.items()
-        if isinstance(code, Intensity | SegmentLikelihood | Lag) and code not in built_in
+        if isinstance(code, Intensity | SegmentLikelihood | ChangePrior | Lag)
+        and code not in built_in
     }
 
 
@@ -51,6 +52,14 @@ def code_digests(code: Mapping[str, Any]) -> Digests:
     """Hash each named piece of a user's code."""
     versions = _CPJAX + sys.implementation.cache_tag
     return {name: f"{versions}:{code_digest(each)}" for name, each in code.items()}
+
+
+def checked_target(model: Model, data: Any, settings: Settings) -> Target:
+    """Build a target, after forgetting all programs if the user's code computes something new."""
+    if own_code(model, settings, None):
+        traced_digest(model.target(data, settings))
+    # Building it runs compiled programs too, which must be the new ones.
+    return model.target(data, settings)
 
 
 def posterior_digest(model: Model, data: Any, settings: Settings) -> Digests:

@@ -193,22 +193,13 @@ def _vmap(function: Callable[[Any], Any], stacked: PyTree) -> Any:
     return jax.vmap(function)(stacked)
 
 
-def one_by_one(function: Callable[[Any], Any], stacked: PyTree) -> Any:
-    """Map a function over a leading axis of posteriors: by a loop on a CPU, or else by `vmap`.
-
-    This suits work that fills a CPU core with one posterior, where `vmap` would only make each
-    posterior wait for the slowest.
-    """
-    return (_vmap if devices.on_accelerator() else lax.map)(function, stacked)
-
-
 def prepare_each(builder: KernelBuilder, problems: Problem) -> Problem:
     """Fill in each problem's `prepared` field, and return the problems as arrays on the device."""
 
     def prepare(problem: Problem) -> PyTree:
         return builder.prepared(problem.target, problem.tuning)
 
-    return problems._replace(prepared=map_stacked(one_by_one, prepare, problems))
+    return problems._replace(prepared=map_stacked(devices.map_posteriors, prepare, problems))
 
 
 def start_each(builder: KernelBuilder, problems: Problem, chains: Array) -> Started:
@@ -239,7 +230,7 @@ def advance_each(
     first = jax.tree.map(lambda leaf: leaf[0], problems)
     is_batched = batching_of(builder(first.target, first.prepared, first.tuning)) is not None
     return map_stacked(
-        one_by_one if is_batched else _vmap,
+        devices.map_posteriors if is_batched else _vmap,
         lambda own: advance(builder, to_store, own[0], chains, own[1], chunk),
         (problems, states),
     )

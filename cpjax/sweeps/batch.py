@@ -1,8 +1,6 @@
 """Batched sampling of posteriors with the same shapes, in runs that keep doubling in length."""
 
-import dataclasses
 from collections.abc import Generator, Sequence
-from functools import lru_cache
 
 import jax
 import numpy as np
@@ -33,14 +31,6 @@ def batch_size(target: Target) -> int:
     return _ACCELERATOR_BATCH if devices.on_accelerator() else _CPU_BATCH
 
 
-@lru_cache
-def _for_short_runs(builder: KernelBuilder) -> KernelBuilder:
-    """A copy of a builder that uses its cheaper `prepare_roughly`, unless it has a `reprepare`."""
-    if builder.reprepare is not None:
-        return builder
-    return dataclasses.replace(builder, prepare=builder.prepare_roughly or builder.prepare)
-
-
 def sample_batch(
     targets: Sequence[Target], seeds: Sequence[int], builder: KernelBuilder, plan: dict[str, int]
 ) -> Generator[list[Run]]:
@@ -48,5 +38,5 @@ def sample_batch(
     pauses = [_FIRST_DRAWS << n for n in range((plan["draws"] // _FIRST_DRAWS).bit_length())]
     size = batch_size(targets[0])
     return run_chains(
-        targets, seeds, _for_short_runs(builder), plan, pauses=lambda _: pauses, batch_size=size
+        targets, seeds, builder.for_short_runs, plan, pauses=lambda _: pauses, batch_size=size
     )

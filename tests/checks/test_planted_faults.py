@@ -12,8 +12,7 @@ from cpjax.kernels import gibbs, independent, sequence
 from cpjax.likelihoods.conjugate import gamma_poisson
 from cpjax.models.segments import published, tuned
 from cpjax.numerics.random import log_gamma
-from cpjax.partition.sizes import GridConfig
-from cpjax.partition.table import make_table
+from cpjax.partition.refinement import Resolution, make_table
 from experiments._planted_faults import FAULTS
 
 pytestmark = pytest.mark.slow
@@ -98,7 +97,9 @@ def test_a_coarse_table_with_no_correction(monkeypatch):
         return jnp.where(proposed > -jnp.inf, 1.0, -1.0)
 
     monkeypatch.setattr(independent, "_margin", accept_all_possible)
-    assert_caught(replace(tuned, prepare=partial(make_table, config=GridConfig(4, 1, 1, 4, 4))))
+    assert_caught(
+        replace(tuned, prepare=partial(make_table, resolution=Resolution(2, 16, 1.0, max_rounds=1)))
+    )
 
 
 OUTCOMES = {

@@ -3,27 +3,13 @@
 import pytest
 
 from cpjax.checks import check
-from cpjax.kernels import KernelBuilder, gibbs, repeat, sequence
 from cpjax.likelihoods import INTENSITIES
-from cpjax.partition.local import local_moves
-from cpjax.partition.whole import whole_partition
-from tests.support import COARSE, SEGMENTS, by_tier, coarse_table, exhaustive
+from tests.support import COARSE, SEGMENTS, by_tier, exhaustive
 
 pytestmark = pytest.mark.slow
 
 
-def local_alone(target, table, _tuning):
-    return sequence(repeat(local_moves(target, table), 4), gibbs(target.redraw_rates))
-
-
-BUILDERS = dict(SEGMENTS.kernels) | {
-    "local": KernelBuilder(local_alone, prepare=coarse_table, check_size=(2000, 5, 50)),
-    "whole": KernelBuilder(
-        lambda target, table, _: whole_partition(target, table),
-        prepare=coarse_table,
-        check_size=(2000, 5, 50),
-    ),
-}
+BUILDERS = dict(SEGMENTS.kernels) | {"coarse": COARSE}
 
 
 @pytest.mark.parametrize(
@@ -42,13 +28,32 @@ def test_each_intensity_passes_the_check(intensity, kernel):
     assert result.passed, result
 
 
-@pytest.mark.parametrize("kernel", by_tier(BUILDERS, slow=["local"]))
+@pytest.mark.parametrize("kernel", by_tier(BUILDERS, slow=["coarse"]))
 def test_awkward_settings_keep_the_joint_law(kernel):
     settings = {"min_length": 0.15, "rate_prior": (0.6, 0.15), "count_prior": "geometric"}
     joint = check("segments", BUILDERS[kernel], larger=False, **settings).joint
     assert joint.p_value > 0.001, joint.worst
     assert joint.num_impossible == 0
     assert joint.movement["num_changes"] > 0.3
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"mean_changes": 9, "rate_prior": (6, 0.5)},
+        {"mean_changes": 7, "likelihood": "normal"},
+        exhaustive({"mean_changes": 4, "count_prior": "geometric", "min_length": 0.03}),
+        exhaustive({"mean_changes": 8, "likelihood": "renewal", "intensity": "constant"}),
+        exhaustive({"mean_changes": 8, "likelihood": "hawkes"}),
+        exhaustive({"mean_changes": 6, "likelihood": "student_t"}),
+        exhaustive({"num_changes": 21, "intensity": "constant"}),
+    ],
+    ids=str,
+)
+def test_the_kernel_for_many_changes_passes_the_check(settings):
+    result = check("segments", larger=False, max_changes=22, replicates=400, **settings)
+    assert result.passed, result
+    assert "window" in result.joint.acceptance
 
 
 @pytest.mark.exhaustive

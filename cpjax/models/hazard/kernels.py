@@ -11,7 +11,6 @@ from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.scipy.special import logsumexp
 
@@ -20,7 +19,7 @@ from cpjax.kernels.base import Info, Tuning, WarmupWindow
 from cpjax.models.hazard.conditionals import draw_change_time, redraw_rates, with_latent_times
 from cpjax.models.hazard.table import ChangeTable, make_table, table_move
 from cpjax.models.hazard.target import HazardTarget, Position, Stages
-from cpjax.numerics.arrays import select, take
+from cpjax.numerics.arrays import namespace, select, take
 from cpjax.numerics.random import log_gamma, subkey, uniforms
 
 # Each move is of one random kind, so a sweep needs enough of them to try every kind a few times.
@@ -198,10 +197,11 @@ def _adapt(tuning: Tuning, window: WarmupWindow) -> Tuning:
     """
     if "table" not in window.moves:
         return tuning
-    is_any_stuck = np.any(window.moves["table"].accepted == 0) and window.number < window.total
-    quality = min(_PROPOSALS_PER_ACCEPTANCE * window.acceptance("table"), 1)
-    interval = _MAX_LOCAL_INTERVAL * quality**_INTERVAL_POWER
-    return {"local_every": 1 if is_any_stuck else max(round(interval), 1)}
+    xp = namespace(window.number)
+    is_any_stuck = xp.any(window.moves["table"].accepted == 0) & (window.number < window.total)
+    quality = xp.minimum(_PROPOSALS_PER_ACCEPTANCE * window.acceptance("table"), 1)
+    interval = xp.maximum(xp.round(_MAX_LOCAL_INTERVAL * quality**_INTERVAL_POWER), 1)
+    return {"local_every": xp.where(is_any_stuck, 1, interval).astype(int)}
 
 
 # Gibbs updates of one parameter at a time mix slowly, so `published` runs longer and thins more.

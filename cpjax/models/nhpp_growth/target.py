@@ -48,7 +48,7 @@ class MeanFunctionTarget(Target):
             jnp.zeros((), int),
             jnp.append(0.0, jnp.full(slots, self.process.end)),
             {name: jnp.zeros(slots).at[0].set(value) for name, value in own.items()},
-            {name: position[name] for name in self.process.shared_names},
+            {name: position[name] for name in self.process.shared_priors},
         )
 
     def log_prior(self, position: Position) -> Array:

@@ -31,7 +31,7 @@ from cpjax.models.segments.summary import CountPosterior
 from cpjax.models.segments.target import RateTarget, SegmentsTarget
 from cpjax.models.segments.ties import advice_on_ties, refuse_unusable_ties
 from cpjax.partition import PartitionTarget, Quadrature, tuned
-from cpjax.partition.importance import importance_evidence
+from cpjax.partition.marginal import importance_evidence
 from cpjax.partition.pointwise import pointwise_log_likelihood
 from cpjax.partition.quadrature import integrate, is_affordable
 from cpjax.partition.validation import require_possible_data
@@ -226,7 +226,11 @@ class Segments(Model):
             return None
         cap = max(_LARGER_CAP, given.get("num_changes", 0))
         settings = (
-            {"max_changes": cap, "mean_changes": _LARGER_MEAN_FRACTION * cap}
+            (
+                {}
+                if "change_prior" in given
+                else {"max_changes": cap, "mean_changes": _LARGER_MEAN_FRACTION * cap}
+            )
             | example.settings
             | given
         )

@@ -1,5 +1,6 @@
 """The settings of `segments` that every likelihood has, and the choice of the likelihood."""
 
+from functools import partial
 from typing import Any
 
 from cpjax.data.base import Data
@@ -9,12 +10,14 @@ from cpjax.errors import InputError, unknown
 from cpjax.models.common import TIME_SCALE
 from cpjax.models.segments.processes import POISSON, PROCESSES, FailureProcess
 from cpjax.numerics.edits import watch
-from cpjax.partition.changes import EVEN_ODDS_MEAN
+from cpjax.partition.changes import EVEN_ODDS_MEAN, own_prior
 from cpjax.partition.likelihood import SegmentLikelihood
 from cpjax.partition.likelihoods import LIKELIHOODS
+from cpjax.partition.own_prior import check_change_prior
 from cpjax.prototypes import is_reference, load_reference
 from cpjax.settings import (
     Condition,
+    Context,
     Setting,
     flag,
     non_negative,
@@ -23,8 +26,8 @@ from cpjax.settings import (
     whole_number,
 )
 
-# The tuned kernel's table grows with the number of changes, so this bounds its memory and time.
-MAX_CHANGES = 200
+# A position has room for every change that the cap allows, so a mistaken cap would fill the memory.
+MAX_CHANGES = 100_000
 
 # Settings are passed to `cpjax.fit` as keywords, so a likelihood's cannot have these names.
 _ARGUMENTS_OF_FIT = (
@@ -79,14 +82,32 @@ _FITS_THE_CAP = Condition(
     "num_changes cannot be more than max_changes.",
 )
 
+_NO_OWN_PRIOR = Condition(
+    lambda context: "change_prior" not in context.given,
+    "{name} does not apply with a change_prior. Give that a count instead.",
+)
+
+
+def _cap(default: int, context: Context) -> int:
+    """The last count that the user's own prior has a weight for, or else the default."""
+    own = own_prior(context.given)
+    return default if own is None or own.count is None else len(own.count) - 1
+
+
 CHANGE_SETTINGS = {
     "likelihood": Setting(
         check_likelihood,
         "The model of the data in a segment",
         default=lambda context: default_likelihood(context.data),
     ),
+    "change_prior": Setting(
+        check_change_prior, "Your own weights on the number of changes and the segments' lengths"
+    ),
     "count_prior": Setting(
-        one_of(*EVEN_ODDS_MEAN), "The distribution of the number of changes", default="poisson"
+        one_of(*EVEN_ODDS_MEAN),
+        "The distribution of the number of changes",
+        default="poisson",
+        only_with=[_NO_OWN_PRIOR],
     ),
     # The test value differs from the length of the test window. Were they equal, the proposal ratio
     # of a birth would be 1, and a kernel that left it out would pass.
@@ -95,15 +116,16 @@ CHANGE_SETTINGS = {
         "Its mean before the cap; by default, even odds of a change",
         published=3.0,
         test=2.5,
+        only_with=[_NO_OWN_PRIOR],
     ),
     # The test's low cap makes both 0 and the cap likely, and leaves enough steps to the moves that
     # keep the number of changes.
     "max_changes": Setting(
         whole_number(0, MAX_CHANGES),
         "The cap on the number of changes",
-        default=20,
-        published=10,
-        test=lambda context: max(3, context["num_changes"] or 0),
+        default=partial(_cap, 20),
+        published=partial(_cap, 10),
+        test=lambda context: _cap(max(3, context["num_changes"] or 0), context),
     ),
     "num_changes": Setting(
         whole_number(0, MAX_CHANGES), "Fixes the number of changes", only_with=[_FITS_THE_CAP]

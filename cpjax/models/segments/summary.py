@@ -8,7 +8,7 @@ import numpy as np
 from cpjax.data.base import Data
 from cpjax.data.times import Floats, dates_at, show_count
 from cpjax.numerics.statistics import quantiles
-from cpjax.partition.changes import EVEN_ODDS_MEAN
+from cpjax.partition.changes import EVEN_ODDS_MEAN, own_prior
 from cpjax.partition.target import PROBES, PartitionTarget
 from cpjax.predictive.subsample import Draws, Subsample, subsample
 from cpjax.report.base import Report
@@ -202,12 +202,18 @@ def segment_table(rows: list[list[str]], changes: list[Results]) -> list[str]:
 
 def prior_line(settings: Settings, parameter_priors: list[str]) -> str:
     """The report's line on the prior: that of the changes, and then those of the parameters."""
+    own = own_prior(settings)
     if settings["num_changes"] is not None:
         count = f"exactly {show_count(settings['num_changes'], 'change')}"
+    elif own is not None:
+        source = "from the lengths" if own.count is None else "by your own weights"
+        count = f"changes {source}, at most {settings['max_changes']}"
     else:
         name = settings["count_prior"]
         mean = settings["mean_changes"] or EVEN_ODDS_MEAN[name]
         count = f"changes ~ {name}, mean {mean:.3g}, at most {settings['max_changes']}"
+    if own is not None and own.log_length is not None:
+        count += f"; lengths by the change_prior {own.name!r}"
     shortest = [f"min_length {settings['min_length']:g}"] if settings["min_length"] > 0 else []
     return f"Prior ({settings['prior']}): {'; '.join([count, *parameter_priors, *shortest])}."
 

@@ -16,6 +16,7 @@ from cpjax.data import Data, Events, Fleet, Lifetimes
 from cpjax.errors import InputError
 from cpjax.likelihoods.intensities import Intensity
 from cpjax.models.segments.target import RateTarget, SegmentsTarget
+from cpjax.numerics.arrays import is_traced
 from cpjax.numerics.padding import SERIES_LENGTHS, padded_length
 from cpjax.partition.likelihoods.poisson import grouping
 from cpjax.priors import GammaPrior
@@ -85,7 +86,8 @@ def _refuse_improper_ties(data: Events | Fleet, target: SegmentsTarget) -> None:
     end is free, and the power is m - 2.
     """
     if (
-        target.changes.min_length > 0
+        is_traced(target)
+        or target.changes.min_length > 0
         or not target.intensity.has_shape
         or target.likelihood_weight == 0
     ):

@@ -11,13 +11,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cpjax.approximations.base import LogDensity
 from cpjax.kernels import Kernel, KernelBuilder, gibbs, metropolis, random_walk, repeat, sequence
 from cpjax.kernels.adaptation import adapt_step_sizes
 from cpjax.kernels.base import Tuning, WarmupWindow
 from cpjax.models.self_exciting.bugs import Position
 from cpjax.models.self_exciting.target import SelfExcitingTarget
-from cpjax.numerics.arrays import batch_max, materialize
+from cpjax.numerics.arrays import LogDensity, batch_max, materialize
 from cpjax.numerics.random import normal, subkey, uniform_array
 
 # Each random walk's name, with the entry of the position that it moves.

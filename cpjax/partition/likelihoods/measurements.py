@@ -81,7 +81,7 @@ _VARIANCE_PRIOR = Setting(
 
 
 def _normal_prior(pair: tuple[float, float]) -> NormalPrior:
-    return NormalPrior(pair[0], math.sqrt(pair[1]))
+    return NormalPrior(pair[0], pair[1] ** 0.5)
 
 
 def _noise_prior(settings: Mapping[str, Any]) -> ScalePrior:

@@ -10,7 +10,6 @@ posterior is Gamma(a + n, b + E), and the marginal likelihood is
     exp(S) b^a Gamma(a + n) / (Gamma(a) (b + E)^(a + n))
 """
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -26,7 +25,7 @@ from cpjax.likelihoods.conjugate import gamma_poisson
 from cpjax.likelihoods.intensities import Intensity
 from cpjax.likelihoods.point_process import Piecewise, SegmentTerms
 from cpjax.likelihoods.rescaling import rescaled_end
-from cpjax.numerics.arrays import temper
+from cpjax.numerics.arrays import namespace, temper
 from cpjax.numerics.random import uniforms
 from cpjax.partition.coordinates import Axis
 from cpjax.partition.likelihood import Conditional, SegmentLikelihood, Values
@@ -44,9 +43,6 @@ MAX_SIMULATED_FAILURES = 1e9
 # matters for a large one. The margins are added to log beta and to the Gamma shape.
 _TAIL_NATS, _TAIL_SDS = 22, 8
 _LEFT_MARGIN, _RIGHT_MARGIN = 10, 30
-# The log of a Gamma variable has a right tail lighter than any exponential, so a proposal's slope
-# needs no limit there.
-_ANY_SLOPE = 1e300
 
 
 def _failure_times(series: Series, time_scale: float) -> Floats:
@@ -99,18 +95,17 @@ def rate_priors(intensity: Intensity, data: Data, settings: Settings) -> dict[st
     # The data can pull beta out of its prior: up by the number of failures, and down to the
     # reciprocal of the window.
     shape, rate = settings["shape_prior"]
-    centre, end = math.log(shape / rate), rescaled_end(data.duration, settings["time_scale"])
+    xp = namespace(shape, rate)
+    centre, end = xp.log(shape / rate), rescaled_end(data.duration, settings["time_scale"])
     below = (
         _TAIL_NATS / shape
-        + _TAIL_SDS / math.sqrt(shape)
+        + _TAIL_SDS / xp.sqrt(shape)
         + _LEFT_MARGIN
-        + abs(math.log(end))
-        + max(centre, 0.0)
+        + abs(xp.log(end))
+        + xp.maximum(centre, 0.0)
     )
-    above = math.log(
-        (shape + _TAIL_SDS * math.sqrt(shape) + _RIGHT_MARGIN + data.num_failures) / shape
-    )
-    axis = Axis(centre, 1.0, below, above, left_slope=shape, right_slope=_ANY_SLOPE)
+    above = xp.log((shape + _TAIL_SDS * xp.sqrt(shape) + _RIGHT_MARGIN + data.num_failures) / shape)
+    axis = Axis(centre, 1.0, below, above)
     return priors | {"log_shape": _LogGamma(GammaPrior(shape, rate), axis)}
 
 

@@ -137,10 +137,11 @@ def _log_tail_factor(kappa: Array, count: Array, start: Array, last: Array, end:
     Half a failure is added, so that the rate is positive. As a function of x, the form is exact at
     x = 0 and at kappa = 1 or 2, and is asymptotically right as x grows.
     """
-    x = kappa * (count + 0.5) * (end - last) / jnp.where(end > start, end - start, 1.0)
+    x = (kappa * count + 0.5) * (end - last) / jnp.where(end > start, end - start, 1.0)
     is_one = jnp.abs(kappa - 1) < _NEAR_ONE
     scale = jnp.exp(gammaln(kappa) / jnp.where(is_one, 1.0, kappa - 1))
-    return (kappa - 1) * jnp.log(1 + x / scale)
+    # Q is at most 1. Without that bound, the table would favour an ever larger kappa.
+    return jnp.minimum((kappa - 1) * jnp.log(1 + x / scale), x)
 
 
 def _terms(intensity: Intensity, params: Values, segment: Segment) -> SegmentTerms:

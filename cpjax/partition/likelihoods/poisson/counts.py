@@ -84,15 +84,15 @@ def _encode_counts(
 
 
 def _count_statistics(
-    intensity: Intensity, at_middles: bool, period: Observation
+    intensity: Intensity, period: Observation
 ) -> tuple[Array, Array, Array | None]:
     """Return a period's count, its terms of S with no parameter, and any statistic of the family.
 
-    With `at_middles`, G in S is taken as the period's length times g at its middle.
+    The statistic gives S as if g kept the value that it has at the middle of the period.
     """
     count = period["count"]
     constant = count * jnp.log(period["systems"]) - gammaln(count + 1)
-    if not at_middles or intensity.statistic is None:
+    if intensity.statistic is None:
         return count, constant, None
     constant += count * jnp.log(period["stop"] - period["start"])
     return count, constant, count * intensity.statistic(period["time"])
@@ -110,9 +110,15 @@ def _count_terms(
 
 
 def _log_increments(intensity: Intensity, params: Values, period: Observation) -> Array:
-    """Return y log G for one period, the term of S that depends on the shape."""
-    shape = to_shape(log_shape_of(params))
-    return period["count"] * intensity.log_increment(period["start"], period["stop"], shape)
+    """Return y log G for one period, less the part of it that `_count_statistics` gives.
+
+    What is left is small, so a table's interpolation of it holds even for counts in the billions.
+    """
+    shape, start, stop = to_shape(log_shape_of(params)), period["start"], period["stop"]
+    log_increment = intensity.log_increment(start, stop, shape)
+    if intensity.statistic is not None:
+        log_increment -= intensity.log_intensity(period["time"], shape) + jnp.log(stop - start)
+    return period["count"] * log_increment
 
 
 def _simulate_counts(
@@ -150,7 +156,7 @@ def counts_likelihood(
     return poisson_likelihood(
         intensity,
         partial(_count_terms, intensity, summed_exposure if has_exposure else one_system_exposure),
-        statistics=partial(_count_statistics, intensity, at_middles),
+        statistics=partial(_count_statistics, intensity),
         log_density=None if at_middles else partial(_log_increments, intensity),
         encode=partial(_encode_counts, not at_middles),
         decode=_refuse_to_decode,
