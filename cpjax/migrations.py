@@ -41,6 +41,16 @@ def position_leaves(state: list[Any], position: list[Any]) -> list[Any]:
     return [leaf[:, :, 0] if leaf.ndim > like.ndim else leaf for leaf, like in pairs]
 
 
+def tuning_leaves(leaves: list[Any], stored: Collection[str], wanted: Collection[str]) -> list[Any]:
+    """A snapshot's tuning, given its `stored` names and those that the kernel now has.
+
+    In version 0.1.0, the default kernel of `segments` also tuned how often it made local moves.
+    """
+    if set(stored) - set(wanted) != {"local_every"} or len(leaves) != len(stored):
+        return leaves
+    return [leaf for name, leaf in zip(sorted(stored), leaves, strict=True) if name in wanted]
+
+
 def study_record(
     stored: dict[str, Any], cells: Sequence[Any], code: Collection[str]
 ) -> dict[str, Any]:

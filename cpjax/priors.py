@@ -4,8 +4,8 @@ A position holds a positive parameter as its log, and a probability as its logit
 is the parameter's *coordinate*. Every prior has the three methods of `Prior`: `logdensity` and
 `sample` work on the coordinate, with the Jacobian included, and `value` maps the coordinate to the
 parameter. A prior whose values are arrays is for an array of independent parameters, and its
-`logdensity` has an entry for each. Priors are pytrees, so changing their values needs no new compilation. Sampling needs
-float64: outside a fit, call it within `with jax.enable_x64(True):`.
+`logdensity` has an entry for each. Priors are pytrees, so changing their values needs no new
+compilation. Sampling needs float64: outside a fit, call it within `with jax.enable_x64(True):`.
 """
 
 import math

@@ -42,8 +42,8 @@ def posterior(
     model
         A sampled model, by name or as an object.
     data
-        One data set, or a list of them. A list gives a target with a leading axis on every array, in
-        which each data set has its own default prior, and all are padded alike.
+        One data set, or a list of them. A list gives a target with a leading axis on every array,
+        in which each data set has its own default prior, and all are padded alike.
     prior
         `"default"` or `"published"`.
     **settings
@@ -112,9 +112,9 @@ def sample(
 ) -> tuple[dict[str, Array], Info]:
     """Run a kernel on a posterior, as a pure function.
 
-    This is a whole run: the kernel's preparation, the chains' start, warm-up and the draws. It works
-    inside `jax.jit`, `jax.vmap` and `jax.lax.map`, under `jax.enable_x64(True)`. Unlike `cpjax.fit`
-    it makes no diagnostics, so check convergence yourself.
+    This is a whole run: the kernel's preparation, the chains' start, warm-up and the draws. It
+    works inside `jax.jit`, `jax.vmap` and `jax.lax.map`, under `jax.enable_x64(True)`. Unlike
+    `cpjax.fit` it makes no diagnostics, so check convergence yourself.
 
     Parameters
     ----------

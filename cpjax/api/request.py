@@ -58,9 +58,9 @@ class FitRequest:
         self._earlier = None
         if checkpoint is not None and Path(checkpoint).exists():
             self._earlier = storage.load(checkpoint)
-            # The default depends on the device, and a run may go on on another.
-            if sizes["chains"] is None:
-                sizes = sizes | {"chains": self._earlier.run.get("chains")}
+            # These defaults depend on the device and the version, and a run may go on with others.
+            stored = {name: self._earlier.run.get(name) for name in ("chains", "warmup")}
+            sizes = sizes | {name: size for name, size in stored.items() if sizes[name] is None}
         self.identity = spec.identity(configure_run(spec.target, spec.builder, seed=seed, **sizes))
 
     @jax.enable_x64(True)

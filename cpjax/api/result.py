@@ -363,8 +363,9 @@ class Fit(FitRecord):
         path
             The file to read.
         **own_code
-            Your own ``model``, ``kernel``, ``likelihood``, ``change_prior``, ``lag`` or ``intensity``, if the fit
-            used one. Give the object or, for all but ``intensity``, ``"file.py:name"``.
+            Your own ``model``, ``kernel``, ``likelihood``, ``change_prior``, ``lag`` or
+            ``intensity``, if the fit used one. Give the object or, for all but ``intensity``,
+            ``"file.py:name"``.
 
         Returns
         -------

@@ -8,8 +8,10 @@ import numpy as np
 from jax import Array
 
 from cpjax.data import Counts, Events, Lifetimes
+from cpjax.data.base import Data
 from cpjax.errors import InputError
 from cpjax.models import Model, Target, get_model
+from cpjax.models.capabilities import Observed
 from cpjax.numerics.random import subkey
 from cpjax.settings import positive, random_seed, whole_number
 
@@ -36,17 +38,46 @@ def _draw(template: Target, seed: Array) -> tuple[Target, dict[str, Array], Arra
     return target, target.observe(truth), is_valid
 
 
+def _unpadded(value: Any) -> Any:
+    """A scalar as a Python number, or an array without the rows that are wholly NaN."""
+    if not value.ndim:
+        return value.item()
+    return value[~np.isnan(value).all(axis=tuple(range(1, value.ndim)))]
+
+
+def _window(
+    model: Model, end: Any, like: Any, units: Any, covariates: Any, settings: dict[str, Any]
+) -> Any:
+    """The data that give the window of a simulation, and in which its default priors are set."""
+    if like is not None:
+        if any(each is not None for each in (end, units, covariates)):
+            raise InputError("Give like alone, with no end, units or covariates.")
+        return like
+    end = positive("end", end)
+    if (window := model.window(end, settings)) is not None:
+        if units is not None or covariates is not None:
+            raise InputError("units and covariates are for lifetimes. Give other data as like=.")
+        return window
+    window = Events([], end=end)
+    if units is not None or covariates is not None or Events.kind not in model.data_kinds:
+        units = whole_number(1, _MAX_UNITS)("units", units)
+        window = Lifetimes(np.full(units, end), np.zeros(units), covariates=covariates)
+    window.is_blank = True
+    return window
+
+
 def simulate(
     model: str | Model,
     *,
-    end: float,
+    end: float | None = None,
+    like: Data | None = None,
     units: int | None = None,
     covariates: Mapping[str, Any] | None = None,
     prior: str = "default",
     seed: int = 0,
     **settings: Any,
-) -> tuple[Events | Counts | Lifetimes, dict[str, Any]]:
-    """Simulate a data set: draw parameters from a model's prior, and then failures given them.
+) -> tuple[Any, dict[str, Any]]:
+    """Simulate a data set: draw parameters from a model's prior, and then data given them.
 
     A default prior normally takes its scale from the data. With no data it expects only about one
     failure, so give a `rate_prior` or the model's other priors on rates.
@@ -57,7 +88,11 @@ def simulate(
         A sampled model, named as for `fit`.
     end
         The end of observation. Failures are simulated over ``(0, end]``, and lifetimes are censored
-        at `end`.
+        at `end`. Measurements and batches are at the times 1 to `end`, with default priors that
+        suit values of about 1.
+    like
+        In place of `end`, for a likelihood of `segments` that has no intensity: a data set whose
+        times, trials and covariates to keep. Default priors take their scale from it.
     units
         The number of units whose lifetimes to simulate. None simulates the repeated failures of one
         system, and is an error for a model that takes only lifetimes.
@@ -74,7 +109,7 @@ def simulate(
 
     Returns
     -------
-    data : Events, Counts or Lifetimes
+    data : Data
         The simulated observations.
     truth : dict
         The true value of each quantity that a fit stores. Scalars are Python numbers, and vectors
@@ -100,12 +135,8 @@ def simulate(
     >>> len(truth["shape"]) - len(truth["interventions"])
     1
     """
-    model, end = get_model(model), positive("end", end)
-    window: Any = Events([], end=end)
-    if units is not None or covariates is not None or Events.kind not in model.data_kinds:
-        units = whole_number(1, _MAX_UNITS)("units", units)
-        window = Lifetimes(np.full(units, end), np.zeros(units), covariates=covariates)
-    window.is_blank = True
+    model = get_model(model)
+    window = _window(model, end, like, units, covariates, settings)
     seed = random_seed("seed", seed)
     with jax.enable_x64(True):
         resolved = model.settings(window, prior, **settings)
@@ -124,10 +155,12 @@ def simulate(
                 "that the settings rule out. Choose a prior that expects fewer, or an earlier end."
             )
         times, truth = model.simulated(target, jax.tree.map(np.asarray, truth))
-    unpadded = {
-        name: value[~np.isnan(value)] if value.ndim == 1 else value if value.ndim else value.item()
-        for name, value in truth.items()
-    }
+    unpadded = {name: _unpadded(value) for name, value in truth.items()}
+    if isinstance(times, Observed):
+        return window.with_observed(*times), unpadded
+    if like is not None:
+        raise InputError("like is for a likelihood with no intensity. For failures, give end.")
+    end = window.end if end is None else float(end)
     if isinstance(times, Counts):
         return times, unpadded
     if np.any(times <= 0):

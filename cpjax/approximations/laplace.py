@@ -30,8 +30,9 @@ _LBFGS_MEMORY = 6
 # huge. It starts from a multiple of the last length, so that it soon recovers from a short step.
 _MAX_BACKTRACKS, _BACKTRACK_FACTOR, _STEP_GROWTH = 40, 0.5, 4.0
 
-# Newton's method stops once the squared Newton decrement is below this. The mode is then within half
-# a standard deviation, and one last step, which needs no evaluation, covers nearly all of that.
+# Newton's method stops once the squared Newton decrement is below this. The mode is then within
+# half a standard deviation, and one last step, which needs no evaluation, covers nearly all of
+# that.
 _NEAR_ENOUGH = 0.25
 # The longest step along any coordinate, in units of the scales. Longer ones overshoot where the
 # curvature is slight, and shorter ones need more iterations to reach a distant mode.

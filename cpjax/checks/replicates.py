@@ -23,10 +23,9 @@ from cpjax.kernels.info import Info, moves_of
 from cpjax.kernels.memory import without_audits
 from cpjax.numerics.arrays import PyTree, batch_max, select
 from cpjax.numerics.compiler import Compiler
-from cpjax.numerics.devices import available_cores
+from cpjax.numerics.devices import available_cores, map_posteriors
 from cpjax.numerics.random import subkey, uniform_array
 from cpjax.sampling.blocks import specialised
-from cpjax.sampling.programs import one_by_one
 from cpjax.target import Target
 
 DENSITIES = ("log_likelihood", "log_prior")
@@ -131,7 +130,7 @@ def _simulate(
         return jax.vmap(lambda own: builder.start(target, prepared, own))(keys)
 
     targets, exact, fits = jax.vmap(with_draws)(for_data)
-    prepared = one_by_one(lambda target: builder.prepared(target, tuning), targets)
+    prepared = map_posteriors(lambda target: builder.prepared(target, tuning), targets)
     dispersed = jax.vmap(starts)(targets, prepared, for_chains)
     return Problems(targets, prepared, exact, dispersed, for_chains), fits
 

@@ -3,6 +3,7 @@
 import hashlib
 import json
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -210,6 +211,21 @@ class Data(ABC):
                 "array called times, and others as long; or define its observations()."
             )
         return np.asarray(times, float), columns
+
+    def with_observed(self, times: Floats, columns: Mapping[str, NDArray[Any]]) -> Self:
+        """Copy these data with other observations, such as simulated ones.
+
+        Parameters
+        ----------
+        times, columns
+            The new observations, in the form that `observations` returns.
+
+        Returns
+        -------
+        Data
+            Data of the same kind, in the same window.
+        """
+        return self.restore(self.arrays() | {"times": times, **columns}, self.describe())
 
     def boundaries(self) -> Floats | None:
         """Return the times at which a segment may begin or end.

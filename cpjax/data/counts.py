@@ -1,5 +1,6 @@
 """Failures that are counted by period."""
 
+from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -198,6 +199,9 @@ class Counts(Data):
         """
         columns = {"count": self.counts} | self._optional_columns()
         return (self.edges[:-1] + self.edges[1:]) / 2, columns
+
+    def with_observed(self, times: Floats, columns: Mapping[str, NDArray[Any]]) -> Self:
+        return self.restore(self.arrays() | {"counts": columns["count"]}, self.describe())
 
     def boundaries(self) -> Floats:
         return self.edges

@@ -6,12 +6,13 @@ overrides the methods that it supports.
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cpjax.approximations.importance import Evidence
+from cpjax.data.base import Data
 from cpjax.data.counts import Counts
 from cpjax.data.lifetimes import Lifetimes
 from cpjax.errors import InputError
@@ -389,6 +390,13 @@ class Integration:
         return None
 
 
+class Observed(NamedTuple):
+    """Simulated observations, in the form that `Data.with_observed` takes."""
+
+    times: NDArray[Any]
+    columns: dict[str, NDArray[Any]]
+
+
 class Simulation:
     """The methods of a model with which `cpjax.simulate` draws a data set from the prior."""
 
@@ -410,6 +418,21 @@ class Simulation:
             The number of failures. By default, infinity.
         """
         return math.inf
+
+    def window(self, end: float, given: Settings) -> Data | None:
+        """Make the placeholder data in which to simulate, if they are not failures.
+
+        Parameters
+        ----------
+        end, given
+            The end of observation, and the settings that `cpjax.simulate` was given.
+
+        Returns
+        -------
+        Data or None
+            Data from which default priors can take their scale. None, the default, means failures.
+        """
+        return None
 
     def blank(self, window: Any, settings: Settings, capacity: int) -> Target:
         """Build a template target with no failures yet, for `cpjax.simulate` to fill.
@@ -439,7 +462,9 @@ class Simulation:
         """
         raise InputError(f"The model {self.name!r} cannot simulate a data set.")
 
-    def simulated(self, target: Any, truth: Draws) -> tuple[NDArray[Any] | Counts, Draws]:
+    def simulated(
+        self, target: Any, truth: Draws
+    ) -> tuple[NDArray[Any] | Counts | Observed, Draws]:
         """Read the simulated data out of a target. A model that overrides `blank` needs this too.
 
         Parameters

@@ -1,12 +1,13 @@
 """Parameters as unconstrained coordinates, and roughly where each one's prior lies.
 
 A coordinate is a parameter mapped to the real line by its prior: the log of a positive parameter,
-or the logit of a probability. A parameter may be an array, and then has a coordinate for each entry.
+or the logit of a probability. A parameter may be an array, and then has a coordinate for each
+entry.
 """
 
 import math
 from collections.abc import Mapping
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -29,16 +30,17 @@ _NORMAL_IQR = 1.349
 _HALF_WIDTH = 60.0
 
 
-@jax.jit
-def _sample(prior: Prior, rng_key: Array) -> Array:
-    return prior.sample(rng_key)
+@cache
+def _shape(structure: Any, shapes: tuple[tuple[int, ...], ...]) -> tuple[int, ...]:
+    prior = structure.unflatten([jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes])
+    with jax.enable_x64(True):
+        return jax.eval_shape(lambda own: own.sample(jax.random.key(0)), prior).shape
 
 
 def shape_of(prior: Prior) -> tuple[int, ...]:
     """Return the shape of the parameter that has this prior."""
-    if not any(map(np.ndim, jax.tree.leaves(prior))) and type(prior).__module__.startswith("cpjax"):
-        return ()
-    return _sample.eval_shape(prior, jax.eval_shape(jax.random.key, 0)).shape
+    leaves, structure = jax.tree.flatten(prior)
+    return _shape(structure, tuple(map(np.shape, leaves)))
 
 
 def size_of(priors: Mapping[str, Prior]) -> int:

@@ -81,9 +81,9 @@ def tabulate_band(
 ) -> tuple[Array, Tabulated | None]:
     """Fit the segment from each site i to each site i + d, for d below `band` and up to the `end`.
 
-    Returns the log of its evidence times its length weight, and its proposal, as arrays over (i, d).
-    `spreads` holds how far a change in each cell may be from the site. A segment within one cell is
-    taken to be empty.
+    Returns the log of its evidence times its length weight, and its proposal, as arrays over (i,
+    d). `spreads` holds how far a change in each cell may be from the site. A segment within one
+    cell is taken to be empty.
     """
     size, axis = len(spreads), target.free_axis
 

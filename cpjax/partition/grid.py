@@ -32,7 +32,8 @@ SUBCELLS = 8
 _GRADES = 4.0 ** -np.arange(1, 16)
 # A range of log densities counts as at most this, so that a negligible steep tail is left alone.
 _MAX_SPREAD = 10.0
-# The variance that a cell is taken to have beyond its profile's, from changes with other neighbours.
+# The variance that a cell is taken to have beyond its profile's, from changes with other
+# neighbours.
 _UNSEEN = 0.1
 
 

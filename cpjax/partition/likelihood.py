@@ -119,16 +119,18 @@ class SegmentLikelihood:
     or one segment at a time. The signatures below use these arguments:
 
     - `data` is the data set, and `settings` is a dict of all the fit's settings.
-    - `params` is a dict of scalars: the segment's parameters and the shared ones, on their natural
+    - `params` is a dict of the segment's parameters and the shared ones, on their natural
       scale. `shared` holds only the shared ones.
     - `observation` is a dict with one observation's `"time"`, its columns and the `constants`.
-      `Measurements` have the column `"value"`. `Counts` have `"count"`, with `"trials"` and
-      `"exposure"` if the data have them, and a period's time is its middle. `Events` have none.
+      `Measurements` have the column `"value"`, which is a vector if they have several. They have
+      each covariate by name, and all of them as the vector `"covariates"`. `Counts` have `"count"`,
+      with `"trials"` and `"exposure"` if the data have them, and a period's time is its middle.
+      `Events` have none.
     - `segment` is a `Segment`. `series` is a `Series`, whose padded length is `N`.
     - `cuts` has the shape `(K + 2,)`, where `K` is the maximum number of changes. It holds 0, the
       change times in order, and then the end of the window in every remaining slot.
-    - `all_params` is a dict with an array of shape `(K + 1,)` for each parameter of a segment, and
-      a scalar for each shared one. Entry `j` holds on `(cuts[j], cuts[j + 1]]`, and the entries of
+    - `all_params` is a dict with an array with `K + 1` rows for each parameter of a segment, and
+      the value of each shared one. Entry `j` holds on `(cuts[j], cuts[j + 1]]`, and the entries of
       segments with no length are padding.
 
     The traced functions see rescaled time, `(t - data.start) / settings["time_scale"]`. By default
@@ -140,9 +142,10 @@ class SegmentLikelihood:
         What summaries and fit files call the likelihood. The other fields are keyword-only.
     prior
         `(data, settings) -> {name: Prior}`, with at least one entry. It names the parameters of a
-        segment, which are real scalars, and gives each a prior from `cpjax.priors`. The priors are
-        independent, and the same in every segment. A name must be an identifier, and not one that a
-        fit already uses, such as `num_changes` or `segment`.
+        segment, and gives each a prior from `cpjax.priors`. A prior whose values are arrays makes
+        its parameter an array. The priors are independent, and the same in every segment. A name
+        must be an identifier, and not one that a fit already uses, such as `num_changes` or
+        `segment`.
     log_density
         `(params, observation) -> scalar`, the log density of one observation, with its normalising
         constant. `params` lacks any `conjugate` parameters. Each step of the sampler sums this over
@@ -198,7 +201,8 @@ class SegmentLikelihood:
         The model in a few words of plain text, for the summary.
     labels
         `{parameter: words}`, what the summary and the figure call each parameter. One that is left
-        out goes by its name.
+        out goes by its name. For an array, the words may be a list with some for each entry. They
+        may also be a function of the data.
     level
         The name of the segment parameter that the figure draws over the observations, which
         must be in their unit. With None, the observations get a panel of their own.
@@ -245,7 +249,19 @@ class SegmentLikelihood:
         segment's posterior. `coordinates` holds the free parameters as unconstrained scalars, such
         as logs, and `start` and `stop` are the segment's ends, which may be equal. Laplace's method
         is applied to $x$, where the coordinates are $x$ plus these amounts. The amounts must not
-        depend on any coordinate that they move. It is used only with two or more free parameters.
+        depend on any coordinate that they move. It is used only if there are free parameters.
+    variant
+        `(data, settings) -> SegmentLikelihood`, for a likelihood whose functions depend on the kind
+        of data or on a setting, as `poisson`'s do. The result serves in the target, and should be
+        the same object each time, so that its programs are compiled once.
+    future
+        `(data, settings, chosen) -> cpjax.models.PosteriorPredictive`, which `Fit.forecast` needs.
+        `chosen` is a subsample of `Fit.posterior`, as NumPy arrays with one axis of draws.
+    residuals
+        `(data, settings, chosen) -> array`, which `Fit.diagnose` needs. It has a row for each draw,
+        as described under `cpjax.models.Model.residuals`.
+    report
+        `(data, settings, draws) -> cpjax.models.Report`, which is added to the fit's own.
 
     Raises
     ------
@@ -290,7 +306,7 @@ class SegmentLikelihood:
     data_kinds: Sequence[str] = ("measurements",)
     example: Data | None = field(default=None, repr=False)
     formula: str = ""
-    labels: Mapping[str, str] = field(default_factory=dict)
+    labels: Mapping[str, Any] = field(default_factory=dict)
     level: str | None = None
     encode: Callable[[Any, Settings, int | None], Series] | None = None
     boundaries: Callable[[Any, Settings], Floats | None] = lambda data, _: data.boundaries()
@@ -301,6 +317,10 @@ class SegmentLikelihood:
     approximate: Callable[[Series], Series] | None = None
     merge: Callable[[Series, Array, int, Values], dict[str, Array]] | None = None
     shift: Callable[[Values, Array, Array], Mapping[str, Array]] | None = None
+    variant: Callable[[Any, Settings], "SegmentLikelihood"] | None = None
+    future: Callable[[Any, Settings, Any], Any] | None = None
+    residuals: Callable[[Any, Settings, Any], Floats] | None = None
+    report: Callable[[Any, Settings, Any], Any] | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name:

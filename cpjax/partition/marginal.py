@@ -2,8 +2,8 @@
 
 With at most one free coordinate and one shared one, the pure function is the midpoint rule on the
 sampler's grid. Otherwise it is importance sampling: for independent draws x from the table's
-proposal q, the evidence is the mean of the weights p(x) p(data | x) / q(x). Either way the grid, the
-nodes and the draws are held fixed under differentiation.
+proposal q, the evidence is the mean of the weights p(x) p(data | x) / q(x). Either way the grid,
+the nodes and the draws are held fixed under differentiation.
 """
 
 from functools import partial
@@ -33,8 +33,8 @@ _MIN_BATCHES, _MAX_BATCHES = 16, 256
 # The standard error of the log evidence at which to stop, which is 1% of the evidence. Halving it
 # would take four times as many proposals.
 _TARGET_ERROR = 0.01
-# The first cells of the midpoint rule, the nodes for a free coordinate, and the points at which sums
-# are interpolated. On short series, these give the log evidence to about 0.001.
+# The first cells of the midpoint rule, the nodes for a free coordinate, and the points at which
+# sums are interpolated. On short series, these give the log evidence to about 0.001.
 _CELLS, _FREE_NODES, _MODES = 128, 32, 128
 # The shared coordinate's nodes are at sinh(u) standard deviations, for these evenly spaced u.
 _SHARED_PLACES = np.linspace(-3, 3, 17)
@@ -109,11 +109,14 @@ def _by_midpoints(target: PartitionTarget) -> Array:
     # The outer call also holds any tracer that the user's functions close over.
     found = lax.stop_gradient(refine(lax.stop_gradient(target), resolution))
     edges = jnp.append(found.grid.times[:, 0], found.grid.times[-1, -1])
+    # Between two knots the density is smooth, and the midpoint rule needs no help from a profile.
+    spans = jnp.ceil(found.grid.ranks[:, -1]) - jnp.floor(found.grid.ranks[:, 0])
+    corrections = jnp.where(spans > 1, found.log_corrections, 0.0)
 
     @jax.checkpoint  # pyright: ignore
     def at(node: Array) -> Array:
         rule = found.typical_modes(_MODES), _FREE_NODES, found.log_entries.shape[-1]
-        return logsumexp(log_joint(target, edges, found.log_corrections, node, *rule))
+        return logsumexp(log_joint(target, edges, corrections, node, *rule))
 
     if not target.shared_priors:
         return at(jnp.zeros(0))

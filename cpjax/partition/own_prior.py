@@ -35,13 +35,13 @@ class ChangePrior:
         The weights of 0, 1, 2, ... changes, which need not add up to 1. The last sets the default
         `max_changes`.
     log_length
-        `length -> scalar`, the log weight of one segment, written with `jax.numpy`. The length is in
-        the data's unit. If changes fall only at boundaries, as for counts and measurements, the
+        `length -> scalar`, the log weight of one segment, written with `jax.numpy`. The length is
+        in the data's unit. If changes fall only at boundaries, as for counts and measurements, the
         weight is like a probability, and otherwise it is like a density. None keeps the default
         prior on the times.
     log_last_length
-        The same for the last segment, if that differs. The end of the window cuts that one short, so
-        a renewal process gives it the probability of being at least so long.
+        The same for the last segment, if that differs. The end of the window cuts that one short,
+        so a renewal process gives it the probability of being at least so long.
     name
         What summaries and fit files call the prior.
 

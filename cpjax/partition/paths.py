@@ -32,7 +32,8 @@ from cpjax.partition.sums import sum_log_density
 from cpjax.partition.table import Table
 from cpjax.partition.target import PartitionTarget
 
-# A chain's start is drawn again up to this many times, until the prior allows its number of changes.
+# A chain's start is drawn again up to this many times, until the prior allows its number of
+# changes.
 _MAX_ATTEMPTS = 64
 
 

@@ -9,7 +9,8 @@ gets there. With a layer for every count, the prior on the count is exact. With 
 change has the same prior odds, and the cost does not grow with their number.
 
 Write S for the exponential of the entries. The backward message for arriving at site i from layer l
-is `odds[l] * sum over d of S[i, d] * message[l + 1, i + d]`, or at the end of the window `weight[l]`.
+is `odds[l] * sum over d of S[i, d] * message[l + 1, i + d]`, or at the end of the window
+`weight[l]`.
 """
 
 from typing import NamedTuple, Self

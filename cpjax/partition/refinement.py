@@ -47,8 +47,9 @@ MAX_COUNTED = 20
 """Up to this cap on the changes, the table has a layer for each number of them."""
 
 
-# A grid has space for this many cells for each change that the cap allows. Cells are rationed so that
-# the band spans at least this many expected changes, and a longer segment is then very improbable.
+# A grid has space for this many cells for each change that the cap allows. Cells are rationed so
+# that the band spans at least this many expected changes, and a longer segment is then very
+# improbable.
 _CELLS_PER_CHANGE, _CHANGES_PER_BAND = 24, 6
 # A change with unusual neighbours does not follow its cell's profile. So this fraction of the
 # proposals ignore it, and it alters the cell's weight by no more than this many nats.
@@ -221,7 +222,8 @@ def _sum_partitions(
     """Return the log evidence, the marginals and the odds of a change, for one node.
 
     A single layer needs the odds that the prior gives to one more change, at the number of changes
-    that those odds lead to. They are found by iteration from `log_odds`, within a shrinking bracket.
+    that those odds lead to. They are found by iteration from `log_odds`, within a shrinking
+    bracket.
     """
 
     def run(log_odds: Array) -> tuple[Messages, Marginals]:

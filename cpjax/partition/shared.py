@@ -38,7 +38,8 @@ class SharedProposal(NamedTuple):
     Attributes
     ----------
     axes, inverse, log_volume
-        The axes, of which the first is the line, and the inverse and log determinant of their matrix.
+        The axes, of which the first is the line, and the inverse and log determinant of their
+        matrix.
     along
         The proposal for the distance along the line.
     across
@@ -124,9 +125,9 @@ def fit_axes(
 ) -> Axes:
     """Fit axes to the posterior, with the first along the coordinate that the partition most affects.
 
-    `logdensity_fn(number, point)` is the log density of the shared coordinates, given one of `count`
-    partitions that were drawn at `start`. By Louis's (1982) identity, their marginal precision is
-    the conditional one less the covariance of the gradient over those partitions.
+    `logdensity_fn(number, point)` is the log density of the shared coordinates, given one of
+    `count` partitions that were drawn at `start`. By Louis's (1982) identity, their marginal
+    precision is the conditional one less the covariance of the gradient over those partitions.
     """
     centre, root = newton(partial(logdensity_fn, jnp.int32(0)), start, scales)
     covariance = root @ root.T

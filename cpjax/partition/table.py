@@ -35,8 +35,8 @@ from cpjax.partition.grid import SUBCELLS, Grid
 from cpjax.partition.recursion import Messages
 from cpjax.partition.shared import SharedProposal
 
-# Probabilities are stored as whole numbers of 1 / _TICKS, which add exactly and take half the memory
-# of float64.
+# Probabilities are stored as whole numbers of 1 / _TICKS, which add exactly and take half the
+# memory of float64.
 _TICKS = 2.0**30
 # This fraction of the steps go to any later cell with equal probability, which bounds the weights.
 _ANYWHERE = 1e-4
@@ -73,8 +73,8 @@ class Table(NamedTuple):
     fractions, slopes
         Shape (C, S): the fraction at which each subcell starts, and its time per unit of fraction.
     ticks
-        Shape (M, C, L, B). Entry d is the probability of going on by at most d cells, in ticks. What
-        is left of a row's probability is spread evenly over all the cells that remain.
+        Shape (M, C, L, B). Entry d is the probability of going on by at most d cells, in ticks.
+        What is left of a row's probability is spread evenly over all the cells that remain.
     proposals
         The proposals for the free coordinates, with leading axes (M, C, B), or None.
     shared

@@ -27,7 +27,14 @@ from cpjax.likelihoods.rescaling import log_unit_jacobian
 from cpjax.numerics.arrays import PyTree, count_at_most, sum_over_range, take_row
 from cpjax.numerics.random import subkey
 from cpjax.partition.changes import PartitionPrior, partition_prior
-from cpjax.partition.coordinates import Axis, Coordinates, as_vector, by_name, sample_priors
+from cpjax.partition.coordinates import (
+    Axis,
+    Coordinates,
+    as_vector,
+    by_name,
+    sample_priors,
+    shape_of,
+)
 from cpjax.partition.likelihood import Conditional, SegmentLikelihood, Values, make_series
 from cpjax.partition.series import Observation, Segment, Series, run_recursion, with_totals
 from cpjax.partition.validation import require_valid_priors
@@ -145,6 +152,8 @@ class PartitionTarget(Target):
             If float64 is off, the likelihood's priors are malformed, or the window cannot hold the
             segments that the settings ask for.
         """
+        if likelihood.variant is not None:
+            likelihood = likelihood.variant(data, settings)
         priors, shared = likelihood.prior(data, settings), likelihood.shared_prior(data, settings)
         require_valid_priors(likelihood, priors, shared)
         return cls(
@@ -863,9 +872,13 @@ class PartitionTarget(Target):
         return ("num_changes", "log_likelihood", *self.probe_names, *sorted(self.shared_priors))
 
     def stored_dims(self) -> dict[str, tuple[str, ...]]:
+        def own(name: str, prior: Any) -> tuple[str, ...]:
+            return tuple(f"{name}_dim_{i}" for i in range(len(shape_of(prior))))
+
         return {
             "change_times": ("change",),
-            **dict.fromkeys(self.priors, ("segment",)),
             **dict.fromkeys(self.probe_names, ("probe",)),
-            **dict.fromkeys(self.shared_priors, ()),
+            **{f"{n}_at": ("probe", *own(n, prior)) for n, prior in self.priors.items()},
+            **{name: ("segment", *own(name, prior)) for name, prior in self.priors.items()},
+            **{name: own(name, prior) for name, prior in self.shared_priors.items()},
         }

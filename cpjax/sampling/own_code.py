@@ -15,11 +15,11 @@ from cpjax.kernels.base import KernelBuilder, as_builder
 from cpjax.likelihoods.intensities import INTENSITIES, Intensity
 from cpjax.models import ANALYSES, Model, Target
 from cpjax.models.base import Analysis
+from cpjax.models.segments.settings import BUILT_IN
 from cpjax.models.two_stage.lags import LAGS, Lag
 from cpjax.numerics.devices import available_devices
 from cpjax.numerics.edits import traced_digest
 from cpjax.partition import ChangePrior, SegmentLikelihood
-from cpjax.partition.likelihoods import LIKELIHOODS
 from cpjax.sampling.snapshot import to_arrays
 from cpjax.settings import Settings
 
@@ -39,7 +39,7 @@ def own_code(model: Analysis, settings: Settings, builder: KernelBuilder | None)
         listed = model.builders(settings)
         is_listed = any(as_builder(each, name) is builder for name, each in listed.items())
         own |= {} if is_listed else {"kernel": builder}
-    built_in = (*INTENSITIES.values(), *LIKELIHOODS.values(), *LAGS.values())
+    built_in = (*INTENSITIES.values(), *BUILT_IN.values(), *LAGS.values())
     return own | {
         name: code
         for name, code in settings.items()

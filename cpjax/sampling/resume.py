@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 
+from cpjax import migrations
 from cpjax.errors import InputError
 from cpjax.files import PathLike, require_writable
 from cpjax.sampling import storage
@@ -13,6 +14,7 @@ from cpjax.sampling.identity import require_same_fit
 from cpjax.sampling.own_code import require_same_code, warn_if_unreadable
 from cpjax.sampling.record import FitRecord
 from cpjax.sampling.runner import Run, fixed_sizes
+from cpjax.sampling.snapshot import Snapshot
 from cpjax.sampling.specification import FitSpec, spec_of
 from cpjax.settings import whole_number
 
@@ -21,6 +23,14 @@ _SECONDS_BETWEEN_CHECKPOINTS = 20.0
 # Checkpoints are also at least this many times as far apart as one takes to write, so that writing
 # a large file stays a small fraction of the run.
 _MIN_INTERVAL_IN_WRITES = 10
+
+
+def _snapshot(fit: FitRecord, spec: FitSpec) -> Snapshot | None:
+    """The state from which a fit's chains go on."""
+    if (snapshot := fit.snapshot) is None:
+        return None
+    names = fit.run["tuning"], spec.builder.first_tuning(spec.target)
+    return snapshot._replace(tuning=migrations.tuning_leaves(snapshot.tuning, *names))
 
 
 def run_with_checkpoints(
@@ -50,7 +60,7 @@ def run_with_checkpoints(
                 _SECONDS_BETWEEN_CHECKPOINTS, _MIN_INTERVAL_IN_WRITES * (monotonic() - began)
             )
 
-    resume = earlier.snapshot if earlier else None
+    resume = _snapshot(earlier, spec) if earlier else None
     run = spec.sample(**plan, progress=progress, resume=resume, watch=save_if_due)
     fit = spec.assemble(run, earlier)
     storage.save(fit, path)
@@ -65,5 +75,9 @@ def extend(fit: FitRecord, draws: int, progress: bool | None) -> FitRecord:
             raise InputError("This fit does not hold the state of its chains, so cannot go on.")
         require_same_code(fit.code_digests, spec.code_digests, "This fit", "Start a new fit.")
         plan = fixed_sizes(fit.run)
-        plan |= {"draws": fit.num_draws + more, "progress": progress, "resume": fit.snapshot}
+        plan |= {
+            "draws": fit.num_draws + more,
+            "progress": progress,
+            "resume": _snapshot(fit, spec),
+        }
         return spec.assemble(spec.sample(**plan), fit)

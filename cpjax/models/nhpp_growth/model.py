@@ -132,7 +132,7 @@ class NHPPGrowth(Model):
 
     def blank(self, window: Any, settings: Settings, capacity: int | None) -> MeanFunctionTarget:
         own = _segments_settings(window, settings)
-        likelihood = own["likelihood"].likelihood_for(window, own)
+        likelihood = own["likelihood"]
         return MeanFunctionTarget(process=RateTarget.of(likelihood, window, own, capacity))
 
     def simulated(self, target: MeanFunctionTarget, truth: Draws) -> tuple[Floats | Counts, Draws]:

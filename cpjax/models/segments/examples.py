@@ -1,5 +1,6 @@
 """The placeholder data of the test problems, in whose windows the kernel checks simulate."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,10 +11,12 @@ from cpjax.data.events import Events
 from cpjax.data.fleet import Fleet
 from cpjax.data.lifetimes import Lifetimes
 from cpjax.data.measurements import Measurements
+from cpjax.data.times import Floats
 from cpjax.errors import InputError
-from cpjax.models.segments.processes import FailureProcess
-from cpjax.models.segments.settings import Likelihood
 from cpjax.numerics.padding import padded_length
+from cpjax.partition import SegmentLikelihood
+from cpjax.partition.likelihoods.poisson.grouping import MAX_PERIODS
+from cpjax.partition.likelihoods.rates import RateLikelihood
 from cpjax.settings import Settings
 
 # A check simulates thousands of data sets, so these sizes trade its time against the faults that
@@ -50,9 +53,9 @@ _EXAMPLES: dict[str, Data] = {
 }
 
 
-def example_data(likelihood: Likelihood, kind: str) -> tuple[Data, int]:
+def example_data(likelihood: SegmentLikelihood, kind: str) -> tuple[Data, int]:
     """The data of a likelihood's test problem, and the length that they are padded to."""
-    if isinstance(likelihood, FailureProcess):
+    if isinstance(likelihood, RateLikelihood):
         data = _FAILURE_WINDOWS[kind]
     else:
         own = likelihood.example
@@ -73,6 +76,36 @@ def example_data(likelihood: Likelihood, kind: str) -> tuple[Data, int]:
     return data, padded_length(size + 2, _EXAMPLE_LENGTHS)
 
 
+def _repeated(column: Any, size: int) -> Any:
+    return None if column is None else column[np.arange(size) % len(column)]
+
+
+def repeated_at(data: Counts | Measurements, times: Floats) -> Counts | Measurements:
+    """Repeat the rows of an example, so that there is one at each of these times."""
+    repeated = partial(_repeated, size=len(times))
+    if isinstance(data, Counts):
+        return Counts(repeated(data.counts), times, trials=repeated(data.trials))
+    arrays = {name: repeated(x) for name, x in data.arrays().items()}
+    return Measurements.from_arrays(arrays | {"times": times}, data.describe())
+
+
+def window_for(likelihood: SegmentLikelihood, end: float) -> Data:
+    """The placeholder data in which to simulate up to `end`, under a likelihood with no intensity."""
+    data = example_data(likelihood, likelihood.data_kinds[0])[0]
+    if isinstance(data, Events):
+        return Events(data.times * end / data.end, end)
+    if (
+        not isinstance(data, Counts | Measurements)
+        or end != int(end)
+        or not 2 <= end <= MAX_PERIODS
+    ):
+        raise InputError(
+            f"To simulate likelihood={likelihood.name}, give like=, a data set whose times to use. "
+            f"Counts and measurements may have an end instead: a whole number from 2 to {MAX_PERIODS:,}."
+        )
+    return repeated_at(data, np.arange(1.0, end + 1))
+
+
 class LargerExample(NamedTuple):
     """A larger test problem's placeholder data, its priors, and a phrase for its size."""
 
@@ -81,26 +114,23 @@ class LargerExample(NamedTuple):
     description: str
 
 
-def larger_example(likelihood: Likelihood, kind: str) -> LargerExample | None:
+def larger_example(likelihood: SegmentLikelihood, kind: str) -> LargerExample | None:
     """Scale `example_data` up to some hundreds of observations, or return None if it cannot be."""
     data, ends = example_data(likelihood, kind)[0], np.linspace(0, 2, _LARGER_SIZE + 1)[1:]
 
-    def repeated(column: Any) -> Any:
-        return None if column is None else np.resize(column, _LARGER_SIZE)
-
     description, settings = f"{_LARGER_SIZE} observations", {}
-    if isinstance(data, Counts):
-        data = Counts(repeated(data.counts), ends, trials=repeated(data.trials))
-    elif isinstance(data, Measurements):
-        data = Measurements(repeated(data.values), ends)
-    elif not isinstance(likelihood, FailureProcess):
+    if isinstance(data, Counts | Measurements):
+        data = repeated_at(data, ends)
+    elif not isinstance(likelihood, RateLikelihood):
         return None
     elif isinstance(data, Lifetimes):
-        data = Lifetimes(repeated(data.times), repeated(data.event), entry=repeated(data.entry))
-        return LargerExample(data, {}, f"{_LARGER_SIZE} units")
+        times, event, entry = (
+            _repeated(x, _LARGER_SIZE) for x in (data.times, data.event, data.entry)
+        )
+        return LargerExample(Lifetimes(times, event, entry=entry), {}, f"{_LARGER_SIZE} units")
     else:
         description = f"about {_LARGER_SIZE} failures"
-    if isinstance(likelihood, FailureProcess):
+    if isinstance(likelihood, RateLikelihood):
         rate_prior = (_RATE_CONCENTRATION, _RATE_CONCENTRATION * data.exposure / _LARGER_SIZE)
         shape_prior = (_SHAPE_CONCENTRATION, _SHAPE_CONCENTRATION)
         settings = {"rate_prior": rate_prior, "shape_prior": shape_prior}

@@ -17,6 +17,7 @@ from cpjax.models.segments.summary import (
     change_time_results,
     is_clear,
     located_changes,
+    own_report,
     prior_line,
     probe_line,
     segment_table,
@@ -71,7 +72,7 @@ def _with_warnings(
     report: Report, data: Data, settings: Settings, count: CountPosterior, draws: Draws
 ) -> Report:
     """Add to a report every part that can hold a warning."""
-    report += no_failure_report(data) + settings["likelihood"].describe(data, settings, draws)
+    report += no_failure_report(data) + own_report(data, settings, draws)
     return with_cautions(report, data, settings, count, draws)
 
 

@@ -15,22 +15,23 @@ from cpjax.data.measurements import Measurements
 from cpjax.data.times import Floats, show_count
 from cpjax.errors import InputError
 from cpjax.models.base import Model
+from cpjax.models.capabilities import Observed
 from cpjax.models.segments import failure_summary, parameter_summary
 from cpjax.models.segments.curves import trajectories
-from cpjax.models.segments.examples import LARGER_CAPACITY, example_data, larger_example
-from cpjax.models.segments.processes import POISSON, FailureProcess
+from cpjax.models.segments.examples import LARGER_CAPACITY, example_data, larger_example, window_for
+from cpjax.models.segments.processes import POISSON
 from cpjax.models.segments.published import published
 from cpjax.models.segments.settings import (
     BUILT_IN,
     CHANGE_SETTINGS,
-    Likelihood,
     check_likelihood,
     default_likelihood,
 )
 from cpjax.models.segments.summary import CountPosterior
 from cpjax.models.segments.target import RateTarget, SegmentsTarget
 from cpjax.models.segments.ties import advice_on_ties, refuse_unusable_ties
-from cpjax.partition import PartitionTarget, Quadrature, tuned
+from cpjax.partition import PartitionTarget, Quadrature, SegmentLikelihood, tuned
+from cpjax.partition.likelihoods.rates import RateLikelihood
 from cpjax.partition.marginal import importance_evidence
 from cpjax.partition.pointwise import pointwise_log_likelihood
 from cpjax.partition.quadrature import integrate, is_affordable
@@ -48,20 +49,20 @@ _LARGER_CAP = 10
 _LARGER_MEAN_FRACTION = 0.6
 
 
-def _likelihood(given: Settings, data: Data | None = None) -> Likelihood | None:
+def _likelihood(given: Settings, data: Data | None = None) -> SegmentLikelihood | None:
     """The likelihood that was given, or else the default for `data`, or None without either."""
     if given.get("likelihood") is not None:
         return check_likelihood("likelihood", given["likelihood"])
     return None if data is None else default_likelihood(data)
 
 
-def _test_likelihood(data_kind: str, given: Settings) -> Likelihood:
+def _test_likelihood(data_kind: str, given: Settings) -> SegmentLikelihood:
     return _likelihood(given) or (
         POISSON if data_kind in POISSON.data_kinds else BUILT_IN["normal"]
     )
 
 
-def _refuse_other_settings(likelihood: Likelihood, given: Settings) -> None:
+def _refuse_other_settings(likelihood: SegmentLikelihood, given: Settings) -> None:
     """Raise an error if a given setting belongs only to other built-in likelihoods."""
     for name, value in given.items():
         owners = [each.name for each in BUILT_IN.values() if name in each.settings]
@@ -73,16 +74,19 @@ def _refuse_other_settings(likelihood: Likelihood, given: Settings) -> None:
 
 
 def _has_intensity(settings: Settings) -> bool:
-    return isinstance(settings["likelihood"], FailureProcess)
+    return isinstance(settings["likelihood"], RateLikelihood)
 
 
-def _require_intensity(settings: Settings, subject: str) -> None:
-    """Raise an error that opens with `subject` unless the likelihood has a failure intensity."""
-    if not _has_intensity(settings):
+def _hook(settings: Settings, name: str, subject: str) -> Any:
+    """Return the likelihood's function of this name, or raise an error that opens with `subject`."""
+    likelihood = settings["likelihood"]
+    if (function := getattr(likelihood, name)) is None:
         raise InputError(
-            f"{subject} for an intensity of failures, and likelihood={settings['likelihood'].name} "
-            "has none. The fit's summary gives the parameters of its latest segment."
+            f"{subject} for an intensity of failures, or a likelihood that gives its `{name}`, and "
+            f"likelihood={likelihood.name} has neither. The fit's summary gives the parameters of "
+            "its latest segment."
         )
+    return function
 
 
 class Segments(Model):
@@ -171,7 +175,7 @@ class Segments(Model):
 
     def _wrong_kind(self, data: Any, given: Settings) -> str:
         likelihood = _likelihood(given)
-        if not isinstance(likelihood, FailureProcess) or not isinstance(data, Fleet | Counts):
+        if not isinstance(likelihood, RateLikelihood) or not isinstance(data, Fleet | Counts):
             return super()._wrong_kind(data, given)
         subject = f"likelihood={likelihood.name} rests on the gaps between one system's failures"
         if isinstance(data, Counts):
@@ -187,7 +191,7 @@ class Segments(Model):
 
     def defaults(self, data: Data, prior: str, given: Settings) -> Settings:
         likelihood = _likelihood(given) or default_likelihood(data)
-        if prior == "published" and not isinstance(likelihood, FailureProcess):
+        if prior == "published" and not isinstance(likelihood, RateLikelihood):
             raise InputError(
                 f"The published prior is for an intensity, as with likelihood=poisson, and "
                 f"{likelihood.name} has none. Use the default prior, and override any of its "
@@ -197,7 +201,7 @@ class Segments(Model):
 
     def target(self, data: Any, settings: Settings) -> PartitionTarget:
         if not _has_intensity(settings):
-            target = PartitionTarget.of(settings["likelihood"], data, settings, None)
+            target = self.blank(data, settings, None)
             require_possible_data(target, data)
             return target
         target = self.blank(data, settings, None)
@@ -205,13 +209,24 @@ class Segments(Model):
             refuse_unusable_ties(data, target)
         return target
 
-    def blank(self, window: Any, settings: Settings, capacity: int | None) -> RateTarget:
-        _require_intensity(settings, "Simulating a data set is")
-        likelihood = settings["likelihood"].likelihood_for(window, settings)
-        if settings["likelihood"] is not POISSON:
+    def window(self, end: float, given: Settings) -> Data | None:
+        likelihood = _likelihood(given)
+        is_own = likelihood is not None and not isinstance(likelihood, RateLikelihood)
+        return window_for(likelihood, end) if likelihood and is_own else None
+
+    def blank(self, window: Any, settings: Settings, capacity: int | None) -> PartitionTarget:
+        likelihood = settings["likelihood"]
+        if likelihood is POISSON:
+            shape_prior = GammaPrior(*settings["shape_prior"])
+            return SegmentsTarget.of(
+                likelihood, window, settings, capacity, shape_prior=shape_prior
+            )
+        if _has_intensity(settings):
             return RateTarget.of(likelihood, window, settings, capacity)
-        shape_prior = GammaPrior(*settings["shape_prior"])
-        return SegmentsTarget.of(likelihood, window, settings, capacity, shape_prior=shape_prior)
+        # Only random times need room for more observations than the window has.
+        is_random = capacity and likelihood.simulate_series and window.boundaries() is None
+        fitting = max(capacity, len(window.observations()[0]) + 2) if is_random else None  # pyright: ignore
+        return PartitionTarget.of(likelihood, window, settings, fitting)
 
     def design(self, given: Settings) -> PartitionTarget:
         return self.design_for(self.data_kinds_for(given)[0], given)
@@ -238,10 +253,10 @@ class Segments(Model):
         return target, f"{example.description} and up to {show_count(target.max_changes, 'change')}"
 
     def _design(
-        self, likelihood: Likelihood, data: Data, capacity: int, given: Settings
+        self, likelihood: SegmentLikelihood, data: Data, capacity: int, given: Settings
     ) -> PartitionTarget:
         settings = self.test_settings(data, given | {"likelihood": likelihood})
-        if isinstance(likelihood, FailureProcess):
+        if isinstance(likelihood, RateLikelihood):
             return self.blank(data, settings, capacity)
         return PartitionTarget.of(likelihood, data, settings, capacity)
 
@@ -251,9 +266,13 @@ class Segments(Model):
             return ["birth", "death", "location", "shift"]
         return ["birth", "death"] if "num_changes" in given else []
 
-    def simulated(self, target: RateTarget, truth: Draws) -> tuple[Floats | Counts, Draws]:
-        series = jax.tree.map(np.asarray, target.series)
-        return target.likelihood.decode(series, float(target.time_scale)), truth
+    def simulated(self, target: PartitionTarget, truth: Draws) -> tuple[Any, Draws]:
+        series, scale = jax.tree.map(np.asarray, target.series), float(target.time_scale)
+        if isinstance(target, RateTarget):
+            return target.likelihood.decode(series, scale), truth
+        rows = slice(int(series.size))
+        columns = {name: column[rows] for name, column in series.columns.items()}
+        return Observed(float(target.start) + scale * series.times[rows], columns), truth
 
     def advice(self, data: Data, settings: Settings) -> str:
         if settings["likelihood"] is not POISSON:
@@ -287,11 +306,12 @@ class Segments(Model):
         return Evidence(exact.log_evidence, exact.error)
 
     def future(self, data: Any, settings: Settings, chosen: Subsample) -> PosteriorPredictive:
-        _require_intensity(settings, "A forecast, with its MTBF and its failures to come, is")
-        return settings["likelihood"].future(data, settings, chosen)
+        subject = "A forecast, with its MTBF and its failures to come, is"
+        return _hook(settings, "future", subject)(data, settings, chosen)
 
     def hazards(self, data: Lifetimes, settings: Settings, chosen: Subsample) -> Hazards:
-        _require_intensity(settings, "A reliability is")
+        if not _has_intensity(settings):
+            raise InputError(f"likelihood={settings['likelihood'].name} gives no reliability.")
         return trajectories(data, settings, chosen)
 
     def pointwise_log_likelihood(self, data: Any, settings: Settings, chosen: Subsample) -> Floats:
@@ -306,5 +326,5 @@ class Segments(Model):
         return pointwise_log_likelihood(self.target(data, settings), chosen)
 
     def residuals(self, data: Any, settings: Settings, chosen: Subsample) -> Floats:
-        _require_intensity(settings, "The check of a model's residuals is")
-        return settings["likelihood"].residuals(data, settings, chosen)
+        subject = "The check of a model's residuals is"
+        return _hook(settings, "residuals", subject)(data, settings, chosen)

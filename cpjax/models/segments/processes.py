@@ -1,15 +1,13 @@
 """The likelihoods of `segments` that have an intensity of failures, and their settings.
 
-They are the Poisson, negative binomial, renewal and Hawkes likelihoods. Each is a `FailureProcess`,
-which ties a segment likelihood to its forecasts, its residuals and its part of the report.
+They are the Poisson, negative binomial, renewal and Hawkes likelihoods. This module gives each
+its settings, its forecasts, its residuals and its part of the report.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any
 
-from cpjax.data import Counts, Data, Events, Fleet, Lifetimes
-from cpjax.data.times import Floats
+from cpjax.data import Counts, Events, Fleet, Lifetimes
 from cpjax.errors import InputError
 from cpjax.likelihoods.intensities import CONSTANT, POWER_LAW, check_intensity
 from cpjax.models.common import BURN_IN, mean_rate, num_failures
@@ -18,17 +16,12 @@ from cpjax.partition.likelihoods import poisson
 from cpjax.partition.likelihoods.hawkes import HAWKES as HAWKES_LIKELIHOOD
 from cpjax.partition.likelihoods.negative_binomial import negative_binomial
 from cpjax.partition.likelihoods.poisson import grouping
-from cpjax.partition.likelihoods.rates import RateLikelihood
+from cpjax.partition.likelihoods.poisson.times import events_likelihood
 from cpjax.partition.likelihoods.renewal import renewal
-from cpjax.predictive.failures import PosteriorPredictive
-from cpjax.predictive.subsample import Draws, Subsample
-from cpjax.report.base import Report
 from cpjax.settings import (
     Condition,
     Context,
-    Schema,
     Setting,
-    Settings,
     beta_pair,
     gamma_pair,
     non_negative,
@@ -58,35 +51,6 @@ _TEST_RATE_PRIORS = {
     Counts.kind: (2.0, 0.2),
     Lifetimes.kind: (2.0, 2.0),
 }
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class FailureProcess:
-    """A likelihood with an intensity of failures, which therefore has forecasts and residuals.
-
-    Attributes
-    ----------
-    name, data_kinds, settings
-        Its value of the setting `likelihood`, the kinds of data that it fits, and its own settings.
-    likelihood_for
-        ``(data, settings) -> segment likelihood``, since that depends on the kind of data and on
-        the family of the intensity.
-    future, residuals
-        The functions behind `Model.future` and `Model.residuals`.
-    describe
-        ``(data, settings, draws) -> Report`` on the parameters that all segments share.
-    """
-
-    name: str
-    data_kinds: tuple[str, ...]
-    settings: Schema
-    likelihood_for: Callable[[Data, Settings], RateLikelihood]
-    future: Callable[[Any, Settings, Subsample], PosteriorPredictive]
-    residuals: Callable[[Any, Settings, Subsample], Floats]
-    describe: Callable[[Any, Settings, Draws], Report] = field(default=lambda *_: Report([]))
-
-    def __repr__(self) -> str:
-        return f"FailureProcess({self.name!r})"
 
 
 def _is_lifetimes(context: Context) -> bool:
@@ -169,10 +133,10 @@ _SHAPE_PRIOR = Setting(
     ),
 )
 
-POISSON = FailureProcess(
-    "poisson",
-    (Events.kind, Fleet.kind, Counts.kind, Lifetimes.kind),
-    {
+POISSON = replace(
+    events_likelihood(POWER_LAW),
+    data_kinds=(Events.kind, Fleet.kind, Counts.kind, Lifetimes.kind),
+    settings={
         "intensity": _INTENSITY,
         "resolution": _RESOLUTION,
         "rate_prior": _RATE_PRIOR,
@@ -182,15 +146,15 @@ POISSON = FailureProcess(
             for name, setting in BURN_IN.items()
         },
     },
-    poisson.likelihood_for,
-    predictive.poisson,
-    residuals.poisson,
+    variant=poisson.likelihood_for,
+    future=predictive.poisson,
+    residuals=residuals.poisson,
 )
 
-NEGATIVE_BINOMIAL = FailureProcess(
-    "negative_binomial",
-    (Counts.kind, Events.kind, Fleet.kind),
-    {
+NEGATIVE_BINOMIAL = replace(
+    negative_binomial(POWER_LAW),
+    data_kinds=(Counts.kind, Events.kind, Fleet.kind),
+    settings={
         "intensity": _INTENSITY,
         "resolution": replace(
             _RESOLUTION, test=lambda context: 0.0 if isinstance(context.data, Counts) else 0.3
@@ -204,16 +168,16 @@ NEGATIVE_BINOMIAL = FailureProcess(
             test=(3.0, 5.0),
         ),
     },
-    lambda _, settings: negative_binomial(settings["intensity"]),
-    predictive.negative_binomial,
-    residuals.negative_binomial,
-    shared_summary.negative_binomial,
+    variant=lambda _, settings: negative_binomial(settings["intensity"]),
+    future=predictive.negative_binomial,
+    residuals=residuals.negative_binomial,
+    report=shared_summary.negative_binomial,
 )
 
-RENEWAL = FailureProcess(
-    "renewal",
-    (Events.kind,),
-    {
+RENEWAL = replace(
+    renewal(POWER_LAW),
+    data_kinds=(Events.kind,),
+    settings={
         "intensity": _INTENSITY,
         "rate_prior": _RATE_PRIOR,
         "shape_prior": _SHAPE_PRIOR,
@@ -229,16 +193,16 @@ RENEWAL = FailureProcess(
             default=lambda context: context.data.precision,
         ),
     },
-    lambda _, settings: renewal(settings["intensity"]),
-    predictive.renewal,
-    residuals.renewal,
-    shared_summary.renewal,
+    variant=lambda _, settings: renewal(settings["intensity"]),
+    future=predictive.renewal,
+    residuals=residuals.renewal,
+    report=shared_summary.renewal,
 )
 
-HAWKES = FailureProcess(
-    "hawkes",
-    (Events.kind,),
-    {
+HAWKES = replace(
+    HAWKES_LIKELIHOOD,
+    data_kinds=(Events.kind,),
+    settings={
         "intensity": replace(
             _INTENSITY,
             default=CONSTANT,
@@ -264,10 +228,9 @@ HAWKES = FailureProcess(
             test=(0.02, 0.4),
         ),
     },
-    lambda _data, _settings: HAWKES_LIKELIHOOD,
-    predictive.hawkes,
-    residuals.hawkes,
-    shared_summary.hawkes,
+    future=predictive.hawkes,
+    residuals=residuals.hawkes,
+    report=shared_summary.hawkes,
 )
 
 PROCESSES = {each.name: each for each in (POISSON, NEGATIVE_BINOMIAL, RENEWAL, HAWKES)}

@@ -8,7 +8,7 @@ from cpjax.data.counts import Counts
 from cpjax.data.measurements import Measurements
 from cpjax.errors import InputError, unknown
 from cpjax.models.common import TIME_SCALE
-from cpjax.models.segments.processes import POISSON, PROCESSES, FailureProcess
+from cpjax.models.segments.processes import POISSON, PROCESSES
 from cpjax.numerics.edits import watch
 from cpjax.partition.changes import EVEN_ODDS_MEAN, own_prior
 from cpjax.partition.likelihood import SegmentLikelihood
@@ -46,15 +46,14 @@ _ARGUMENTS_OF_FIT = (
     "sample_stats",
 )
 
-Likelihood = FailureProcess | SegmentLikelihood
 
-BUILT_IN: dict[str, Likelihood] = {**PROCESSES, **LIKELIHOODS}
+BUILT_IN: dict[str, SegmentLikelihood] = {**PROCESSES, **LIKELIHOODS}
 
 
-def check_likelihood(name: str, value: Any) -> Likelihood:
+def check_likelihood(name: str, value: Any) -> SegmentLikelihood:
     """Validate the setting `likelihood`: a built-in name, an object, or ``file.py:name``."""
     found = watch(load_reference(value)) if is_reference(value) else value
-    if isinstance(found, Likelihood):
+    if isinstance(found, SegmentLikelihood):
         if taken := found.settings.keys() & {*CHANGE_SETTINGS, *_ARGUMENTS_OF_FIT}:
             raise InputError(
                 f"The likelihood {found.name!r} cannot call a setting {min(taken)!r}, which has "
@@ -68,10 +67,10 @@ def check_likelihood(name: str, value: Any) -> Likelihood:
     return BUILT_IN[value]
 
 
-def default_likelihood(data: Data) -> Likelihood:
-    """The default likelihood: normal for measurements, binomial with trials, and else Poisson."""
+def default_likelihood(data: Data) -> SegmentLikelihood:
+    """Normal or regression for measurements, binomial with trials, and else Poisson."""
     if isinstance(data, Measurements):
-        return BUILT_IN["normal"]
+        return BUILT_IN["regression" if data.covariates else "normal"]
     return BUILT_IN["binomial"] if isinstance(data, Counts) and data.trials is not None else POISSON
 
 

@@ -28,6 +28,8 @@ _LOCATED_DRAWS, _LOCATED_CHANGES = 8000, 200_000
 # has a few such draws, so a much lower value would only add noise.
 _MIN_CHANGES_ELSEWHERE = 0.3
 
+# A table of segments with more columns than this is turned on its side, if that makes it narrower.
+_MAX_COLUMNS = 4
 # Counting the changes that are before a time, or at or before it, gives the indices of the segments
 # on its left and on its right.
 _SIDES = (np.less, np.less_equal)
@@ -197,7 +199,15 @@ def segment_table(rows: list[list[str]], changes: list[Results]) -> list[str]:
     doubts = [1 - change["probability"] for change in changes if change["probability"] > 0.5]
     if len(doubts) != len(rows) - 2 or sum(doubts) > 0.5:
         return []
-    return ["", f"Segments, given {show_count(len(rows) - 2, 'change')}:", *show_table(rows)]
+    title = f"Segments, given {show_count(len(rows) - 2, 'change')}:"
+    is_wide = len(rows[0]) > max(len(rows), _MAX_COLUMNS)
+    return ["", title, *show_table([list(x) for x in zip(*rows, strict=True)] if is_wide else rows)]
+
+
+def own_report(data: Data, settings: Settings, draws: Draws) -> Report:
+    """The part of the report that the likelihood gives itself, if any."""
+    function = settings["likelihood"].report
+    return Report([]) if function is None else function(data, settings, draws)
 
 
 def prior_line(settings: Settings, parameter_priors: list[str]) -> str:

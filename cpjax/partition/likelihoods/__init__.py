@@ -7,5 +7,6 @@ and `rates` has what those four share.
 
 from cpjax.partition.likelihoods.binomial import BINOMIAL
 from cpjax.partition.likelihoods.measurements import NORMAL, STUDENT_T
+from cpjax.partition.likelihoods.regression import REGRESSION
 
-LIKELIHOODS = {likelihood.name: likelihood for likelihood in (BINOMIAL, NORMAL, STUDENT_T)}
+LIKELIHOODS = {each.name: each for each in (BINOMIAL, NORMAL, STUDENT_T, REGRESSION)}
