@@ -44,7 +44,7 @@ def _shape(prior: tuple[Any, ...]) -> tuple[int, ...]:
 
 
 def _show(value: Any, digits: int = 3) -> str:
-    """One of a prior's values as text, which for an array is a list unless its entries are equal."""
+    """One of a prior's values as text: a number, or a list if it has unequal entries."""
     entries = [f"{entry:.{digits}g}" for entry in np.ravel(value)]
     return entries[0] if len(set(entries)) == 1 else f"[{', '.join(entries)}]"
 

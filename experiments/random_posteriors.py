@@ -1,4 +1,4 @@
-"""Does a default fit of `segments` converge, and to the right answer, on posteriors drawn at random?
+"""Does a default fit of `segments` converge, and to the right answer, on random posteriors?
 
 Each problem has a random kind of data, 10 to 100,000 observations, and up to 100 changes whose
 steps run from slight to a millionfold. Some have a trend, a burst or ties. The likelihood is the
@@ -109,7 +109,7 @@ def random_problem(seed: int) -> Problem:
 
 
 def disagreement(problem: Problem, fit: cpjax.Fit) -> float:
-    """The largest gap from quadrature in P(at most k changes), in errors, or NaN if none applies."""
+    """The largest gap from quadrature in P(at most k changes), in standard errors, or NaN."""
     if "max_changes" in problem.settings:
         return np.nan
     exact = cpjax.quadrature("segments", problem.data, **problem.settings)

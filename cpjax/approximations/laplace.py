@@ -138,7 +138,7 @@ def newton(logdensity_fn: LogDensity, start: Array, scales: Array) -> Axes:
 
 
 def derivatives(function: Callable[[Array], Array], point: Array) -> tuple[Array, Array, Array]:
-    """Return a function's value, gradient and Hessian, in forward mode so that it may hold loops."""
+    """Return a function's value, gradient and Hessian, in forward mode, which allows loops."""
 
     def gradient_at(at: Array) -> tuple[Array, tuple[Array, Array]]:
         gradient, value = jax.jacfwd(lambda x: (function(x),) * 2, has_aux=True)(at)

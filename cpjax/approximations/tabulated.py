@@ -39,6 +39,8 @@ _FLOOR = 1e-3
 _MIN_ZOOM, _MAX_ZOOM = 1 / 6, 3.0
 # This many corrections narrow an axis a millionfold.
 _MAX_CORRECTIONS = 8
+# An axis is corrected unless its mass is spread over effectively more nodes than this.
+_FEWEST_NODES = 2.02
 
 
 class Axes(NamedTuple):
@@ -62,10 +64,14 @@ def log_masses(log_values: Array) -> Array:
     return jnp.where(jnp.isfinite(log_values), log_values, -jnp.inf) + 3 * np.log(_STRETCH)
 
 
-def is_resolved(log_values: Array, most: float) -> Array:
-    """Whether every axis has its peak between the outer nodes, with no node's mass above `most`."""
+def is_resolved(log_values: Array, fewest: float = _FEWEST_NODES) -> Array:
+    """Whether each axis has its mass well inside the outer nodes, and over the `fewest` of them.
+
+    The effective number of nodes is about 3.4 if an axis fits, and at most 2 if it is far too wide.
+    """
     masses = jax.nn.softmax(log_masses(log_values), axis=-1)
-    return ~jnp.any(masses > most * np.where(np.abs(_PLACES) > _REACH - 2, 0.25, 1.0))
+    is_spike = jnp.sum(masses**2, axis=-1) > 1 / fewest
+    return ~jnp.any(is_spike | (masses[..., 0] + masses[..., -1] > 1 / 4))
 
 
 def _locate_peak(log_values: Array) -> tuple[Array, Array]:
@@ -80,7 +86,7 @@ def _locate_peak(log_values: Array) -> tuple[Array, Array]:
     z, drops = offsets[around], jnp.fmax(log_values[around] - log_values[best], -1e30)
     slopes, middles = jnp.diff(drops) / jnp.diff(z), (z[1:] + z[:-1]) / 2
     curvature = jnp.maximum(-jnp.diff(slopes)[0] / jnp.diff(middles)[0], _MAX_ZOOM**-2)
-    is_outside, is_spike = around[1] != best, spread < 1 / 2
+    is_outside, is_spike = around[1] != best, spread < 0.6
     mode = jnp.where(is_outside, offsets[best], middles[0] + slopes[0] / curvature)
     spread = jnp.where(is_spike, jnp.maximum(spread, lax.rsqrt(curvature)), spread)
     zoom = jnp.clip(jnp.where(is_outside, _MAX_ZOOM, spread), _MIN_ZOOM, _MAX_ZOOM)
@@ -147,15 +153,13 @@ def tabulate(logdensity_fn: Callable[[Array], Array], axes: Axes) -> tuple[Array
 
     def evaluate(carry: tuple[Array, Axes, Array]) -> tuple[Array, Axes, Array]:
         number, axes, log_values = carry
-        is_kept = is_resolved(log_values, 0.9)
+        is_kept = is_resolved(log_values)
         axes = jax.tree.map(materialize, select(is_kept, axes, axes.corrected(log_values)))
         return number + 1, axes, jax.vmap(jax.vmap(logdensity_fn))(axes.nodes())
 
     def is_needed(carry: tuple[Array, Axes, Array]) -> Array:
         number, _, log_values = carry
-        return (number == 0) | (number <= _MAX_CORRECTIONS) & batch_max(
-            ~is_resolved(log_values, 0.9)
-        )
+        return (number == 0) | (number <= _MAX_CORRECTIONS) & batch_max(~is_resolved(log_values))
 
     # The loop starts from the values that the axes predict, so the density is compiled only once.
     first = (jnp.asarray(0), axes, jnp.tile(-(OFFSETS**2) / 2, (size, 1)))

@@ -113,7 +113,7 @@ def search(target: PartitionTarget, shared: Coordinates) -> Tree:
 
 
 def edges_around(tree: Tree, count: int) -> Candidates:
-    """Return edges for the `count` clearest changes: across each one's interval, and a little beyond."""
+    """Return edges across the intervals of the `count` clearest changes, and a little beyond."""
     log_odds, index = lax.top_k(tree.log_odds.astype(jnp.float32), min(count, len(tree.log_odds)))
     size = len(tree.log_odds)
     level = lax.clz(size - 1 - index) - lax.clz(jnp.int32(size - 1))

@@ -82,7 +82,7 @@ class Grid(NamedTuple):
 
     @classmethod
     def of(cls, target: PartitionTarget, edges: Array) -> Self:
-        """Make the grid whose cells start at the sorted ranks `edges`, padded with the last rank."""
+        """Make the grid with these sorted `edges` in rank, which are padded with the last."""
         low = jnp.append(edges[0], edges)[:, None]
         high = jnp.append(edges, edges[-1])[:, None]
         ranks = low + (high - low) * np.linspace(0, 1, SUBCELLS + 1)
@@ -122,7 +122,7 @@ class Grid(NamedTuple):
         return jnp.maximum(count_at_most(self.times[:, :-1].ravel(), time) - 1, 0)
 
     def refined(self, target: PartitionTarget, candidates: Candidates, tolerance: float) -> "Grid":
-        """Add the edges that gain more than `tolerance`, or as many of the best as there is room for.
+        """Add the edges that gain more than `tolerance`, or the best that there is room for.
 
         Half of the room is left for later, when more is known.
         """

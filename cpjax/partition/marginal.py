@@ -46,7 +46,8 @@ def log_evidence(target: PartitionTarget) -> Array:
     The evidence is the marginal likelihood
 
     $$
-    p(y) = \sum_k \int p(k, s, \theta, \phi) \, p(y \mid k, s, \theta, \phi) \, ds \, d\theta \, d\phi.
+    p(y) = \sum_k \int p(k, s, \theta, \phi) \, p(y \mid k, s, \theta, \phi)
+    \, ds \, d\theta \, d\phi.
     $$
 
     This works under `jax.jit`, `jax.vmap` and `jax.grad`, so a prior can be tuned by gradient. It

@@ -67,7 +67,7 @@ class Messages(NamedTuple):
         return self.leaving[0, 0]
 
     def transitions(self, entries: Array, site: Array) -> Array:
-        """Return the probability of going on by each d, from a site in each layer, given its row."""
+        """Return each layer's probability of going on by each d, from a site's row of entries."""
         ahead = lax.dynamic_slice_in_dim(self.arriving, site, len(entries), axis=1)
         return jnp.exp(jnp.minimum(entries + ahead - get_row(self.leaving, site)[:, None], 0.0))
 

@@ -56,6 +56,8 @@ _CELLS_PER_CHANGE, _CHANGES_PER_BAND = 24, 6
 _UNIFORM_FRACTION, _MAX_LOG_CORRECTION = 0.1, 1.0
 # The partitions from which the shared coordinates' line is chosen.
 _PILOTS = 16
+# The rounds go on until the shared coordinates' posterior spans effectively this many nodes.
+_NODES_TO_SPAN = 2.4
 # Interpolation needs atoms on both sides of a mode. These are in standard deviations.
 _ATOM_OFFSETS = np.array([-2.0, 2.0, -12.0, 12.0, 0.0])
 
@@ -85,7 +87,7 @@ class Resolution(NamedTuple):
 
     @classmethod
     def of(cls, target: PartitionTarget, *, is_rough: bool = False) -> Self:
-        """Choose a resolution that repays its cost in a default run, or a short one if `is_rough`."""
+        """Choose one that repays its cost in a default run, or in a short one if `is_rough`."""
         knots, changes = len(target.knots), target.max_changes
         if is_rough and knots <= 257 and changes <= MAX_COUNTED:
             return cls(24, 64, 0.2)
@@ -189,7 +191,9 @@ def refine(target: PartitionTarget, resolution: Resolution) -> Round:
         is_done &= jnp.max(candidates.gains) < 10 * resolution.tolerance
         is_done |= finer.end == grid.end
         if num_shared:
-            is_done &= is_resolved(found.log_values, 0.55) & (number >= (2 if is_searched else 1))
+            is_done &= is_resolved(found.log_values, _NODES_TO_SPAN) & (
+                number >= (2 if is_searched else 1)
+            )
         elif target.likelihood.log_density:
             is_done &= number >= 1
         return found, (finer, axes, atoms, found.log_odds), is_done
@@ -318,7 +322,7 @@ def _across_the_line(target: PartitionTarget, found: Round, number: Array) -> tu
     log_integrals, across = lax.map(at_node, _PILOTS + jnp.arange(len(nodes), dtype=jnp.int32))
     log_values = found.log_values + log_integrals
     axes = lax.cond(
-        (number >= 2) & is_resolved(log_values, 0.9),
+        (number >= 2) & is_resolved(log_values),
         lambda: moved_along(found.axes, log_values),
         lambda: fit_axes(logdensity, _PILOTS, best, target.shared_axis.scale),
     )

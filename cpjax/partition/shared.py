@@ -107,7 +107,7 @@ def moved_along(axes: Axes, log_values: Array) -> Axes:
 def integrate_across(
     logdensity_fn: Callable[[Array], Array], axes: Axes, node: Array
 ) -> tuple[Array, Tabulated]:
-    """Integrate a density across the line at a node, relative to its value there, with a proposal."""
+    """Return a density's log integral across a node, less its log value there, and a proposal."""
     size = len(node) - 1
     log_integral, proposal = tabulate(
         lambda z: logdensity_fn(node + axes.root[:, 1:] @ z), _standard(size)
@@ -123,7 +123,7 @@ def nodes_on(axes: Axes) -> Array:
 def fit_axes(
     logdensity_fn: Callable[[Array, Array], Array], count: int, start: Array, scales: Array
 ) -> Axes:
-    """Fit axes to the posterior, with the first along the coordinate that the partition most affects.
+    """Fit axes to the posterior, the first along the coordinate that the partition most affects.
 
     `logdensity_fn(number, point)` is the log density of the shared coordinates, given one of
     `count` partitions that were drawn at `start`. By Louis's (1982) identity, their marginal

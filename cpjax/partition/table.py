@@ -131,7 +131,7 @@ class Table(NamedTuple):
         )
 
     def p_step(self, node: ArrayLike, slot: ArrayLike, start: Array, stop: Array) -> Array:
-        """Return the probability that segment `slot` goes from the cell `start` to the cell `stop`."""
+        """Return the probability that segment `slot` goes from cell `start` to cell `stop`."""
         row, span = self._row(node, start, slot), stop - start
         return (self._below(row, span + 1) - self._below(row, span) + self._spare(row)) / _TICKS
 

@@ -27,7 +27,7 @@ def _weigh(
     count: Array,
     log_proposal: Array,
 ) -> tuple[Array, dict[str, Array]]:
-    """Return the log weight and log likelihood, if the shared parameters have this `log_proposal`."""
+    """Return the log weight and log likelihood, given the shared parameters' `log_proposal`."""
     correction = target.correction_term(position)
     log_weight = jnp.sum(segments.log_weights) + target.changes.log_count_weight(count)
     rest = target.log_shared_factor(position.shared) - log_proposal + target.weigh(correction)

@@ -31,7 +31,7 @@ class Sizes(NamedTuple):
 
 
 def _adapt(builder: KernelBuilder, tuning: Tuning, window: WarmupWindow) -> Tuning:
-    """Adapt the tuning on the device, or on the host if the builder's `adapt` needs NumPy values."""
+    """Adapt the tuning on the device, or on the host if `adapt` needs NumPy values."""
     try:
         new = jax.tree.map(jnp.asarray, dict(builder.adapt(tuning, window)))
     except jax.errors.JAXTypeError:
@@ -43,7 +43,7 @@ def _adapt(builder: KernelBuilder, tuning: Tuning, window: WarmupWindow) -> Tuni
 
 
 def _adapt_on_host(builder: KernelBuilder, tuning: Tuning, window: WarmupWindow) -> Tuning:
-    """Call `adapt` back. JAX would round 64-bit values in the thread that does it, so bytes cross."""
+    """Call `adapt` back with bytes, since JAX would round 64-bit values in its own thread."""
     given, structure = jax.tree.flatten((tuning, window.number, window.moves, window.positions))
     forms = [(leaf.shape, leaf.dtype) for leaf in map(jnp.asarray, given)]
 

@@ -222,7 +222,7 @@ def test_data_are_simulated_from_any_likelihood():
     assert stats.kstest(data.values, stats.norm(truth["mean"][0], truth["sd"]).cdf).pvalue > 0.001
     data, truth = cpjax.simulate("segments", like=PANEL, num_changes=2)
     assert (data.columns, truth["mean"].shape) == (PANEL.columns, (3, 2))
-    data, _ = cpjax.simulate("segments", like=Counts([1, 2, 3], trials=[5, 0, 9]))
+    data, _ = cpjax.simulate("segments", like=Counts([1, 0, 3], trials=[5, 0, 9]))
     assert (data.trials.tolist(), data.counts[1]) == ([5, 0, 9], 0)
     data, _ = cpjax.simulate("segments", end=50, likelihood=BACKGROUND)
     assert (data.kind, data.end) == ("events", 50)
@@ -257,4 +257,4 @@ def test_a_users_likelihood_forecasts_and_gives_residuals():
     assert fit.forecast(horizon=100).to_dict()["failures"]["mean"] == pytest.approx(
         100 * rate, rel=0.02
     )
-    assert not fit.diagnose().to_dict()["passed"]  # The gaps are all equal.
+    assert fit.check_model().warnings  # The gaps are all equal.

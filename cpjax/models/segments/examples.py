@@ -90,7 +90,7 @@ def repeated_at(data: Counts | Measurements, times: Floats) -> Counts | Measurem
 
 
 def window_for(likelihood: SegmentLikelihood, end: float) -> Data:
-    """The placeholder data in which to simulate up to `end`, under a likelihood with no intensity."""
+    """The placeholder data in which a likelihood with no intensity simulates up to `end`."""
     data = example_data(likelihood, likelihood.data_kinds[0])[0]
     if isinstance(data, Events):
         return Events(data.times * end / data.end, end)
@@ -101,7 +101,8 @@ def window_for(likelihood: SegmentLikelihood, end: float) -> Data:
     ):
         raise InputError(
             f"To simulate likelihood={likelihood.name}, give like=, a data set whose times to use. "
-            f"Counts and measurements may have an end instead: a whole number from 2 to {MAX_PERIODS:,}."
+            "Counts and measurements may have an end instead: a whole number from 2 to "
+            f"{MAX_PERIODS:,}."
         )
     return repeated_at(data, np.arange(1.0, end + 1))
 

@@ -78,7 +78,7 @@ def _has_intensity(settings: Settings) -> bool:
 
 
 def _hook(settings: Settings, name: str, subject: str) -> Any:
-    """Return the likelihood's function of this name, or raise an error that opens with `subject`."""
+    """Return the likelihood's function `name`, or raise an error that opens with `subject`."""
     likelihood = settings["likelihood"]
     if (function := getattr(likelihood, name)) is None:
         raise InputError(

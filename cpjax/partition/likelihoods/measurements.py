@@ -54,7 +54,7 @@ def _spread(data: Measurements) -> Any:
 
 
 def noise_variance(steps: Any) -> Any:
-    """Judge the noise's variance by the median step between neighbours, which changes hardly move."""
+    """Judge the noise's variance by the median of the steps between neighbours."""
     robust = np.median(np.abs(steps), axis=0) / _NORMAL_MAD
     return np.where(robust > 0, robust**2, np.mean(steps**2, axis=0)) / 2
 

@@ -31,7 +31,7 @@ from cpjax.settings import Context, Setting, inverse_gamma_pair, positive
 
 
 def _deviations(data: Measurements) -> Any:
-    """Return the covariates less their averages, or raise an error if they cannot be regressed on."""
+    """Return the covariates less their averages, or raise an error if they are unusable."""
     if not data.covariates or data.columns:
         raise InputError(
             "likelihood=regression needs one column of values, and covariates: "
