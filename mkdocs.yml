@@ -67,6 +67,7 @@ nav:
       - arviz.md
   - Run experiments:
       - sweeps.md
+      - jax.md
       - findings.md
   - Write kernels and likelihoods:
       - new-likelihood.md

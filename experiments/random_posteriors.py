@@ -141,9 +141,9 @@ def run(seed: int, *, is_compared: bool = True) -> dict[str, Any]:
     }
 
 
-def main() -> None:
+def main(argv: list[str] | None = None) -> None:
     parser = script_parser(__name__, __file__, __doc__)
-    arguments = parser.parse_args()
+    arguments = parser.parse_args(argv)
     logging.getLogger("cpjax").setLevel(logging.ERROR)
     rows = [
         run(FIRST_SEED + 1000 * arguments.seed + number)

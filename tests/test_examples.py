@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 from scipy import stats
 
@@ -71,6 +72,15 @@ def after_the_new_likelihood(names, printed):
     assert p_change["steady"] < 0.5 < p_change["halved"]
 
 
+def after_plain_jax(names, _printed):
+    steady, slowed = np.asarray(names["p_change"]).reshape(2, 16).mean(axis=1)
+    assert (steady < 0.3, slowed > 0.95) == (True, True)
+    assert 0.5 < np.exp(np.asarray(names["log_mean"])) < 0.8
+    with jax.enable_x64(True):
+        assert abs(names["gradient"](names["log_mean"])) < 0.005
+    assert 1887 < 1851 + np.median(names["shifted"]["change_times"]) / 365.25 < 1893
+
+
 def after_the_kernels(names, _printed):
     assert names["history"][0].position.num_changes.shape == (1000,)
     normal = names["guided_walk"](lambda x: -(x**2) / 2, 0.5)
@@ -87,6 +97,7 @@ AFTERWARDS = {
     "new-move.md": after_the_new_move,
     "new-model.md": after_the_new_model,
     "new-likelihood.md": after_the_new_likelihood,
+    "jax.md": after_plain_jax,
     "kernels.md": after_the_kernels,
 }
 

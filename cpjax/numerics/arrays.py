@@ -217,23 +217,6 @@ def map_stacked(mapper: Callable[..., Any], function: Callable[..., Any], stacke
     return jax.tree.map(lambda leaf: jnp.expand_dims(leaf, 0), result)
 
 
-def map_first(function: Callable[[Any], PyTree], rows: PyTree, count: Array) -> PyTree:
-    """Apply ``lax.map`` to only the first `count` rows, to save the work on padding.
-
-    `count` must be at least 1. The result for a later row is either computed or left as 0.
-    """
-    if (size := len(jax.tree.leaves(rows)[0])) == 1:
-        return map_stacked(lax.map, function, rows)
-    compute = jax.jit(function)  # so that it is traced once
-    shapes = compute.eval_shape(get_row(rows, 0))
-    zeros = jax.tree.map(lambda like: jnp.zeros((size, *like.shape), like.dtype), shapes)
-
-    def fill(index: Array, results: PyTree) -> PyTree:
-        return set_row(results, index, compute(get_row(rows, index)))
-
-    return lax.fori_loop(0, batch_max(count), fill, zeros)
-
-
 def take_row(table: Array, *index: ArrayLike) -> Array:
     """``table[index]`` with no bounds check, for an index that may leave trailing axes."""
     table = jnp.asarray(table)

@@ -21,7 +21,9 @@ Turn = Callable[[Array, Any, list[Any]], Any]
 """``(index, carry, context) -> carry``: a loop's body, with what it closes over as an argument."""
 
 
-def ragged_loop(turns: Array, body: Callable[[Array, Tree], Tree], carry: Tree) -> Tree:
+def ragged_loop(
+    turns: Array, body: Callable[[Array, Tree], Tree], carry: Tree, group_size: int = GROUP_SIZE
+) -> Tree:
     """Run ``lax.fori_loop(0, turns, body, carry)``, where `turns` differs between batched chains.
 
     A chain may get extra iterations, so `body` must make those harmless. Under `vmap` on a CPU, a
@@ -37,7 +39,7 @@ def ragged_loop(turns: Array, body: Callable[[Array, Tree], Tree], carry: Tree) 
         return structure.unflatten(eval_jaxpr(closed.jaxpr, context, index, *leaves))
 
     loop = custom_vmap(lambda *arguments: _loop_to_batch_max(explicit_body, *arguments))
-    loop.def_vmap(partial(_batching_rule, explicit_body))
+    loop.def_vmap(partial(_batching_rule, explicit_body, group_size))
     return loop(turns, carry, list(closed.consts))
 
 
@@ -48,7 +50,9 @@ def _loop_to_batch_max(body: Turn, num_iterations: Array, carry: Tree, context: 
     )
 
 
-def _batching_rule(body: Turn, size: int, is_batched: Any, *arguments: Any) -> tuple[Any, Any]:
+def _batching_rule(
+    body: Turn, group_size: int, size: int, is_batched: Any, *arguments: Any
+) -> tuple[Any, Any]:
     """The `vmap` rule of `ragged_loop`, which runs the batch whole or in sorted groups."""
     leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, arguments))
     axes = [0 if has_axis else None for has_axis in jax.tree.leaves(is_batched)]
@@ -66,15 +70,18 @@ def _batching_rule(body: Turn, size: int, is_batched: Any, *arguments: Any) -> t
 
     # Chains that each have a table of their own, as in the checks, are too costly to gather.
     has_tables = any(axis == 0 and x.ndim > 2 for x, axis in zip(leaves, axes, strict=True))
-    if size < 2 * GROUP_SIZE or axes[0] is None or has_tables or devices.on_accelerator():
+    if size < 2 * group_size or axes[0] is None or has_tables or devices.on_accelerator():
         carry = run(leaves, size)
     else:
-        carry = _in_sorted_groups(run, leaves, axes)
+        carry = _in_sorted_groups(run, group_size, leaves, axes)
     return carry, jax.tree.map(lambda _: True, carry)
 
 
 def _in_sorted_groups(
-    run: Callable[[list[Array], int], Any], leaves: list[Array], axes: list[int | None]
+    run: Callable[[list[Array], int], Any],
+    group_size: int,
+    leaves: list[Array],
+    axes: list[int | None],
 ) -> Any:
     """Sort a batch by its numbers of iterations, run it in groups, and restore its order."""
     num_iterations = leaves[0]
@@ -91,9 +98,9 @@ def _in_sorted_groups(
             x if axis is None else x.at[members].get(mode="promise_in_bounds")
             for x, axis in zip(leaves, axes, strict=True)
         ]
-        return run(own, GROUP_SIZE)
+        return run(own, group_size)
 
-    groups = jnp.pad(order, (0, -size % GROUP_SIZE)).reshape(-1, GROUP_SIZE)
+    groups = jnp.pad(order, (0, -size % group_size)).reshape(-1, group_size)
     return jax.tree.map(
         lambda x: x.reshape(-1, *x.shape[2:]).at[ranks].get(mode="promise_in_bounds"),
         lax.map(run_group, groups),

@@ -258,8 +258,8 @@ class SegmentLikelihood:
         `(data, settings, chosen) -> cpjax.models.PosteriorPredictive`, which `Fit.forecast` needs.
         `chosen` is a subsample of `Fit.posterior`, as NumPy arrays with one axis of draws.
     residuals
-        `(data, settings, chosen) -> array`, which `Fit.check_model` needs. It has a row for each draw,
-        as described under `cpjax.models.Model.residuals`.
+        `(data, settings, chosen) -> array`, which `Fit.check_model` needs. It has a row for each
+        draw, as described under `cpjax.models.Model.residuals`.
     report
         `(data, settings, draws) -> cpjax.models.Report`, which is added to the fit's own.
 

@@ -28,7 +28,7 @@ from cpjax.numerics.random import subkey
 from cpjax.partition.coordinates import Coordinates, as_vector, by_name, shape_of
 from cpjax.partition.likelihood import Conditional
 from cpjax.partition.series import Segment
-from cpjax.partition.sums import sum_log_density
+from cpjax.partition.sums import sum_ranges
 from cpjax.partition.table import Table
 from cpjax.partition.target import PartitionTarget
 
@@ -91,18 +91,47 @@ def _shift(target: PartitionTarget, table: Table, point: Array, start: Array, st
     return target.shift(point, *ends)
 
 
+def sum_log_density(
+    target: PartitionTarget,
+    table: Table,
+    coordinates: Coordinates,
+    shared: Coordinates,
+    times: Array,
+) -> Array:
+    """Return the sum of `log_density` over each of the segments between some sorted `times`."""
+    ends = target.locate(times).num_before
+    expanded, lows, highs = 0.0, ends[1:], ends[1:]
+    if (expansions := table.expansions) is not None:
+        point = as_vector(shared, target.shared_priors)
+
+        def of_segment(own: Coordinates, first: Array, last: Array) -> tuple[Array, ...]:
+            free = as_vector(own, target.free_priors)
+            return expansions.middle_sum(target, free, point, first, last)
+
+        expanded, lows, highs = jax.vmap(of_segment)(coordinates, ends[:-1], ends[1:])
+    ranges = jnp.column_stack([ends[:-1], lows, highs, ends[1:]]).reshape(-1, 2, 2)
+    return expanded + sum_ranges(target, coordinates, shared, ranges)
+
+
 def _with_sums(
-    target: PartitionTarget, segments: Segments, shared: Coordinates, start: Array, count: Array
+    target: PartitionTarget,
+    table: Table,
+    segments: Segments,
+    shared: Coordinates,
+    start: Array,
+    count: Array,
 ) -> Segments:
     """Add the sum of any `log_density` to each of the first `count` segments after `start`."""
     if target.likelihood.log_density is None:
         return segments
+    # A path that is already impossible is not worth summing. Its weights are then not finite.
     is_possible = jnp.sum(segments.log_weights) > -jnp.inf
-    is_used = (jnp.arange(len(segments.log_weights)) < count) & is_possible
-    times = lax.cummax(jnp.append(start, jnp.where(is_used, segments.stops.time, start)))
-    sums = sum_log_density(target, segments.coordinates, shared, target.locate(times).num_before)
+    is_used = jnp.arange(len(segments.log_weights)) < count
+    times = jnp.append(start, jnp.where(is_used & is_possible, segments.stops.time, start))
+    sums = sum_log_density(target, table, segments.coordinates, shared, lax.cummax(times))
+    log_weights = jnp.where(is_possible | ~is_used, segments.log_weights, -jnp.inf)
     return segments._replace(
-        log_weights=segments.log_weights + target.weigh(sums),
+        log_weights=log_weights + target.weigh(sums),
         log_likelihoods=segments.log_likelihoods + sums,
     )
 
@@ -158,7 +187,7 @@ def draw_path(
     )
     turns = jnp.where(count < num_slots, count + 1, 0)
     segments = ragged_loop(turns, add_segment, (target.locate(first.time), first.cell, empty))[-1]
-    return _with_sums(target, segments, shared, first.time, turns), count
+    return _with_sums(target, table, segments, shared, first.time, turns), count
 
 
 def weigh_path(target: PartitionTarget, table: Table, position: Partition[Any]) -> Segments:
@@ -185,7 +214,7 @@ def weigh_path(target: PartitionTarget, table: Table, position: Partition[Any]) 
     terms = target.map_segments(weigh, position, slots, cells, stops)
     terms = (jnp.where(position.is_segment, x, 0.0) for x in terms)
     segments = Segments(stops, target.from_params(position.params), *terms)
-    return _with_sums(target, segments, shared, jnp.zeros(()), position.num_changes + 1)
+    return _with_sums(target, table, segments, shared, jnp.zeros(()), position.num_changes + 1)
 
 
 def as_position(
@@ -232,15 +261,3 @@ def typical_position(
     params = target.to_params(jax.vmap(coordinates)(jnp.append(jnp.int32(0), stops[:-1]), stops))
     shared = by_name(point, target.shared_priors)
     return Partition(count.astype(int), jnp.append(0.0, times), params, shared).with_params(params)
-
-
-def log_shared_conditional(
-    target: PartitionTarget, position: Partition[Any], point: Array
-) -> Array:
-    """Return the log density of the shared coordinates `point`, given the rest of a position.
-
-    The conjugate parameters are integrated out, and any `log_correction` is ignored.
-    """
-    return target.log_collapsed_terms(
-        position._replace(shared=by_name(point, target.shared_priors))
-    )

@@ -27,8 +27,9 @@ from cpjax.numerics.random import subkey
 from cpjax.partition import bursts
 from cpjax.partition.coordinates import by_name
 from cpjax.partition.evidence import BLOCK, tabulate_band
-from cpjax.partition.grid import Candidates, Grid
-from cpjax.partition.paths import log_shared_conditional, typical_position
+from cpjax.partition.expansions import Expansions, is_worthwhile
+from cpjax.partition.grid import SUBCELLS, Candidates, Grid
+from cpjax.partition.paths import typical_position
 from cpjax.partition.profile import log_profiles
 from cpjax.partition.recursion import (
     Layers,
@@ -151,7 +152,8 @@ class Round(NamedTuple):
 
 def make_table(target: PartitionTarget, resolution: Resolution | None = None) -> Table:
     """Refine a grid, and turn the results of the last round into a proposal table."""
-    return _table(target, refine(target, resolution or Resolution.of(target)))
+    table = _table(target, refine(target, resolution or Resolution.of(target)))
+    return table._replace(expansions=_expand(target, table)) if is_worthwhile(target) else table
 
 
 def make_rough_table(target: PartitionTarget) -> Table:
@@ -314,7 +316,8 @@ def _across_the_line(target: PartitionTarget, found: Round, number: Array) -> tu
 
     @jax.jit
     def logdensity(number: Array, point: Array) -> Array:
-        return log_shared_conditional(target, get_row(positions, number), point)
+        shared = by_name(point, target.shared_priors)
+        return target.log_collapsed_terms(get_row(positions, number)._replace(shared=shared))
 
     def at_node(number: Array) -> tuple[Array, Tabulated]:
         return integrate_across(partial(logdensity, number), found.axes, points[number])
@@ -346,6 +349,26 @@ def _candidates(target: PartitionTarget, found: Round, resolution: Resolution) -
     allowed = (resolution.band - BLOCK - (last - first)) / (wanted[last] - wanted[first] + 1)
     # A gain falls with about the cube of a cell's width.
     return Candidates(ranks, gains * jnp.clip(allowed, 0.0, 1.0)[:, None] ** 3)
+
+
+def _expand(target: PartitionTarget, table: Table) -> Expansions:
+    """Fit polynomials around the segments of the simplest of a few partitions from the table."""
+    shared, keys = table.shared.axes, jax.random.split(jax.random.key(0), _PILOTS)
+    drawn = jax.vmap(lambda key: typical_position(target, table, key, shared.centre))(keys)
+    boundaries = drawn.boundaries[jnp.argmin(drawn.num_changes)]
+    cells = jnp.where(
+        boundaries < target.end, table.grid.subcell_at(boundaries) // SUBCELLS, table.grid.end
+    )
+    starts = jnp.where(cells[:-1] < table.grid.end, cells[:-1], 0).at[0].set(0)
+    proposals = jax.vmap(partial(table.proposal, table.shared.node_at(shared.centre)))(
+        starts, cells[1:]
+    )
+    free = (
+        (jnp.zeros((len(starts), 0)), jnp.zeros((len(starts), 0, 0)))
+        if proposals is None
+        else proposals[:2]
+    )
+    return Expansions.of(target, boundaries, Axes(*free), shared)
 
 
 def _table(target: PartitionTarget, found: Round) -> Table:

@@ -7,7 +7,7 @@ The other modules supply the parts:
 - `recursion` sums over all partitions of the grid.
 - `profile` finds where a change lies within its cell, and `shared` handles shared parameters.
 - `refinement` repeats all that on finer grids, and makes the `table`.
-- `paths` draws segments from the table, and weighs them.
+- `paths` draws segments from the table and weighs them, with `expansions` for long sums.
 - `whole` and `windows` are the kernels for few changes and for many.
 """
 

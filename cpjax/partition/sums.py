@@ -1,4 +1,4 @@
-"""Sums of a likelihood's `log_density`: exact for a path, and approximate for the table.
+"""Sums of a likelihood's `log_density`: direct for a path, and approximate for the table.
 
 The table needs the sum over the segment between every pair of sites, as a function of the free
 coordinates. So the cumulative sums up to each site are stored at a few values of those, called
@@ -20,6 +20,7 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from cpjax.approximations.laplace import derivatives
@@ -33,6 +34,7 @@ from cpjax.numerics.arrays import (
     take,
     take_row,
 )
+from cpjax.numerics.ragged import ragged_loop
 from cpjax.partition.coordinates import Coordinates
 from cpjax.partition.series import Observation, Segment, run_recursion
 from cpjax.partition.target import PartitionTarget
@@ -40,6 +42,8 @@ from cpjax.partition.target import PartitionTarget
 # The floor on one log density. Without it, one impossible observation would swamp the cumulative
 # sums of all that follow. It is low enough to rule out any segment that holds that observation.
 _FLOOR = -1e6
+# Paths are summed in groups of this many. A few have far more to sum than the rest, so it is small.
+_PATHS_PER_GROUP = 32
 
 Sums = Callable[[Array, Array, Segment, Array], tuple[Callable[[Array], Array], Array]]
 """`(start site, stop site, segment, guess) -> (sum_at, guess)`, for the segment between two sites.
@@ -48,48 +52,68 @@ Sums = Callable[[Array, Array, Segment, Array], tuple[Callable[[Array], Array], 
 """
 
 
-def sum_log_density(
-    target: PartitionTarget, coordinates: Coordinates, shared: Coordinates, ends: Array
+def sum_ranges(
+    target: PartitionTarget, coordinates: Coordinates, shared: Coordinates, ranges: Array
 ) -> Array:
-    """Return the exact sum of `log_density` over each of some consecutive segments.
+    """Return the direct sum of `log_density` over two ranges of observations for each segment.
 
-    `coordinates` has a row for each segment, and `ends` counts the observations up to the start of
-    each and the stop of the last. Each iteration takes the next few observations from one segment.
-    So the paths in a batch need about the same number of iterations wherever their changes lie. Any
-    `recursion` runs from the start of the series, unless the target is `with_history`.
+    `coordinates` has a row for each segment, and `ranges` has the shape (segments, 2, 2), with the
+    first of each range and one past its last. Each iteration takes the next few observations of one
+    range, so a path's cost depends only on how many it has to sum.
     """
     series, offsets = target.series, jnp.arange(TERMS_PER_ITERATION, dtype=jnp.int32)
-    recursion = None if "history" in series.columns else target.likelihood.recursion
+    recursion, (firsts, lasts) = target.likelihood.recursion, ranges.reshape(-1, 2).T
+    turns = (lasts - firsts + TERMS_PER_ITERATION - 1) // TERMS_PER_ITERATION
+    stops = jnp.cumsum(turns, dtype=jnp.int32)
 
-    def add(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        slot, first, history, totals = carry
-        last = take(ends, slot + 1)
-        own = {name: take_row(x, slot) for name, x in coordinates.items()}
+    def add(turn: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        reached, history, totals = carry
+        number = count_at_most(stops, turn)
+        last = take(lasts, number)
+        first = take(firsts, number) + TERMS_PER_ITERATION * (turn - take(stops - turns, number))
+        own = {name: take_row(x, number // 2) for name, x in coordinates.items()}
         values = jax.tree.map(materialize, target.values(own | shared))
         rows, is_inside = jnp.minimum(first + offsets, last), first + offsets < last
-        histories = jnp.zeros(TERMS_PER_ITERATION)
+        observations, past = jax.vmap(series.observation)(rows), {}
         if recursion is not None:
-            observations = jax.vmap(series.observation)(rows)
+            is_apart = (first != reached) & is_inside[0]
+            history = jnp.where(is_apart, _history(target, values, first * is_apart), history)
             decays, inputs = jax.vmap(recursion, (None, 0))(values, observations)
             steps = jnp.where(is_inside, decays, 1.0), jnp.where(is_inside, inputs, 0.0)
-            history, histories = run_recursion(history, *steps)
+            history, past["history"] = run_recursion(history, *steps)
 
-        def term(row: Array, history: Array) -> Array:
-            past = {} if recursion is None else {"history": history}
-            return target.log_density(values, series.observation(row) | past)
+        terms = jax.vmap(lambda row, own: target.log_density(values, series.observation(row) | own))
+        total = jnp.sum(jnp.where(is_inside, terms(rows, past), 0.0))
+        totals += jnp.where(jnp.arange(len(totals)) == number // 2, total, 0.0)
+        return jnp.minimum(first + TERMS_PER_ITERATION, last), history, totals
 
-        total = jnp.sum(jnp.where(is_inside, jax.vmap(term)(rows, histories), 0.0))
-        totals += jnp.where(jnp.arange(len(totals)) == slot, total, 0.0)
-        first = jnp.minimum(first + TERMS_PER_ITERATION, last)
-        return (
-            jnp.where((first == last) & (last < ends[-1]), slot + 1, slot),
-            first,
-            history,
-            totals,
-        )
+    start = (jnp.int32(0), jnp.zeros(()), jnp.zeros(len(ranges)))
+    return ragged_loop(stops[-1], add, start, group_size=_PATHS_PER_GROUP)[-1]
 
-    start = (jnp.int32(0), ends[0], jnp.zeros(()), jnp.zeros(len(ends) - 1))
-    return lax.while_loop(lambda carry: batch_max(carry[1] < ends[-1]), add, start)[-1]
+
+def _history(target: PartitionTarget, values: Any, count: Array) -> Array:
+    """Return the `recursion`'s history after `count` observations.
+
+    It works backwards, and stops where all that came before has decayed to below rounding error.
+    """
+    offsets, recursion = (
+        np.arange(-TERMS_PER_ITERATION, 0, dtype=np.int32),
+        target.likelihood.recursion,
+    )
+    assert recursion is not None
+
+    def earlier(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, decay, history = carry
+        observations = jax.vmap(target.series.observation)(jnp.maximum(count + offsets, 0))
+        steps = jax.vmap(recursion, (None, 0))(values, observations)
+        decays, inputs = (jnp.where(count + offsets >= 0, x, 0.0) for x in steps)
+        history += decay * run_recursion(jnp.zeros(()), decays, inputs)[0]
+        return count - TERMS_PER_ITERATION, decay * jnp.prod(decays), history
+
+    def matters(carry: tuple[Array, ...]) -> Array:
+        return batch_max((carry[0] > 0) & (jnp.abs(carry[1]) > np.finfo(float).eps ** 2))
+
+    return lax.while_loop(matters, earlier, (count, jnp.ones(()), jnp.zeros(())))[2]
 
 
 def floored_density(

@@ -31,6 +31,7 @@ from cpjax.numerics.arrays import (
     take_row,
 )
 from cpjax.numerics.random import uniform
+from cpjax.partition.expansions import Expansions
 from cpjax.partition.grid import SUBCELLS, Grid
 from cpjax.partition.recursion import Messages
 from cpjax.partition.shared import SharedProposal
@@ -83,6 +84,8 @@ class Table(NamedTuple):
         Shape (M,): the prior odds of each change, in a table that has a single layer.
     expected
         Shape (C,): the expected number of changes up to the end of each cell.
+    expansions
+        The polynomials for long sums of a `log_density`, if there are any.
     """
 
     grid: Grid
@@ -93,6 +96,7 @@ class Table(NamedTuple):
     shared: SharedProposal
     log_odds: Array
     expected: Array
+    expansions: Expansions | None = None
 
     @property
     def is_counting(self) -> bool:

@@ -542,13 +542,15 @@ class PartitionTarget(Target):
         slots = jnp.arange(self.max_changes + 1)
         return position.with_params(self.map_segments(redraw, position, slots))
 
-    def log_collapsed_terms(self, position: Partition[Any]) -> Array:
+    def log_collapsed_terms(self, position: Partition[Any], summed: Array | None = None) -> Array:
         """Evaluate the terms of `collapsed_logdensity` that depend on the parameters.
 
         Parameters
         ----------
         position
             The partition, whose conjugate parameters are ignored.
+        summed
+            The result of `log_density_total`, if it is known.
 
         Returns
         -------
@@ -561,7 +563,7 @@ class PartitionTarget(Target):
             return collapsed.log_marginal
 
         total = jnp.sum(self.map_segments(of_segment, position), where=position.is_segment)
-        total += self.weigh(self.log_density_total(position))
+        total += self.weigh(self.log_density_total(position) if summed is None else summed)
         return total + self.log_shared_factor(position.shared)
 
     def collapsed_logdensity(self, position: Partition[Any]) -> Array:

@@ -30,7 +30,7 @@ from cpjax.partition.paths import (
     Segments,
     as_position,
     draw_path,
-    log_shared_conditional,
+    sum_log_density,
     weigh_path,
     window_ends,
 )
@@ -93,7 +93,7 @@ def redraw_windows(target: PartitionTarget, table: Table) -> Kernel:
         position, old, _ = state
         shared, count = position.shared, position.num_changes.astype(jnp.int32)
         node = table.shared.node_at(as_vector(shared, target.shared_priors))
-        given, log_odds = target.with_history(shared), table.log_odds[node]
+        log_odds = table.log_odds[node]
         changes = Change(*(jnp.append(*pair) for pair in zip(origin, old.stops, strict=True)))
 
         times = _window_limits(table, subkey(rng_key, 0), num_windows)
@@ -106,7 +106,7 @@ def redraw_windows(target: PartitionTarget, table: Table) -> Kernel:
             ends = tuple(Change(*(take(x, index) for x in changes)) for index in (first, last))
             is_proposed = (held >= 0) & (held < _SLOTS)
             stop_at = jnp.where(is_proposed, limit, 0.0)
-            new, drawn = draw_path(given, table, key, shared, ends, stop_at, _SLOTS)  # pyright: ignore
+            new, drawn = draw_path(target, table, key, shared, ends, stop_at, _SLOTS)  # pyright: ignore
 
             def closing(cell: Array) -> Array:
                 """The factor that turns the weight of the last step into that of leaving."""
@@ -175,7 +175,11 @@ def redraw_shared(target: PartitionTarget, table: Table) -> Kernel:
 
         def log_weight(position: Partition[Any]) -> Array:
             point = as_vector(position.shared, target.shared_priors)
-            value = log_shared_conditional(target, position, point) - table.shared.logdensity(point)
+            coordinates, summed = target.from_params(position.params), jnp.zeros(())
+            if target.likelihood.log_density is not None:
+                arguments = coordinates, position.shared, position.boundaries
+                summed = jnp.sum(sum_log_density(target, table, *arguments))
+            value = target.log_collapsed_terms(position, summed) - table.shared.logdensity(point)
             return value + target.weigh(target.correction_term(position))
 
         new, old = jax.vmap(log_weight)(jax.tree.map(lambda *x: jnp.stack(x), moved, position))
