@@ -44,7 +44,7 @@ def against_poisson() -> Iterator[Row]:
             }
 
 
-def _series(likelihood: str, size: int) -> Any:
+def long_series(likelihood: str, size: int) -> Any:
     """Data from that likelihood, whose rate halves once."""
     generator = np.random.default_rng(0)
     if likelihood == "negative_binomial":
@@ -62,7 +62,7 @@ def _series(likelihood: str, size: int) -> Any:
 
 
 def _long_fit(likelihood: str, size: int) -> Row:
-    data, began = _series(likelihood, size), time.perf_counter()
+    data, began = long_series(likelihood, size), time.perf_counter()
     fit = cpjax.fit("segments", data, likelihood=likelihood)
     seconds = time.perf_counter() - began
     return {

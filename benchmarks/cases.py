@@ -40,6 +40,7 @@ _OTHER_SEGMENTS = (
     _case("renewal", "segments", "coal", likelihood="renewal", **_LEVEL),
     _case("hawkes", "segments", "coal", likelihood="hawkes", **_LEVEL),
     _case("student_t", "segments", series.measurements, likelihood="student_t"),
+    _case("regression", "segments", series.under_load),
 )
 _OTHER_MODELS = (
     _case(name, name, model.example)

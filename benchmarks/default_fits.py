@@ -38,10 +38,15 @@ class Case(NamedTuple):
     rivals: tuple[Rival, ...]
 
 
-def _many(num_changes: int) -> Case:
+def _many(num_changes: int, *, has_room: bool = False) -> Case:
+    """Threefold steps. With room for weak changes, the prior expects as many as there are."""
     data = partial(series.many_changes, 1000 * num_changes // 3, num_changes)
-    cap = {"max_changes": min(5 * num_changes // 3, 200)}
-    return Case(data, _CONSTANT | cap, (Rival("collapsed", 12_000_000, 2 * num_changes),))
+    prior = {
+        "max_changes": 5 * num_changes // 4 + 24,
+        "mean_changes": num_changes if has_room else None,
+    }
+    rival = Rival("collapsed", max(12_000_000, 40_000 * num_changes), 2 * num_changes)
+    return Case(data, _CONSTANT | prior, (rival,))
 
 
 _COAL, _LONG = partial(cpjax.load, "coal"), partial(series.five_changes, 10_000)
@@ -55,7 +60,11 @@ CASES = {
     "coal, power law, published prior": Case(series.coal_in_years, {"prior": "published"}, _BOTH),
     "10,000 events, power law": Case(_LONG, {}, _BOTH),
 }
-MANY_CHANGES = {f"{count} changes": _many(count) for count in (15, 30, 60, 100, 150)}
+MANY_CHANGES = {
+    f"{count} changes{', room for more' * has_room}": _many(count, has_room=has_room)
+    for has_room in (False, True)
+    for count in (50, 200, 1000)
+}
 
 
 class Timed(NamedTuple):
@@ -187,5 +196,5 @@ def _wall_times(title: str) -> Row:
 
 def optimisers() -> Iterator[Row]:
     """The wall time of a second call, with each one's default penalty or prior."""
-    for title in ("coal, constant", "10,000 events, constant", "60 changes"):
+    for title in ("coal, constant", "10,000 events, constant", "50 changes"):
         yield in_new_process(_wall_times, title, cores=[0])

@@ -40,7 +40,7 @@ _MIN_ZOOM, _MAX_ZOOM = 1 / 6, 3.0
 # This many corrections narrow an axis a millionfold.
 _MAX_CORRECTIONS = 8
 # An axis is corrected unless its mass is spread over effectively more nodes than this.
-_FEWEST_NODES = 2.02
+_FEWEST_NODES = 2.1
 
 
 class Axes(NamedTuple):
@@ -86,7 +86,7 @@ def _locate_peak(log_values: Array) -> tuple[Array, Array]:
     z, drops = offsets[around], jnp.fmax(log_values[around] - log_values[best], -1e30)
     slopes, middles = jnp.diff(drops) / jnp.diff(z), (z[1:] + z[:-1]) / 2
     curvature = jnp.maximum(-jnp.diff(slopes)[0] / jnp.diff(middles)[0], _MAX_ZOOM**-2)
-    is_outside, is_spike = around[1] != best, spread < 0.6
+    is_outside, is_spike = around[1] != best, jnp.sum(masses**2) > 1 / _FEWEST_NODES
     mode = jnp.where(is_outside, offsets[best], middles[0] + slopes[0] / curvature)
     spread = jnp.where(is_spike, jnp.maximum(spread, lax.rsqrt(curvature)), spread)
     zoom = jnp.clip(jnp.where(is_outside, _MAX_ZOOM, spread), _MIN_ZOOM, _MAX_ZOOM)

@@ -63,6 +63,12 @@ def measurements() -> Measurements:
     return Measurements(RandomState(4).normal(np.repeat([0, 1, 0.4, 1.2], [120, 80, 60, 140])))
 
 
+def under_load() -> Measurements:
+    """200 readings whose slope in a covariate doubles."""
+    load, noise = RandomState(6).normal(size=(2, 200))
+    return Measurements(np.repeat([1, 2], [120, 80]) * load + noise, covariates={"load": load})
+
+
 def lifetimes() -> Lifetimes:
     """500 units whose hazard falls at age 1 and rises at age 6, censored at age 10."""
     ages = np.interp(RandomState(5).exponential(size=500), [0, 0.2, 0.6, 90.6], [0, 1, 6, 756])

@@ -22,7 +22,7 @@ from cpjax.partition.target import PartitionTarget
 
 # The intervals that are fitted at once. The tree stops at the level that has about this many, since
 # the grid's own cells resolve anything larger.
-_CHUNK = 32
+_CHUNK = 64
 # An interval holds a change if its Bayes factor for one, times its fraction of the knots, is above
 # this. By chance that happens about once in a whole series.
 _MIN_ODDS = 0.1
@@ -93,11 +93,11 @@ def search(target: PartitionTarget, shared: Coordinates) -> Tree:
             ((last.astype(jnp.int32) - 1) >> level) + 1,
         )
 
-        def fit_chunk(chunk: Array, tree: Tree) -> Tree:
+        def fit_chunk(chunk: Array, filled: Tree) -> Tree:
             numbers = _CHUNK * chunk + np.arange(_CHUNK, dtype=np.int32)
             found = jax.vmap(partial(fit_interval, tree, level))(numbers)
             write = partial(lax.dynamic_update_slice_in_dim, start_index=first + numbers[0], axis=0)
-            return Tree(*map(write, tree[:-1], found), (first, count))
+            return Tree(*map(write, filled[:-1], found), (first, count))
 
         num_chunks = (batch_max(count) - 1) // _CHUNK + 1
         return level + 1, lax.fori_loop(jnp.int32(0), num_chunks, fit_chunk, tree)

@@ -21,19 +21,19 @@ from jax import Array, lax
 
 from cpjax.approximations.tabulated import Axes
 from cpjax.data.times import Floats
-from cpjax.numerics.arrays import count_at_most, sum_by_group, take, take_row
+from cpjax.numerics.arrays import count_at_most, take, take_row
 from cpjax.numerics.linalg import invert_lower
 from cpjax.partition.coordinates import by_name, size_of
 from cpjax.partition.series import Observation
 from cpjax.partition.target import PartitionTarget
 
 TOLERANCE = 1e-6
-"""The most by which a polynomial may miss the log likelihood of any run of its observations."""
+"""The most by which a polynomial may miss the log likelihood that it stands for, at a test point."""
 
 # The degree for each number of coordinates. With more, the terms would cost more than they save.
-_DEGREES = {1: 12, 2: 8, 3: 6, 4: 5}
+_DEGREES = {1: 12, 2: 9, 3: 7, 4: 6}
 # The ball's radius in standard deviations. A larger one serves more proposals, but fits less often.
-_RADIUS = 8.0
+_RADIUS = 6.0
 # The coefficients are summed in blocks of this many observations, which divides every padded
 # length.
 _BLOCK = 16
@@ -61,7 +61,7 @@ def _design(size: int) -> tuple[Any, Floats, Floats]:
     every = itertools.product(range(_DEGREES[size] + 1), repeat=size)
     powers = np.array([each for each in every if sum(each) <= _DEGREES[size]])
     # The points crowd towards the surface, as Chebyshev's do towards the ends of an interval.
-    points = np.random.RandomState(0).normal(size=(3 * len(powers) + _TRIALS, size + 1))
+    points = np.random.RandomState(0).normal(size=(2 * len(powers) + _TRIALS, size + 1))
     points = (points / np.linalg.norm(points, axis=1, keepdims=True))[:, :size]
     return powers, points, np.linalg.pinv(np.prod(points[:-_TRIALS, None] ** powers, axis=-1))
 
@@ -82,29 +82,33 @@ class Expansions(NamedTuple):
     centres, inverses
         Each segment's centre before any `shift`, and the matrix that takes its ball to the unit
         one.
-    is_accurate
-        Whether its polynomial passed the test.
-    sums
-        Shape (3, blocks + 1, terms): the cumulative sums of the coefficients.
+    sums, misses
+        With axes (row, block): the cumulative sums of the coefficients, and of the errors at each
+        of the points of the test.
     """
 
     times: Array
     blocks: Array
     centres: Array
     inverses: Array
-    is_accurate: Array
     sums: Array
+    misses: Array
 
     @classmethod
-    def of(cls, target: PartitionTarget, boundaries: Array, free: Axes, shared: Axes) -> Self:
-        """Fit around the segments between `boundaries`, whose `free` axes are stacked."""
+    def of(
+        cls, target: PartitionTarget, boundaries: Array, free: Axes, shared: Axes, inverse: Array
+    ) -> Self:
+        """Fit around the segments between `boundaries`, whose `free` axes are stacked.
+
+        `inverse` is that of the `shared` axes' matrix.
+        """
         cuts, size = target.locate(boundaries), free.centre.shape[1]
         num_blocks, slots = len(target.series.times) // _BLOCK, len(boundaries) - 1
         blocks = jnp.where(cuts.time < target.end, cuts.num_before // _BLOCK, num_blocks)
-        powers, points, weights = _design(size + len(shared.centre))
+        _, points, weights = _design(size + len(shared.centre))
         own = jnp.searchsorted(blocks, jnp.arange(num_blocks), side="right") - 1
 
-        def fit_row(row: Array) -> tuple[Array, Array]:
+        def fit_row(row: Array) -> tuple[Array, ...]:
             # Each block goes to the nearest segment that has its sums in this row.
             nearest = own + (row - own + 1) % _ROWS - 1
             segments = jnp.clip(nearest, 0, slots - 1)
@@ -125,22 +129,19 @@ class Expansions(NamedTuple):
 
             found = lax.map(block_sums, jnp.asarray(points))
             coefficients = weights @ (found[:-_TRIALS] - found[0])
-            coefficients = coefficients.at[0].add(found[0])
-            misses = jnp.abs(jax.vmap(_terms)(points[-_TRIALS:]) @ coefficients - found[-_TRIALS:])
-            errors = sum_by_group(misses.max(axis=0), nearest + 1, slots + 2)[1:-1]
+            coefficients = jnp.vstack([coefficients[0] + found[0], coefficients[1:]])
+            misses = jax.vmap(_terms)(points[-_TRIALS:]) @ coefficients - found[-_TRIALS:]
             # A polynomial that fails may be huge, and must not spoil the sums of those after it.
-            is_used = (errors[segments] < TOLERANCE) & (nearest == segments)
-            kept = jnp.where(is_used, coefficients, 0.0).T
-            return errors < TOLERANCE, jnp.cumulative_sum(kept, axis=0, include_initial=True)
+            is_used = jnp.all(jnp.abs(misses) < TOLERANCE, axis=0) & (nearest == segments)
+            kept = jnp.where(is_used, coefficients, 0.0).T, jnp.where(is_used, misses, 1.0).T
+            return tuple(jnp.cumulative_sum(x, axis=0, include_initial=True) for x in kept)
 
-        is_accurate, sums = lax.map(fit_row, jnp.arange(_ROWS))
-        inverse = jnp.linalg.inv(shared.root) if shared.root.size else shared.root
+        sums, misses = lax.map(fit_row, jnp.arange(_ROWS))
         inverses = jax.vmap(
             lambda root: jax.scipy.linalg.block_diag(invert_lower(root.T).T, inverse)
         )
         centres = jnp.column_stack([free.centre, jnp.tile(shared.centre, (slots, 1))])
-        is_accurate = is_accurate[np.arange(slots) % _ROWS, np.arange(slots)]
-        return cls(cuts.time, blocks, centres, inverses(free.root) / _RADIUS, is_accurate, sums)
+        return cls(cuts.time, blocks, centres, inverses(free.root) / _RADIUS, sums, misses)
 
     def middle_sum(
         self, target: PartitionTarget, free: Array, shared: Array, first: Array, last: Array
@@ -156,8 +157,10 @@ class Expansions(NamedTuple):
         low = jnp.maximum(-(-first // _BLOCK), take(self.blocks, jnp.maximum(slot - 1, 0)))
         high = take(self.blocks, jnp.minimum(slot + 2, len(self.blocks) - 1))
         high = jnp.minimum(last // _BLOCK, high)
-        is_used = take(self.is_accurate, slot) & (jnp.sum(point**2) < 1) & (high > low)
-        low, high = jnp.where(is_used, low, 0), jnp.where(is_used, high, 0)
-        before, after = (take_row(self.sums, slot % _ROWS, block) for block in (low, high))
-        total = jnp.where(is_used, jnp.sum((after - before) * _terms(point)), 0.0)
+        sums, misses = (
+            take_row(x, slot % _ROWS, high) - take_row(x, slot % _ROWS, jnp.minimum(low, high))
+            for x in (self.sums, self.misses)
+        )
+        is_used = (high > low) & (jnp.sum(point**2) < 1) & jnp.all(jnp.abs(misses) < TOLERANCE)
+        total = jnp.where(is_used, jnp.sum(sums * _terms(point)), 0.0)
         return total, *(jnp.where(is_used, _BLOCK * block, last) for block in (low, high))

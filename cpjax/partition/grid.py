@@ -8,7 +8,7 @@ The table evaluates a cell only at its middle, which is called its *site*. The o
 the window are sites too, as cells of no width. Each cell has a few subcells, whose cost is only
 linear in their number.
 
-Edges are only ever added. Each possible new edge has a *gain*, and those with the highest are
+Each possible new edge has a *gain*, and those with the highest are
 taken. The gain is the variance that the edge would remove from the importance weights of changes
 there, times the root of their expected number. The root favours improbable cells, where an error
 would hold a chain for longest.
@@ -20,6 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import logsumexp
+from jax.typing import ArrayLike
 
 from cpjax.numerics.arrays import count_at_most
 from cpjax.partition.target import PartitionTarget
@@ -121,12 +122,20 @@ class Grid(NamedTuple):
         """Return the index, among all subcells, of the one that holds a time inside the window."""
         return jnp.maximum(count_at_most(self.times[:, :-1].ravel(), time) - 1, 0)
 
-    def refined(self, target: PartitionTarget, candidates: Candidates, tolerance: float) -> "Grid":
+    def refined(
+        self,
+        target: PartitionTarget,
+        candidates: Candidates,
+        tolerance: float,
+        is_crowded: ArrayLike = False,
+    ) -> "Grid":
         """Add the edges that gain more than `tolerance`, or the best that there is room for.
 
-        Half of the room is left for later, when more is known.
+        Half of the room is left for later, when more is known. Cells that are `is_crowded` merge in
+        pairs.
         """
-        edges, last = self.ranks[1:, 0], self.ranks[-1, -1]
+        cells, last = np.arange(len(self.ranks)), self.ranks[-1, -1]
+        edges = jnp.where(is_crowded & (cells % 2 == 0), last, self.ranks[:, 0])[1:]
         ranks, gains = (x.ravel() for x in candidates)
         gains, best = lax.top_k(gains.astype(jnp.float32), min(len(edges) // 2, len(gains)))
         is_taken = (gains > tolerance) & (jnp.arange(len(best)) < (len(edges) - self.end + 1) // 2)

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from cpjax.errors import InputError
 from cpjax.numerics.arrays import is_traced, namespace
@@ -80,7 +81,7 @@ class ChangePrior:
         """The functions for a segment and for the last one, or None for the default."""
         return self.log_length and (self.log_length, self.log_last_length or self.log_length)
 
-    def log_count_odds(self, size: int) -> Any:
+    def log_count_odds(self, size: int) -> ArrayLike:
         """Take the logs of the weights in `count`.
 
         Parameters
@@ -90,7 +91,7 @@ class ChangePrior:
 
         Returns
         -------
-        array
+        ArrayLike
             Shape `(size,)`.
         """
         xp = namespace(self.count)

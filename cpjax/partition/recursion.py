@@ -13,13 +13,14 @@ is `odds[l] * sum over d of S[i, d] * message[l + 1, i + d]`, or at the end of t
 `weight[l]`.
 """
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
-from jax.scipy.special import logsumexp
 
-from cpjax.numerics.arrays import get_row, set_row
+from cpjax.numerics.arrays import get_row, log, log_add_exp, set_row
 
 NEVER = -1e100
 """The log of an impossible entry. Minus infinity would give NaN in differences and derivatives."""
@@ -76,8 +77,9 @@ def with_widths(log_entries: Array, log_widths: Array, end: Array) -> Array:
     """Multiply each entry by the width of the cell in which it stops, unless that is the end."""
     size, band = log_entries.shape
     log_widths = jnp.where(jnp.arange(size) == end, 0.0, jnp.fmax(log_widths, NEVER))
-    return (
-        log_entries + jnp.pad(log_widths, (0, band))[jnp.arange(size)[:, None] + jnp.arange(band)]
+    padded = jnp.pad(log_widths, (0, band))
+    return log_entries + jax.vmap(lambda i: lax.dynamic_slice_in_dim(padded, i, band))(
+        np.arange(size)
     )
 
 
@@ -89,21 +91,23 @@ def backward(log_entries: Array, layers: Layers, end: Array, num_rows: Array | i
     """
     (size, band), depth = log_entries.shape, len(layers.log_odds)
 
-    def add_site(number: Array, messages: Messages) -> Messages:
-        site = num_rows - 1 - number
+    def add_site(number: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        (ahead, leavings), site = carry, num_rows - 1 - number
         entries = get_row(log_entries, site)
-        ahead = lax.dynamic_slice_in_dim(messages.arriving, site + 1, band - 1, axis=1)
-        beyond = logsumexp(entries[1:] + ahead, axis=1)
+        logits = entries[1:] + ahead
+        highest = lax.stop_gradient(jnp.max(logits, axis=1))
+        beyond = highest + log(jnp.sum(jnp.exp(logits - highest[:, None]), axis=1))
         # A second change may share the cell. A third is too rare to matter to the sum.
-        leaving = jnp.logaddexp(beyond, entries[0] + layers.before(beyond))
+        leaving = log_add_exp(beyond, entries[0] + layers.before(beyond))
         arriving = jnp.where(site == end, layers.log_weights, layers.before(leaving))
-        return Messages(
-            lax.dynamic_update_index_in_dim(messages.arriving, arriving, site, 1),
-            set_row(messages.leaving, site, leaving),
-        )
+        return jnp.column_stack([arriving, ahead[:, :-1]]), set_row(leavings, site, leaving)
 
-    arriving = jnp.where(jnp.arange(size + band) == end, layers.log_weights[:, None], NEVER)
-    return lax.fori_loop(0, num_rows, add_site, Messages(arriving, jnp.zeros((size, depth))))
+    # The loop carries the messages for the band ahead of its site.
+    at_end = layers.log_weights[:, None]
+    ahead = jnp.where(num_rows + jnp.arange(band - 1) == end, at_end, NEVER)
+    leaving = lax.fori_loop(0, num_rows, add_site, (ahead, jnp.full((size, depth), NEVER)))[1]
+    arriving = jnp.pad(jax.vmap(layers.before, out_axes=1)(leaving), ((0, 0), (0, band)), "edge")
+    return Messages(jnp.where(jnp.arange(size + band) == end, at_end, arriving), leaving)
 
 
 class Marginals(NamedTuple):
@@ -115,49 +119,43 @@ class Marginals(NamedTuple):
         The expected number of changes in its cell.
     previous, following
         The likeliest site before a change in that cell, and the likeliest after, in other cells.
-    p_layers
-        Shape (L,): the probability of ending in each layer.
     """
 
     masses: Array
     previous: Array
     following: Array
-    p_layers: Array
 
 
 def forward(log_entries: Array, messages: Messages, end: Array) -> Marginals:
     """Follow the chain from the origin, and add up its visits to each site."""
-    size, band = log_entries.shape
+    (size, band), layers = log_entries.shape, np.arange(len(messages.arriving))
 
     def next_layer(flows: Array) -> Array:
-        moved = jnp.append(0.0, flows[:-1])
-        return moved.at[-1].add(flows[-1])
+        return jnp.append(0.0, flows[:-1]) + jnp.where(layers == layers[-1], flows, 0.0)
 
-    def leave_site(site: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        arrivals, best, previous, following = carry
+    def leave_site(site: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        (arrivals, best, previous), found = carry
         transitions = messages.transitions(get_row(log_entries, site), site)
-        ahead = lax.dynamic_slice_in_dim(arrivals, site, band, axis=1)
-        visits = next_layer(ahead[:, 0]).at[0].add(site == 0)
+        visits = next_layer(arrivals[:, 0]) + ((site == 0) & (layers == 0))
         visits += next_layer(visits * transitions[:, 0])
-        flows = visits[:, None] * transitions
-        total = jnp.sum(flows, axis=0).at[0].set(0.0)
-        old_best, old_previous = (lax.dynamic_slice_in_dim(x, site, band) for x in (best, previous))
-        return (
-            lax.dynamic_update_slice_in_dim(arrivals, ahead + flows, site, axis=1),
-            lax.dynamic_update_slice_in_dim(best, jnp.maximum(old_best, total), site, 0),
-            lax.dynamic_update_slice_in_dim(
-                previous, jnp.where(total > old_best, site, old_previous), site, 0
-            ),
-            set_row(following, site, site + 1 + jnp.argmax(total[1:]).astype(jnp.int32)),
+        flows = visits[:, None] * transitions[:, 1:]
+        total = jnp.sum(flows, axis=0)
+        following = site + 1 + jnp.argmax(total).astype(jnp.int32)
+        own = Marginals(jnp.sum(visits) - (site == 0), previous[0], following)
+        # The arrays hold the band ahead of the next site, so they move along by one.
+        ahead = (
+            jnp.pad(arrivals[:, 1:] + flows, ((0, 0), (0, 1))),
+            jnp.append(jnp.maximum(best[1:], total), 0.0),
+            jnp.append(jnp.where(total > best[1:], site, previous[1:]), site + band - 1),
         )
+        return ahead, set_row(found, site, own)
 
-    sites = jnp.arange(size + band, dtype=jnp.int32)
-    first = (
-        jnp.zeros_like(messages.arriving),
-        jnp.zeros(size + band),
-        jnp.maximum(sites - 1, 0),
-        sites[:size],
+    ahead = (
+        jnp.zeros((len(layers), band)),
+        jnp.zeros(band),
+        np.arange(-1, band - 1, dtype=np.int32).clip(0),
     )
-    arrivals, _, previous, following = lax.fori_loop(jnp.int32(0), end, leave_site, first)
-    masses = jnp.where(sites[:size] < end, jnp.sum(arrivals[:, :size], axis=0), 0.0)
-    return Marginals(masses, previous[:size], following, arrivals[:, end])
+    sites = jnp.arange(size, dtype=jnp.int32)
+    return lax.fori_loop(
+        jnp.int32(0), end, leave_site, (ahead, Marginals(jnp.zeros(size), sites, sites))
+    )[1]

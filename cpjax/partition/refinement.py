@@ -48,6 +48,8 @@ MAX_COUNTED = 20
 """Up to this cap on the changes, the table has a layer for each number of them."""
 
 
+# A series is short if its padded length is at most this. Its first cells can hide no burst.
+_SHORT = 257
 # A grid has space for this many cells for each change that the cap allows. Cells are rationed so
 # that the band spans at least this many expected changes, and a longer segment is then very
 # improbable.
@@ -90,8 +92,8 @@ class Resolution(NamedTuple):
     def of(cls, target: PartitionTarget, *, is_rough: bool = False) -> Self:
         """Choose one that repays its cost in a default run, or in a short one if `is_rough`."""
         knots, changes = len(target.knots), target.max_changes
-        if is_rough and knots <= 257 and changes <= MAX_COUNTED:
-            return cls(24, 64, 0.2)
+        if is_rough and knots <= _SHORT and changes <= MAX_COUNTED:
+            return cls(20, 64, 0.05)
         most = min(96 + _CELLS_PER_CHANGE * changes, (1 + target.changes.is_continuous) * knots + 2)
         return cls(min(32, most // 2), most + -most % BLOCK, 0.03)
 
@@ -167,7 +169,7 @@ def refine(target: PartitionTarget, resolution: Resolution) -> Round:
         target = target.replace(series=target.likelihood.approximate(target.series))
     prior, num_atoms = target.shared_axis, min(32 + 2 * target.max_changes, 256)
     num_shared, first_grid = len(prior.centre), Grid.even(target, *resolution[:2])
-    is_searched = len(target.knots) > 2 * resolution.max_cells or target.likelihood.log_density
+    is_searched = len(target.knots) > _SHORT or target.likelihood.log_density
 
     def search(grid: Grid, axes: Axes, _: Array) -> tuple[Grid, Array]:
         tree = bursts.search(target, by_name(axes.centre, target.shared_priors))
@@ -186,12 +188,10 @@ def refine(target: PartitionTarget, resolution: Resolution) -> Round:
             found, axes = _across_the_line(target, found, number)
         elif num_shared:
             axes = moved_along(axes, found.log_values)
-        candidates = _candidates(target, found, resolution)
-        finer = grid.refined(target, candidates, resolution.tolerance)
-        atoms = found.typical_modes(num_atoms)
-        is_done = (finer.end - grid.end) * 8 <= grid.end
-        is_done &= jnp.max(candidates.gains) < 10 * resolution.tolerance
-        is_done |= finer.end == grid.end
+        (finer, is_done), atoms = (
+            _finer_grid(target, found, resolution),
+            found.typical_modes(num_atoms),
+        )
         if num_shared:
             is_done &= is_resolved(found.log_values, _NODES_TO_SPAN) & (
                 number >= (2 if is_searched else 1)
@@ -295,7 +295,7 @@ def _tabulate(
     modes = spreads = jnp.zeros((*starts.shape, 0))
     if proposals is not None:
         modes, roots = (x[best, starts, stops - starts] for x in proposals[:2])
-        spreads = jnp.linalg.norm(roots, axis=-1)
+        spreads = jnp.sqrt(jnp.sum(roots**2, axis=-1))
         modes += jax.vmap(jax.vmap(target.shift))(modes, sites.time[starts], sites.time[stops])
     shared = by_name(nodes[best], target.shared_priors)
     profiles = log_profiles(target, shared, grid, jnp.column_stack([previous, following]), modes)
@@ -332,23 +332,33 @@ def _across_the_line(target: PartitionTarget, found: Round, number: Array) -> tu
     return found._replace(log_values=log_values, across=across), axes
 
 
-def _candidates(target: PartitionTarget, found: Round, resolution: Resolution) -> Candidates:
-    """Return the edges that might be added to a round's grid.
+def _finer_grid(
+    target: PartitionTarget, found: Round, resolution: Resolution
+) -> tuple[Grid, Array]:
+    """Return the next round's grid, and whether it is so like this one as not to be worth a round.
 
-    The table has no segment that is longer than its band. So edges are rationed wherever they would
-    leave a whole band with few changes in it.
+    The table has no segment that is longer than its band, and would put in a change to avoid one.
+    So edges are rationed wherever a band holds few changes, and thinned where it holds very few.
     """
     grid, expected = found.grid, jnp.cumsum(found.masses)
+
+    def around(changes: float) -> tuple[Array, ...]:
+        """The first and the last cell of the stretch about each that expects so many changes."""
+        bounds = (expected + side * changes / 2 for side in (-1, 1))
+        return tuple(jnp.minimum(count_at_most(expected, x), grid.end) for x in bounds)
+
     log_densities = jnp.log(found.masses / grid.widths)[:, None] + found.log_profiles
-    ranks, gains = grid.splits(target, log_densities)
-    first, last = (
-        jnp.minimum(count_at_most(expected, expected + side * _CHANGES_PER_BAND / 2), grid.end)
-        for side in (-1, 1)
-    )
+    (ranks, gains), (first, last) = grid.splits(target, log_densities), around(_CHANGES_PER_BAND)
     wanted = jnp.cumsum(jnp.sum(gains > resolution.tolerance, axis=1))
     allowed = (resolution.band - BLOCK - (last - first)) / (wanted[last] - wanted[first] + 1)
     # A gain falls with about the cube of a cell's width.
-    return Candidates(ranks, gains * jnp.clip(allowed, 0.0, 1.0)[:, None] ** 3)
+    gains *= jnp.clip(allowed, 0.0, 1.0)[:, None] ** 3
+    first, last = around(_CHANGES_PER_BAND / 2)
+    is_crowded = (last - first >= resolution.band) & (jnp.arange(len(first)) < grid.end)
+    finer = grid.refined(target, Candidates(ranks, gains), resolution.tolerance, is_crowded)
+    added = finer.end - grid.end
+    is_slight = (added <= grid.end // 8) & (jnp.max(gains) < 10 * resolution.tolerance)
+    return finer, ((added == 0) | is_slight) & ~is_crowded.any()
 
 
 def _expand(target: PartitionTarget, table: Table) -> Expansions:
@@ -368,7 +378,7 @@ def _expand(target: PartitionTarget, table: Table) -> Expansions:
         if proposals is None
         else proposals[:2]
     )
-    return Expansions.of(target, boundaries, Axes(*free), shared)
+    return Expansions.of(target, boundaries, Axes(*free), shared, table.shared.inverse)
 
 
 def _table(target: PartitionTarget, found: Round) -> Table:
@@ -386,7 +396,7 @@ def _table(target: PartitionTarget, found: Round) -> Table:
 
     return Table(
         grid=grid,
-        fractions=jnp.cumulative_sum(probabilities[:, :-1], axis=1, include_initial=True),
+        fractions=jnp.cumsum(probabilities, axis=1),
         slopes=jnp.nan_to_num(widths / probabilities),
         ticks=map_stacked(lax.map, ticks, (found.log_entries, found.log_odds)),
         proposals=found.proposals,

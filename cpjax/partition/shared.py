@@ -19,6 +19,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from cpjax.approximations.laplace import newton
@@ -140,4 +141,4 @@ def fit_axes(
     # A triangular root keeps each axis near one coordinate, whose prior may make it very skewed.
     root = cholesky(covariance[order][:, order])[jnp.argsort(order)]
     widening = lax.rsqrt(jnp.maximum(1 - jnp.max(missing), _MAX_WIDENING**-2))
-    return Axes(centre, root.at[:, 0].multiply(widening))
+    return Axes(centre, root * jnp.where(np.arange(len(start)) == 0, widening, 1.0))

@@ -72,7 +72,7 @@ class Table(NamedTuple):
     grid
         The cells.
     fractions, slopes
-        Shape (C, S): the fraction at which each subcell starts, and its time per unit of fraction.
+        Shape (C, S): the fraction at which each subcell ends, and its time per unit of fraction.
     ticks
         Shape (M, C, L, B). Entry d is the probability of going on by at most d cells, in ticks.
         What is left of a row's probability is spread evenly over all the cells that remain.
@@ -107,18 +107,17 @@ class Table(NamedTuple):
         """Return the time of a place before the end of the window, and its derivative."""
         cell = place.astype(jnp.int32)
         fraction = place - cell
-        subcell = count_at_most(self.fractions[:, 1:], fraction, cell)
-        subcell += take(self.fractions[:, -1], cell) <= fraction
+        subcell = count_at_most(self.fractions, fraction, cell)
         slope = take(self.slopes, cell, subcell)
-        offset = fraction - take(self.fractions, cell, subcell)
-        return materialize(take(self.grid.times, cell, subcell) + offset * slope), slope
+        left = take(self.fractions, cell, subcell) - fraction
+        return materialize(take(self.grid.times, cell, subcell + 1) - left * slope), slope
 
     def place_at(self, time: Array) -> tuple[Array, Array]:
         """Return the place of a time inside the window, and the derivative that `time_at` gives."""
         cell, subcell = jnp.divmod(self.grid.subcell_at(time), SUBCELLS)
         slope = take(self.slopes, cell, subcell)
-        offset = jnp.nan_to_num((time - take(self.grid.times, cell, subcell)) / slope)
-        return cell + jnp.clip(take(self.fractions, cell, subcell) + offset, 0, 1 - 1e-11), slope
+        left = jnp.nan_to_num((take(self.grid.times, cell, subcell + 1) - time) / slope)
+        return cell + jnp.clip(take(self.fractions, cell, subcell) - left, 0, 1 - 1e-11), slope
 
     def _row(self, node: ArrayLike, cell: Array, slot: ArrayLike) -> tuple[Any, ...]:
         return node, cell, jnp.minimum(slot, self.ticks.shape[2] - 1)

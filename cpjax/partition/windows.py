@@ -40,7 +40,8 @@ from cpjax.partition.target import PartitionTarget
 _CHANGES_PER_WINDOW = 10
 # A window is redrawn only if it has at most this many segments, both before and after.
 _SLOTS = 2 * _CHANGES_PER_WINDOW + 4
-# Some sweeps have narrower windows. They let a chain leave, one change at a time, a partition that
+# Up to this fraction of the sweeps have narrower windows, and fewer if those would not reach across
+# the series. They let a chain leave, one change at a time, a partition that
 # has many more than the table expects.
 _NARROW_FRACTION, _NARROWING = 0.25, 0.2
 
@@ -62,8 +63,10 @@ def _window_limits(table: Table, rng_key: Array, count: int) -> Array:
     """
     total, (for_size, for_start) = table.expected[-1], uniforms(rng_key, 2)
     size = jnp.maximum(total / (count - 1), _CHANGES_PER_WINDOW / 2)
-    size = jnp.where(for_size < _NARROW_FRACTION, _NARROWING * jnp.minimum(size, total), size)
-    # Narrow windows may not reach across the series, and then start anywhere in it.
+    narrow = _NARROWING * jnp.minimum(size, total)
+    is_narrow = for_size < _NARROW_FRACTION * jnp.minimum(narrow * (count - 1) / total, 1.0)
+    size = jnp.where(is_narrow, narrow, size)
+    # Windows that do not reach across the series start anywhere in it.
     before = for_start * jnp.maximum(size, total - size * (count - 2)) + size * jnp.arange(
         count - 1
     )

@@ -76,7 +76,7 @@ def test_what_is_for_failures_is_refused_plainly(wear_fit):
     for attempt, message in [
         (wear_fit.forecast, "MTBF.*intensity of failures.*likelihood=normal"),
         (wear_fit.check_model, "residuals is for an intensity"),
-        (lambda: cpjax.simulate("segments", end=9, likelihood="normal"), "fits measurements"),
+        (lambda: cpjax.simulate("segments", end=9.5, likelihood="normal"), "a whole number"),
         (lambda: cpjax.fit("hazard", wear_fit.data), "fits lifetimes"),
         (lambda: cpjax.compare([wear_fit] * 2, method="predictive"), "Predictive scores need"),
     ]:

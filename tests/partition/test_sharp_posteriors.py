@@ -1,14 +1,23 @@
 """Posteriors that a table of few cells resolves badly unless it takes care."""
 
+from dataclasses import replace
+from functools import partial
+
+import jax
 import numpy as np
 import pytest
 from scipy import special, stats
 
 import cpjax
 from benchmarks.answers import gamma_evidence, log_sums, nodes_in_gaps
+from benchmarks.bunched import long_series
 from cpjax.bench.series import stepped_events
 from cpjax.models import MODELS
-from tests.support import assert_counts, assert_mean
+from cpjax.partition import tuned
+from cpjax.partition.expansions import TOLERANCE
+from cpjax.partition.refinement import Resolution, make_table
+from cpjax.partition.whole import propose
+from tests.support import assert_counts, assert_mean, exhaustive, slow
 
 
 def with_a_tie(tied):
@@ -57,6 +66,52 @@ def test_a_minimum_length_that_leaves_many_changes_little_room_traps_no_chain():
     log_joint += special.gammaln(2 * counts + 2) - (2 * counts + 1) * np.log(0.952 - 0.048 * counts)
     exact = special.softmax(log_joint + stats.poisson.logpmf(counts, np.log(2)))
     assert_counts(fit.posterior["num_changes"], exact, precision=0.01)
+
+
+@pytest.mark.slow
+def test_a_grid_that_is_longer_than_its_band_forces_no_change():
+    data = cpjax.Events(np.random.default_rng(0).random(200), end=1)
+    crowded = partial(make_table, resolution=Resolution(100, 208, 0.03, band=64))
+    fit = cpjax.fit("segments", data, kernel=replace(tuned, prepare=crowded), intensity="constant")
+    exact = cpjax.quadrature("segments", data, intensity="constant")
+    assert_counts(fit.posterior["num_changes"], exact.p_changes, precision=0.005)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("mean", [3e5, 1e9])
+def test_steady_counts_that_are_very_large_show_no_change(mean):
+    fit = cpjax.fit("segments", cpjax.Counts(np.random.default_rng(0).poisson(mean, 100)))
+    assert (fit.converged, fit.probability_of_change() < 0.01) == (True, True)
+
+
+@pytest.mark.slow
+def test_hundreds_of_changes_match_their_exact_posterior():
+    """The counts are so unlike that each step is certain, and spare changes are the only doubt."""
+    counts = np.random.default_rng(0).poisson(np.tile(np.repeat([5, 60], 3), 110))
+    settings = {"intensity": "constant", "max_changes": 280, "mean_changes": 100}
+    fit = cpjax.fit("segments", cpjax.Counts(counts), draws=400, **settings)
+    exact = cpjax.quadrature("segments", cpjax.Counts(counts), **settings).p_changes
+    assert exact[219:].sum() > 0.999
+    assert_mean(fit.posterior["num_changes"], exact @ np.arange(281), precision=0.1)
+
+
+@pytest.mark.usefixtures("float64")
+@pytest.mark.parametrize(
+    "likelihood", [slow("hawkes"), exhaustive("renewal"), exhaustive("negative_binomial")]
+)
+def test_a_long_series_is_summed_by_polynomials_to_their_tolerance(likelihood):
+    target = cpjax.posterior("segments", long_series(likelihood, 6000), likelihood=likelihood)
+
+    @jax.jit
+    def compare(keys):
+        table = make_table(target)
+        positions, weights, cached = jax.vmap(partial(propose, target, table))(keys)
+        direct = jax.lax.map(target.log_likelihood, positions) + target.log_unit_jacobian
+        return weights, cached["log_likelihood"] - direct, table.expansions
+
+    weights, errors, expansions = compare(jax.random.split(jax.random.key(0), 200))
+    assert np.abs(errors[np.isfinite(weights)]).max() < 10 * TOLERANCE
+    assert np.mean(np.diff(expansions.sums[0, :300, 0]) != 0) > 0.9
 
 
 def bunched(size):

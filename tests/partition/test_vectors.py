@@ -257,4 +257,4 @@ def test_a_users_likelihood_forecasts_and_gives_residuals():
     assert fit.forecast(horizon=100).to_dict()["failures"]["mean"] == pytest.approx(
         100 * rate, rel=0.02
     )
-    assert fit.check_model().warnings  # The gaps are all equal.
+    assert "more regular" in str(fit.check_model())

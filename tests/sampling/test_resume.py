@@ -24,10 +24,10 @@ def test_more_draws_for_a_saved_fit_equal_a_longer_run(tmp_path):
     assert_same_run(Fit.load(tmp_path / "fit.nc"), fit_coal(chains=5, draws=100, thin=2))
 
 
-def test_a_fit_that_is_stopped_in_warm_up_and_again_later_equals_one_left_alone(
+def test_a_fit_that_is_stopped_after_warm_up_and_again_later_equals_one_left_alone(
     tmp_path, monkeypatch
 ):
-    path, advance, stops = tmp_path / "checkpoint.nc", blocks.Chains.advance, [128, 256 + 256]
+    path, advance, stops = tmp_path / "checkpoint.nc", blocks.Chains.advance, [64, 64 + 256]
 
     def advance_or_stop(chains, *arguments):
         if stops and chains.step >= stops[0]:

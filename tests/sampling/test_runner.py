@@ -10,7 +10,7 @@ import pytest
 import cpjax
 from cpjax.kernels.base import KernelBuilder, accept, stateless
 from cpjax.models import Target
-from cpjax.sampling import blocks, programs
+from cpjax.sampling import programs
 from cpjax.sampling.runner import configure_run, sample
 from tests.support import SEGMENTS, run_python, segments_target
 
@@ -180,16 +180,14 @@ def test_an_accelerator_gets_more_chains_and_few_loops_of_unknown_length(monkeyp
     assert configure_run(target, builder, chains=4)["chains"] == 4
 
     def advance(problem, chains):
-        constant = blocks.specialised(builder, jax.tree.map(np.atleast_1d, builder.constant_tuning))
-        states = jax.eval_shape(lambda: programs.start(constant, problem, chains)).states
+        states = jax.eval_shape(lambda: programs.start(builder, problem, chains)).states
         states = jax.tree.map(jnp.zeros_like, states)
-        return programs.advance(
-            constant, programs.Stored(), problem, chains, states, programs.Chunk(0, 9, 2)
-        )
+        chunk = programs.Chunk(0, 9, 2)
+        return programs.advance(builder, programs.Stored(), problem, chains, states, chunk)
 
     problem = programs.Problem(target, jax.eval_shape(builder.prepare, target), builder.tuning, 0)
     traced = jax.jit(advance).trace(problem, np.arange(1024))
-    # One loop is over the batches of a call, and the other over the segments of a proposal.
-    assert str(traced.jaxpr).count(" while[") == 2
+    # One loop is over the batches of a call, and two are over the cells and segments of a proposal.
+    assert str(traced.jaxpr).count(" while[") == 3
     assert traced.out_info.steps_per_batch == 256
     assert "custom_call" not in traced.lower(lowering_platforms=("cuda",)).as_text()
