@@ -17,6 +17,7 @@ import numpy as np
 from jax import Array
 from jax.scipy import stats
 from jax.typing import ArrayLike
+from numpy.typing import NDArray
 from scipy import special
 
 from cpjax.numerics.arrays import namespace
@@ -32,6 +33,10 @@ __all__ = [
     "Prior",
     "ScalePrior",
 ]
+
+
+Values = Array | NDArray[np.floating] | float
+"""One of a prior's values: a number, or an array for a parameter that is one."""
 
 
 def _log_gamma_function(value: Any) -> Any:
@@ -127,9 +132,9 @@ class Prior(Protocol):
 
 
 class _Gamma(NamedTuple):
-    shape: Array | float
-    rate: Array | float
-    log_constant: Array | float
+    shape: Values
+    rate: Values
+    log_constant: Values
 
 
 class GammaPrior(_Gamma):
@@ -187,7 +192,9 @@ class GammaPrior(_Gamma):
         Array
             The normalised log density of each, Jacobian included.
         """
-        return self.log_constant + self.shape * log_value - self.rate * jnp.exp(log_value)
+        return jnp.asarray(
+            self.log_constant + self.shape * log_value - self.rate * jnp.exp(log_value)
+        )
 
     def sample(self, rng_key: Array, size: tuple[int, ...] = ()) -> Array:
         """Draw logs of Gamma variables, which stay finite however small the shape is.
@@ -223,9 +230,9 @@ class GammaPrior(_Gamma):
 
 
 class _Beta(NamedTuple):
-    a: Array | float
-    b: Array | float
-    log_constant: Array | float
+    a: Values
+    b: Values
+    log_constant: Values
 
 
 class BetaPrior(_Beta):
@@ -283,7 +290,9 @@ class BetaPrior(_Beta):
         Array
             The normalised log density of each, Jacobian included.
         """
-        return self.log_constant + self.a * logit - (self.a + self.b) * jax.nn.softplus(logit)
+        return jnp.asarray(
+            self.log_constant + self.a * logit - (self.a + self.b) * jax.nn.softplus(logit)
+        )
 
     def sample(self, rng_key: Array, successes: ArrayLike = 0, failures: ArrayLike = 0) -> Array:
         """Draw a logit from the Beta prior, or from its posterior after some Bernoulli trials.
@@ -343,8 +352,8 @@ class NormalPrior(NamedTuple):
     -0.5
     """
 
-    mean: Array | float
-    sd: Array | float
+    mean: Values
+    sd: Values
 
     def __str__(self) -> str:
         return f"Normal({_show(self.mean, 6)}, sd {_show(self.sd)})"
@@ -377,7 +386,7 @@ class NormalPrior(NamedTuple):
         Array
             A scalar.
         """
-        return self.mean + self.sd * normal(rng_key, _shape(self))
+        return jnp.asarray(self.mean + self.sd * normal(rng_key, _shape(self)))
 
     def value(self, value: Array) -> Array:
         """Map coordinates to values of the parameter, which under this prior are the same.
@@ -460,8 +469,8 @@ class LogUniformPrior(NamedTuple):
     [1.0, 10.0, 100.0]
     """
 
-    low: Array | float
-    high: Array | float
+    low: Values
+    high: Values
 
     def __str__(self) -> str:
         return f"LogUniform({_show(self.low)}, {_show(self.high)})"
@@ -509,7 +518,9 @@ class LogUniformPrior(NamedTuple):
         Array
             The parameter at each coordinate, between `low` and `high`.
         """
-        return self.low * jnp.exp(jax.nn.sigmoid(logit) * jnp.log(self.high / self.low))
+        return jnp.asarray(
+            self.low * jnp.exp(jax.nn.sigmoid(logit) * jnp.log(self.high / self.low))
+        )
 
 
 class HalfNormalPrior(NamedTuple):
@@ -535,7 +546,7 @@ class HalfNormalPrior(NamedTuple):
     (1.0, -0.726)
     """
 
-    scale: Array | float
+    scale: Values
 
     def __str__(self) -> str:
         return f"HalfNormal({_show(self.scale)})"

@@ -75,7 +75,7 @@ def random_problem(seed: int) -> Problem:
         **{name: bool(generator.random() < 0.25) for name in ("trend", "burst", "ties")},
     }
     logs = log_levels(generator, design)
-    settings = {} if design["changes"] <= 10 else {"max_changes": 200}
+    settings: dict[str, Any] = {} if design["changes"] <= 10 else {"max_changes": 200}
     if kind in ("events", "fleet", "counts") and generator.random() < 0.5:
         settings["intensity"] = "constant"
 

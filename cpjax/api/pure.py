@@ -67,15 +67,13 @@ def posterior(
     [5.0, 8.0]
     """
     model, is_list = get_model(model), isinstance(data, list | tuple)
-    if is_list and not data:
+    data_sets: Any = data if is_list else [data]
+    if not data_sets:
         raise InputError("The list of data sets is empty.")
     # Under a caller's `jit`, all that does not depend on a tracer must still have a value.
     with in_float64(settings), jax.ensure_compile_time_eval():
         try:
-            each = [
-                (one, model.settings(one, prior, **settings))
-                for one in (data if is_list else [data])
-            ]  # pyright: ignore
+            each = [(one, model.settings(one, prior, **settings)) for one in data_sets]
             first = checked_target(model, *each[0])
             targets = padded_alike([partial(model.target, *one) for one in each]) if is_list else []
         except jax.errors.JAXTypeError as error:

@@ -160,11 +160,12 @@ def simulate(
         return window.with_observed(*times), unpadded
     if like is not None:
         raise InputError("like is for a likelihood with no intensity. For failures, give end.")
-    end = window.end if end is None else float(end)
     if isinstance(times, Counts):
         return times, unpadded
     if np.any(times <= 0):
         raise InputError("A shape near 0 put a failure too close to time 0. Narrow the prior.")
     if units is None:
-        return Events(np.minimum(times, end), end), unpadded
-    return Lifetimes(np.minimum(times, end), np.isfinite(times), covariates=covariates), unpadded
+        return Events(np.minimum(times, window.end), window.end), unpadded
+    return Lifetimes(
+        np.minimum(times, window.end), np.isfinite(times), covariates=covariates
+    ), unpadded

@@ -80,15 +80,15 @@ def _locate_peak(log_values: Array) -> tuple[Array, Array]:
     mean = jnp.sum(masses * offsets)
     spread = jnp.sqrt(jnp.sum(masses * (offsets - mean) ** 2))
 
-    # The moments say little if one node has all the mass. A parabola through it then does better.
+    # The moments say little if one or two nodes have all the mass. A parabola then does better.
     best = jnp.argmax(masses)
     around = jnp.clip(best, 1, NUM_NODES - 2) + np.arange(-1, 2)
     z, drops = offsets[around], jnp.fmax(log_values[around] - log_values[best], -1e30)
     slopes, middles = jnp.diff(drops) / jnp.diff(z), (z[1:] + z[:-1]) / 2
     curvature = jnp.maximum(-jnp.diff(slopes)[0] / jnp.diff(middles)[0], _MAX_ZOOM**-2)
-    is_outside, is_spike = around[1] != best, jnp.sum(masses**2) > 1 / _FEWEST_NODES
+    is_outside, is_spike = around[1] != best, spread < 0.6
     mode = jnp.where(is_outside, offsets[best], middles[0] + slopes[0] / curvature)
-    spread = jnp.where(is_spike, jnp.maximum(spread, lax.rsqrt(curvature)), spread)
+    spread = jnp.where(is_spike, lax.rsqrt(curvature), spread)
     zoom = jnp.clip(jnp.where(is_outside, _MAX_ZOOM, spread), _MIN_ZOOM, _MAX_ZOOM)
     return jnp.nan_to_num(jnp.where(is_spike, mode, mean)), jnp.nan_to_num(zoom, nan=1.0)
 

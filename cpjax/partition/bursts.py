@@ -97,7 +97,7 @@ def search(target: PartitionTarget, shared: Coordinates) -> Tree:
             numbers = _CHUNK * chunk + np.arange(_CHUNK, dtype=np.int32)
             found = jax.vmap(partial(fit_interval, tree, level))(numbers)
             write = partial(lax.dynamic_update_slice_in_dim, start_index=first + numbers[0], axis=0)
-            return Tree(*map(write, filled[:-1], found), (first, count))
+            return Tree._make([*map(write, filled[:-1], found), (first, count)])
 
         num_chunks = (batch_max(count) - 1) // _CHUNK + 1
         return level + 1, lax.fori_loop(jnp.int32(0), num_chunks, fit_chunk, tree)

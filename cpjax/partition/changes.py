@@ -348,7 +348,7 @@ def _log_p_changes(settings: Settings, duration: float, counts: Any, log_totals:
     if own is None:
         log_odds = _log_count_odds(settings["count_prior"], mean, counts)
     else:
-        log_odds = log_totals if own.count is None else own.log_count_odds(len(counts))
+        log_odds: Any = log_totals if own.count is None else own.log_count_odds(len(counts))
     xp = namespace(log_odds, log_totals)
     is_allowed = is_asked & (log_totals > -np.inf) & (log_odds > -np.inf)
     if not isinstance(is_allowed, jax.core.Tracer) and not is_allowed.any():  # pyright: ignore

@@ -28,7 +28,7 @@ from cpjax.partition.series import Observation
 from cpjax.partition.target import PartitionTarget
 
 TOLERANCE = 1e-6
-"""The most by which a polynomial may miss the log likelihood that it stands for, at a test point."""
+"""The most by which a polynomial may miss the sum that it stands for, at a test point."""
 
 # The degree for each number of coordinates. With more, the terms would cost more than they save.
 _DEGREES = {1: 12, 2: 9, 3: 7, 4: 6}
@@ -66,7 +66,7 @@ def _design(size: int) -> tuple[Any, Floats, Floats]:
     return powers, points, np.linalg.pinv(np.prod(points[:-_TRIALS, None] ** powers, axis=-1))
 
 
-def _terms(point: Array) -> Array:
+def _terms(point: Any) -> Array:
     powers = _design(len(point))[0]
     table = jnp.stack([point**power for power in range(powers.max() + 1)])
     return jnp.prod(table[powers, np.arange(len(point))], axis=1)
@@ -145,7 +145,7 @@ class Expansions(NamedTuple):
 
     def middle_sum(
         self, target: PartitionTarget, free: Array, shared: Array, first: Array, last: Array
-    ) -> tuple[Array, Array, Array]:
+    ) -> tuple[Array, ...]:
         """Sum as many as possible of the observations from `first` to `last` - 1.
 
         Returns the sum, and the bounds of those that it covers, which may both be `last`.

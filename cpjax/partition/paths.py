@@ -244,7 +244,9 @@ def typical_position(
         is_allowed = target.changes.log_count_weight(carry[2]) > -jnp.inf
         return (carry[0] < _MAX_ATTEMPTS) & ~is_allowed
 
-    _, places, count = lax.while_loop(is_needed, attempt, (0, jnp.zeros(size), jnp.int32(size)))
+    _, places, count = lax.while_loop(
+        is_needed, attempt, (jnp.asarray(0), jnp.zeros(size), jnp.int32(size))
+    )
     count = jnp.minimum(count, size - 1)
     is_inner = jnp.arange(size) < count
     places = jnp.sort(jnp.where(is_inner, places, end))

@@ -148,15 +148,7 @@ def site_sums(target: PartitionTarget, shared: Coordinates, before: Array, atoms
         return lambda _i, _j, _segment, guess: (lambda _: jnp.zeros(()), guess)
     if likelihood.merge is not None and size > 1:
         return _merged_sums(target, shared, before)
-    if size > 1:
-        term = partial(floored_density, target, shared)
-        tables = _up_to_sites(
-            target, before, lambda x, row: derivatives(lambda at: term(at, row), x), atoms
-        )
-        values = tables[0]
-    else:
-        cubics = Cubics.of(target, shared, before, atoms)
-        atoms, values = cubics.atoms, cubics.sums
+    sums = (Quadratics if size > 1 else Cubics).of(target, shared, before, atoms)
 
     def between(i: Array, j: Array, segment: Segment, guess: Array) -> tuple[Any, Array]:
         is_short = segment.size <= TERMS_PER_ITERATION
@@ -164,20 +156,17 @@ def site_sums(target: PartitionTarget, shared: Coordinates, before: Array, atoms
         best = jnp.int32(0)
         # A lone coordinate needs no atom to expand about, but one can start its search.
         if size > 1 or likelihood.log_likelihood is None:
-            collapse = partial(target.collapse, shared=shared, segment=segment)
-            scores = jax.vmap(lambda x, total: collapse(x, log_density_sum=total).log_envelope)
-            best = jnp.argmax(jnp.nan_to_num(scores(atoms, values[j] - values[i]), nan=-jnp.inf))
-            guess = atoms[best] - target.shift(atoms[best], segment.start, segment.stop)
 
-        def expanded(free: Array) -> Array:
-            value, gradient, hessian = (take_row(x, j, best) - take_row(x, i, best) for x in tables)
-            step = free - atoms[best]
-            # Where the sum is not concave, its expansion would rise without limit.
-            return value + gradient @ step - jnp.abs(jnp.sum(hessian * step * step[:, None])) / 2
+            def score(atom: Array, total: Array) -> Array:
+                return target.collapse(atom, shared, segment, total).log_marginal
+
+            scores = jax.vmap(score)(sums.atoms, sums.values[j] - sums.values[i])
+            best = jnp.argmax(jnp.nan_to_num(scores, nan=-jnp.inf))
+            guess = sums.atoms[best] - target.shift(sums.atoms[best], segment.start, segment.stop)
 
         def sum_at(free: Array) -> Array:
             direct = target.log_density_sum(target.segment_values(free, shared), short)
-            return jnp.where(is_short, direct, expanded(free) if size > 1 else cubics(i, j, free))
+            return jnp.where(is_short, direct, sums(i, j, free, best))
 
         return sum_at, guess
 
@@ -203,6 +192,39 @@ def _up_to_sites(
     return jax.tree.map(lambda x: x.swapaxes(0, 1), lax.map(at_atom, atoms))
 
 
+class Quadratics(NamedTuple):
+    """Sums between sites as a function of several free coordinates.
+
+    Attributes
+    ----------
+    atoms
+        The values of the coordinates, as rows.
+    values, gradients, hessians
+        With leading axes (site, atom): the sum up to each site, and its derivatives.
+    """
+
+    atoms: Array
+    values: Array
+    gradients: Array
+    hessians: Array
+
+    @classmethod
+    def of(cls, target: PartitionTarget, shared: Coordinates, before: Array, atoms: Array) -> Self:
+        """Tabulate at these `atoms`."""
+
+        def expand(atom: Array, row: Observation) -> tuple[Array, ...]:
+            return derivatives(partial(floored_density, target, shared, observation=row), atom)
+
+        return cls(atoms, *_up_to_sites(target, before, expand, atoms))
+
+    def __call__(self, i: Array, j: Array, free: Array, atom: Array) -> Array:
+        """Return the sum from site i to site j, by its expansion about the numbered `atom`."""
+        value, gradient, hessian = (take_row(x, j, atom) - take_row(x, i, atom) for x in self[1:])
+        step = free - self.atoms[atom]
+        # Where the sum is not concave, its expansion would rise without limit.
+        return value + gradient @ step - jnp.abs(jnp.sum(hessian * step * step[:, None])) / 2
+
+
 class Cubics(NamedTuple):
     """Sums between sites as a function of one free coordinate, or of none.
 
@@ -210,12 +232,12 @@ class Cubics(NamedTuple):
     ----------
     atoms
         The sorted values of the coordinate, as rows.
-    sums, slopes
+    values, slopes
         With axes (site, atom): the sum up to each site, and its derivative.
     """
 
     atoms: Array
-    sums: Array
+    values: Array
     slopes: Array
 
     @classmethod
@@ -231,10 +253,10 @@ class Cubics(NamedTuple):
 
         return cls(atoms, *_up_to_sites(target, before, with_slope, atoms))
 
-    def __call__(self, i: Array, j: Array, free: Array) -> Array:
+    def __call__(self, i: Array, j: Array, free: Array, _atom: Array | None = None) -> Array:
         """Return the sum from site i to site j, at the free coordinates."""
         if not len(free):
-            return take(self.sums, j, 0) - take(self.sums, i, 0)
+            return take(self.values, j, 0) - take(self.values, i, 0)
         points = self.atoms[:, 0]
         piece = jnp.clip(count_at_most(points, free[0]) - 1, 0, len(points) - 2)
         low = take(points, piece)
@@ -242,7 +264,7 @@ class Cubics(NamedTuple):
         x = materialize(jnp.clip((free[0] - low) / width, 0.0, 1.0))
         left, right, left_slope, right_slope = (
             take(table, j, piece + n) - take(table, i, piece + n)
-            for table in (self.sums, self.slopes)
+            for table in (self.values, self.slopes)
             for n in (0, 1)
         )
         # Fritsch and Carlson's limit on the slopes keeps the cubic monotone. Over a wide interval

@@ -53,10 +53,10 @@ def cumulative_ticks(log_entries: Array, messages: Messages, end: Array) -> Arra
     def fill_row(site: Array, ticks: Array) -> Array:
         transitions = messages.transitions(log_entries[site], site)
         flattened = jnp.where(transitions > 0, jnp.exp(_FLAT_POWER * log(transitions)), 0.0)
-        transitions = sum(
-            share * x / jnp.maximum(jnp.sum(x, axis=1, keepdims=True), 1.0)
-            for share, x in ((1 - _FLAT_FRACTION, transitions), (_FLAT_FRACTION, flattened))
+        own, flattened = (
+            x / jnp.maximum(x.sum(axis=1, keepdims=True), 1) for x in (transitions, flattened)
         )
+        transitions = own + _FLAT_FRACTION * (flattened - own)
         each = (transitions * (_TICKS * (1 - _ANYWHERE))).astype(jnp.int32)
         return set_row(ticks, site, jnp.cumsum(each, axis=1, dtype=jnp.int32))
 

@@ -485,7 +485,7 @@ class PartitionTarget(Target):
         return self.log_coordinates_prior(shared) + self.weigh(self.shared_term(shared))
 
     def map_segments(
-        self, function: Callable[..., PyTree], position: Partition[Any], *each: Array
+        self, function: Callable[..., PyTree], position: Partition[Any], *each: PyTree
     ) -> PyTree:
         """Apply a function to every segment of a position, padding included, under `jax.vmap`.
 

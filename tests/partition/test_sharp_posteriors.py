@@ -100,7 +100,7 @@ def test_hundreds_of_changes_match_their_exact_posterior():
     "likelihood", [slow("hawkes"), exhaustive("renewal"), exhaustive("negative_binomial")]
 )
 def test_a_long_series_is_summed_by_polynomials_to_their_tolerance(likelihood):
-    target = cpjax.posterior("segments", long_series(likelihood, 6000), likelihood=likelihood)
+    target = cpjax.posterior("segments", long_series(likelihood, 30_000), likelihood=likelihood)
 
     @jax.jit
     def compare(keys):

@@ -206,6 +206,7 @@ class Segments(Model):
             return target
         target = self.blank(data, settings, None)
         if isinstance(data, Events | Fleet) and not settings.get("resolution"):
+            assert isinstance(target, RateTarget)
             refuse_unusable_ties(data, target)
         return target
 

@@ -84,7 +84,7 @@ def make_report(data: Data, settings: Settings, target: PartitionTarget, draws: 
 
 def _entries(
     data: Data, likelihood: SegmentLikelihood, priors: Mapping[str, Any], draws: Draws
-) -> tuple[dict[str, str], Draws]:
+) -> tuple[dict[str, str], dict[str, Any]]:
     """Split parameters into scalars, named as in ``mean[0]``, and return their words and draws."""
     labels, entries = {}, {}
     for name, prior in priors.items():
