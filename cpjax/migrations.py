@@ -34,11 +34,11 @@ def fit_settings(
 def position_leaves(state: list[Any], position: list[Any]) -> list[Any]:
     """Pick the position out of the leaves of a state that has another version's structure.
 
-    The leaves have the axes (posterior, chain), and start with the position. A tempered state has a
+    The leaves have a leading axis of chains, and start with the position. A tempered state has a
     further axis of replicas, of which the first is kept.
     """
     pairs = zip(state, position, strict=False)
-    return [leaf[:, :, 0] if leaf.ndim > like.ndim else leaf for leaf, like in pairs]
+    return [leaf[:, 0] if leaf.ndim > like.ndim else leaf for leaf, like in pairs]
 
 
 def tuning_leaves(leaves: list[Any], stored: Collection[str], wanted: Collection[str]) -> list[Any]:

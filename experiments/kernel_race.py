@@ -21,7 +21,7 @@ from cpjax.models import get_model
 from cpjax.numerics.random import normal, subkey, uniforms
 from cpjax.partition import PartitionTarget
 from cpjax.report.text import show_number, show_table
-from cpjax.sampling.mixing import mixing
+from cpjax.sampling.diagnostics import summarise
 from cpjax.sampling.runner import sample
 from cpjax.sweeps import script_parser
 
@@ -104,16 +104,16 @@ def gains(name: str, target: Any, seed: int, draws: int) -> dict[str, Any]:
     """The ESS of the count in runs of one length, over that of the reversible sampler."""
     sizes = {"seed": seed, "warmup": 5 * draws, "draws": draws, "keep": ("num_changes",)}
     runs = {kernel: sample(target, builder, **sizes) for kernel, builder in BUILDERS.items()}
-    mixed = {kernel: mixing(run.draws["num_changes"]) for kernel, run in runs.items()}
+    mixed = {kernel: summarise(run.draws)["num_changes"] for kernel, run in runs.items()}
     split = runs["reversible"].moves["split"]
     row: dict[str, Any] = {
         "problem": name,
         "splits accepted": np.sum(split.accepted) / np.sum(split.proposed),
-        "highest R-hat": max(each.r_hat for each in mixed.values()),
-        "reversible ESS": mixed["reversible"].ess,
+        "highest R-hat": max(each["r_hat"] for each in mixed.values()),
+        "reversible ESS": mixed["reversible"]["ess"],
     }
     for kernel in ("lifted", "multiple_try"):
-        row[f"{kernel}, a step"] = gain = mixed[kernel].ess / mixed["reversible"].ess
+        row[f"{kernel}, a step"] = gain = mixed[kernel]["ess"] / mixed["reversible"]["ess"]
         cost = runs[kernel].cpu_seconds["sample"] / runs["reversible"].cpu_seconds["sample"]
         row[f"{kernel}, a second"] = gain / cost
     return row

@@ -12,6 +12,7 @@ from jax import Array, lax
 from cpjax.data.base import Data
 from cpjax.errors import InputError, unknown
 from cpjax.kernels.base import Info, Kernel, KernelBuilder, as_builder
+from cpjax.kernels.memory import is_audit
 from cpjax.models import Model, get_model
 from cpjax.numerics.arrays import in_float64, is_traced, namespace
 from cpjax.numerics.devices import map_posteriors
@@ -20,8 +21,8 @@ from cpjax.numerics.padding import padded_alike
 from cpjax.prototypes import is_reference, load_reference
 from cpjax.sampling import pure
 from cpjax.sampling.own_code import checked_target
-from cpjax.sampling.programs import Stored
-from cpjax.sampling.runner import run_config
+from cpjax.sampling.runner import first_tuning, run_config
+from cpjax.sampling.states import Problem
 from cpjax.target import Target
 
 # A run of up to this many steps, over all its chains, gets the builder's `prepare_roughly`.
@@ -171,7 +172,10 @@ def _sample(builder: KernelBuilder, sizes: pure.Sizes, rng_key: Array, target: T
     # These are the bits that a fit's seed would give its key.
     high, low = jax.random.key_data(rng_key)[-2:].astype(jnp.uint64)
     seed = lax.bitcast_convert_type(high << 32 | low, jnp.int64)
-    return pure.run(builder, sizes, Stored(), target, seed)
+    problem = Problem(target, None, first_tuning(builder, target, sizes.warmup), seed)
+    _, drawn = pure.draw(builder, sizes, pure.begin(builder, sizes, problem), 0, sizes.draws)
+    # Only the host could raise the error for a failed audit of a kernel's state.
+    return drawn.stored, {name: x for name, x in drawn.moves.items() if not is_audit(name)}
 
 
 def _builder(target: Target, kernel: Any) -> KernelBuilder:

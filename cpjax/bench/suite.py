@@ -160,11 +160,11 @@ def _doubling(
         first = max(draws_per_batch, _FIRST_DRAWS)
         return [first << doubling for doubling in range((max_draws // first).bit_length())]
 
-    config = config | {"draws": max_draws}
-    stages = run_chains([spec.target], [seed], spec.builder, config, pauses=pauses, keep=keep)
+    config = config | {"seed": seed, "draws": max_draws}
+    stages = run_chains(spec.target, spec.builder, config, pauses=pauses, keep=keep)
     with closing(stages):
         spent, resumed = 0.0, processor_time()
-        for (run,) in stages:
+        for run in stages:
             spent += processor_time() - resumed
             yield (
                 spent - run.cpu_seconds["compile"],

@@ -16,7 +16,7 @@ from cpjax.checks import retesting
 from cpjax.checks.drift import furthest
 from cpjax.sampling.diagnostics import scalars
 from cpjax.sampling.record import FitRecord
-from cpjax.sampling.specification import FitSpec
+from cpjax.sampling.specification import FitSpec, diagnose_each
 
 # Standard errors come from the variation between chains. Far fewer would leave the t-test weak at
 # the small p-values that fail a kernel.
@@ -93,7 +93,7 @@ def _fit(spec: FitSpec, seed: int, size: int) -> FitRecord:
     shrinks faster than the standard errors, and cannot fail a correct kernel.
     """
     lengths = {"warmup": size**2 * spec.builder.warmup, "thin": size * spec.builder.thin}
-    return spec.diagnose(spec.sample(seed=seed % 2**63, chains=_CHAINS, **lengths))
+    return diagnose_each([spec], [spec.sample(seed=seed % 2**63, chains=_CHAINS, **lengths)])[0]
 
 
 def _monitored(fit: FitRecord) -> dict[str, NDArray[Any]]:

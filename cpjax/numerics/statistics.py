@@ -1,12 +1,11 @@
-"""Summaries of draws. NumPy only."""
+"""Summaries of draws, which need no JAX."""
+
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 QUANTILES = {"q2.5": 0.025, "q50": 0.5, "q97.5": 0.975}
-
-# With fewer draws than this, a full sort is so quick that a partial one is not worth its passes.
-_WORTH_PARTITIONING = 2**16
 
 
 def spread_out(size: int, most: int) -> NDArray[np.intp]:
@@ -14,42 +13,29 @@ def spread_out(size: int, most: int) -> NDArray[np.intp]:
     return np.linspace(0, size - 1, min(size, most)).round().astype(int)
 
 
-def sort_for_intervals(draws: NDArray[np.floating]) -> NDArray[np.floating]:
-    """Flatten the draws and sort them only as far as `quantiles`, `hpd` and the median need.
-
-    The lowest 5%, the highest 5% and the middle two values end up in their sorted places.
-    """
-    if draws.size < _WORTH_PARTITIONING:
-        return np.sort(draws, axis=None)
-    values, size = draws.flatten(), draws.size
-    tail, middle = size // 20 + 1, size // 2
-    values.partition(middle)
-    values[:middle].partition(tail)
-    values[tail:middle].partition(middle - tail - 1)
-    values[middle + 1 :].partition(-tail)
-    values[:tail].sort()
-    values[-tail:].sort()
-    return values
-
-
-def sorted_quantiles(ordered: NDArray[np.floating]) -> NDArray[np.floating]:
+def sorted_quantiles(ordered: Any) -> Any:
     """The `QUANTILES` of draws that are sorted along their last axis. Any NaN gives NaN."""
     ranks = np.ceil(np.array(list(QUANTILES.values())) * ordered.shape[-1]).astype(int) - 1
-    return np.where(np.isnan(ordered[..., -1:]), np.nan, ordered[..., ranks])
+    xp = ordered.__array_namespace__()
+    return xp.where(xp.isnan(ordered[..., -1:]), np.nan, ordered[..., ranks])
 
 
-def quantiles(draws: ArrayLike, *, is_sorted: bool = False) -> dict[str, float]:
+def sorted_hpd(ordered: Any) -> Any:
+    """The ends of the shortest interval that holds 95% of draws that are sorted likewise."""
+    xp, outside = ordered.__array_namespace__(), int(0.05 * ordered.shape[-1])
+    ends = xp.stack([ordered[..., : outside + 1], ordered[..., -outside - 1 :]], axis=-2)
+    with np.errstate(invalid="ignore"):
+        shortest = xp.argmin(xp.diff(ends, axis=-2), axis=-1, keepdims=True)
+    return xp.take_along_axis(ends, shortest, axis=-1)[..., 0]
+
+
+def quantiles(draws: ArrayLike) -> dict[str, float]:
     """The median and the equal-tailed 95% interval."""
-    values = np.asarray(draws, float)
-    found = sorted_quantiles(values if is_sorted else np.sort(values, axis=None))
+    found = sorted_quantiles(np.sort(np.asarray(draws, float), axis=None))
     return dict(zip(QUANTILES, found.tolist(), strict=True))
 
 
-def hpd(draws: ArrayLike, *, is_sorted: bool = False) -> dict[str, float]:
+def hpd(draws: ArrayLike) -> dict[str, float]:
     """The highest posterior density interval: the shortest that holds 95% of the draws."""
-    values = np.asarray(draws, float)
-    values = values if is_sorted else np.sort(values, axis=None)
-    outside = int(0.05 * len(values))
-    with np.errstate(invalid="ignore"):
-        first = int(np.argmin(values[len(values) - outside - 1 :] - values[: outside + 1]))
-    return {"hpd_low": float(values[first]), "hpd_high": float(values[first - outside - 1])}
+    low, high = sorted_hpd(np.sort(np.asarray(draws, float), axis=None)).tolist()
+    return {"hpd_low": low, "hpd_high": high}

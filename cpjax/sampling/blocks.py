@@ -25,10 +25,17 @@ from cpjax.kernels.memory import without_audits
 from cpjax.numerics.arrays import PyTree
 from cpjax.numerics.compiler import Compiler, Pending
 from cpjax.numerics.devices import available_cores, available_devices
-from cpjax.sampling import programs
-from cpjax.sampling.programs import Chunk, Stored
+from cpjax.sampling.programs import Chunk, Stored, advance
 from cpjax.sampling.snapshot import Snapshot, fits, from_arrays, source_hash, to_arrays, with_keys
-from cpjax.sampling.states import Problem, positions_of, refresh, restart, warm_up
+from cpjax.sampling.states import (
+    Problem,
+    positions_of,
+    prepare_problem,
+    refresh,
+    restart,
+    start,
+    warm_up,
+)
 
 # The program that makes the first states is compiled without optimisation if a block's chains times
 # the values in the target are fewer than this, since optimising would cost more than it saves.
@@ -48,7 +55,7 @@ Outputs = tuple[dict[str, NDArray[Any]], dict[str, NDArray[Any]]]
 
 # Warm-up reads every block's positions after each window. Without `jit`, `vmap` would trace each
 # time, which adds a sixth to the sampling time of a short fit.
-_block_positions = jax.jit(jax.vmap(positions_of))
+_block_positions = jax.jit(positions_of)
 
 
 def block_size(num_chains: int, devices: list[Any]) -> int:
@@ -74,34 +81,15 @@ def _with_constant_tuning(builder: KernelBuilder) -> KernelBuilder:
     return replace(builder, build=build)
 
 
-class MixedBatchError(Exception):
-    """Raised when a batch needs two programs, as only some posteriors keep the constant tuning.
-
-    `has_kept` is a mask of those that do, by which the caller can split the batch.
-    """
-
-    def __init__(self, has_kept: NDArray[np.bool_]) -> None:
-        super().__init__(has_kept)
-        self.has_kept = has_kept
-
-
 def specialised(builder: KernelBuilder, tuning: Tuning) -> KernelBuilder:
-    """Return the builder with its `constant_tuning` compiled in, if `tuning` has those values.
-
-    Otherwise the builder is returned as it is. `tuning` has a leading axis over posteriors, and
-    `MixedBatchError` is raised if they disagree.
-    """
-    if not builder.constant_tuning:
-        return builder
-    has_kept = np.all([tuning[name] == x for name, x in builder.constant_tuning.items()], axis=0)
-    if has_kept.any() and not has_kept.all():
-        raise MixedBatchError(has_kept)
-    return _with_constant_tuning(builder) if has_kept.all() else builder
+    """Return the builder with its `constant_tuning` compiled in, if `tuning` has those values."""
+    kept = [np.all(tuning[name] == x) for name, x in builder.constant_tuning.items()]
+    return _with_constant_tuning(builder) if kept and all(kept) else builder
 
 
 @dataclass
 class Block:
-    """Consecutive chains of each posterior, which run as one batch on one device.
+    """Consecutive chains, which run as one batch on one device.
 
     `rows` selects the block's chains in the run's output, and `numbers` gives their indices. All
     blocks have one size, so the last may be padded with chains that are not recorded.
@@ -119,26 +107,24 @@ class Chains:
     """All the blocks of chains in a run, which advance together.
 
     The constructor compiles the programs, runs the builder's `prepare`, and initialises the chains
-    or restores them from `resume`. `problems` has a leading axis over posteriors, and `to_store`
-    says what to store from each draw.
+    or restores them from `resume`. `to_store` says what to store from each draw.
     """
 
     def __init__(
         self,
         compiler: Compiler,
         builder: KernelBuilder,
-        problems: Problem,
+        problem: Problem,
         to_store: Stored,
         num_chains: int,
         resume: Snapshot | None,
     ) -> None:
         self._compiler, self._builder, self._to_store = compiler, builder, to_store
         self._stop, self._lock = threading.Event(), threading.Lock()
-        self.num_chains, self.step, self.tuning = num_chains, 0, problems.tuning
+        self.num_chains, self.step, self.tuning = num_chains, 0, problem.tuning
         if resume:
-            self.step = resume.step
-            self.tuning = from_arrays(problems.tuning, [leaf[None] for leaf in resume.tuning])
-        self._unprepared = problems = problems._replace(tuning=self.tuning)
+            self.step, self.tuning = resume.step, from_arrays(problem.tuning, resume.tuning)
+        self._unprepared = problem = problem._replace(tuning=self.tuning)
         devices = available_devices()
         size = block_size(num_chains, devices)
         self._blocks = [
@@ -154,9 +140,9 @@ class Chains:
             specialised(builder, self.tuning),
         )
         with compiler.together() as begin:
-            prepare = begin(programs.prepare_each, (builder,), problems, effort="light")
+            prepare = begin(prepare_problem, (builder,), problem, effort="light")
             self._problems: dict[Any, Any] = dict.fromkeys(devices, prepare.results)
-            starts = self._compile(begin, programs.start_each, ())
+            starts = self._compile(begin, start)
         self._prepare = prepare.program.result()
         self._share_prepared()
         if resume:
@@ -180,7 +166,6 @@ class Chains:
         self,
         begin: Callable[..., Pending],
         first_states: Callable[..., Any],
-        static: tuple[Any, ...],
         *old_states: PyTree,
     ) -> dict[Any, Pending]:
         """Start compiling each device's programs for making states and for advancing them.
@@ -190,23 +175,23 @@ class Chains:
         starts, self._advance = {}, {}
         target = self._arguments(self._blocks[0])[0].target
         size = len(self._blocks[0].numbers) * sum(leaf.size for leaf in jax.tree.leaves(target))
-        effort, static = "none" if size < _SMALL_START else "light", (*static, self._active_builder)
+        effort, static = "none" if size < _SMALL_START else "light", (self._active_builder,)
         for block in self._blocks[: len(self._problems)]:
             arguments, device = self._arguments(block), block.device
-            starts[device] = start = begin(
+            starts[device] = first = begin(
                 first_states, static, *arguments, *old_states, device=device, effort=effort
             )
-            self._caches_tuning = bool(start.results.caches_tuning)
-            arguments += (start.results.states, Chunk(0, 0, 0))
+            self._caches_tuning = bool(first.results.caches_tuning)
+            arguments += (first.results.states, Chunk(0, 0, 0))
             own = (self._active_builder, self._to_store)
-            self._advance[device] = begin(programs.advance_each, own, *arguments, device=device)
+            self._advance[device] = begin(advance, own, *arguments, device=device)
         return starts
 
     def _restart(self) -> None:
         """Switch to the active builder's programs, with new states at the chains' positions."""
         with self._compiler.together() as begin:
             old = self._blocks[0].states
-            restarts = self._compile(begin, programs.for_each, (restart,), old)
+            restarts = self._compile(begin, restart, old)
         for block in self._blocks:
             program = restarts[block.device].program.result()
             block.states = program(*self._arguments(block), block.states).states
@@ -214,52 +199,47 @@ class Chains:
     def _refresh(self) -> None:
         """Recompute what the states cache, such as log densities, and keep the rest of them."""
         for block in self._blocks:
-            arguments, static = (
-                (*self._arguments(block), block.states),
-                (refresh, self._active_builder),
-            )
+            arguments, static = (*self._arguments(block), block.states), (self._active_builder,)
             with self._compiler.together() as begin:
-                pending = begin(
-                    programs.for_each, static, *arguments, device=block.device, effort="light"
-                )
+                pending = begin(refresh, static, *arguments, device=block.device, effort="light")
             block.states = pending.program.result()(*arguments)
 
     def _scatter(self, like: PyTree, leaves: list[NDArray[Any]]) -> None:
-        """Distribute state leaves with axes (posterior, chain) over the blocks.
+        """Distribute state leaves, with a leading axis of chains, over the blocks.
 
         The padding chains of the last block get copies of the first chains' states.
         """
         for block in self._blocks:
-            own = [leaf[:, block.numbers % self.num_chains] for leaf in leaves]
+            own = [leaf[block.numbers % self.num_chains] for leaf in leaves]
             block.states = jax.device_put(from_arrays(like, own), block.device)
 
     def _gather(self, trees: list[PyTree]) -> list[NDArray[Any]]:
-        """Join the blocks' pytrees into leaves with axes (posterior, chain), without padding."""
+        """Join the blocks' pytrees into leaves with a leading axis of chains, without padding."""
         leaves = zip(*map(to_arrays, trees), strict=True)
-        return [np.concatenate(parts, axis=1)[:, : self.num_chains] for parts in leaves]
+        return [np.concatenate(parts)[: self.num_chains] for parts in leaves]
 
     def _restore(self, resume: Snapshot, like: PyTree) -> None:
         """Load the states of a snapshot, keeping only the positions if other code made it."""
-        is_current, leaves = resume.source == source_hash(), [x[None] for x in resume.states]
+        is_current, leaves = resume.source == source_hash(), resume.states
         rows = self._blocks[0].numbers % self.num_chains
-        if not (is_current or fits(like, [leaf[:, rows] for leaf in leaves])):
-            like = jax.eval_shape(jax.vmap(jax.vmap(lambda own: State(own.position))), like)
+        if not (is_current or fits(like, [leaf[rows] for leaf in leaves])):
+            like = jax.eval_shape(jax.vmap(lambda own: State(own.position)), like)
             leaves = migrations.position_leaves(leaves, jax.tree.leaves(like))
         self._scatter(like, leaves)
         if not is_current:
             self._restart()
 
     def states(self) -> list[NDArray[Any]]:
-        """The leaves of the states, with axes (posterior, chain)."""
+        """The leaves of the states, with a leading axis of chains."""
         return self._gather([block.states for block in self._blocks])
 
     def positions(self) -> PyTree:
-        """The positions as NumPy arrays, with axes (posterior, chain)."""
+        """The positions as NumPy arrays, with a leading axis of chains."""
         each = [_block_positions(block.states) for block in self._blocks]
         return jax.tree.structure(each[0]).unflatten(self._gather(each))
 
     def retune(self, tuning: Tuning) -> None:
-        """Switch to new tuning values, which have a leading axis over the posteriors."""
+        """Switch to new tuning values."""
         self.tuning, previous = tuning, self._active_builder
         self._active_builder = specialised(self._builder, tuning)
         if self._builder.reprepare:
@@ -269,11 +249,11 @@ class Chains:
         elif self._caches_tuning:
             self._refresh()
 
-    def resample(self, parents: NDArray[np.integer], targets: PyTree) -> None:
-        """Give each chain the state of its parent, and switch to new targets of the same shapes."""
-        self._unprepared = self._unprepared._replace(target=targets)
+    def resample(self, parents: NDArray[np.integer], target: PyTree) -> None:
+        """Give each chain the state of its parent, and switch to a target of the same shapes."""
+        self._unprepared = self._unprepared._replace(target=target)
         self._share_prepared()
-        self._scatter(self._blocks[0].states, [leaf[:, parents] for leaf in self.states()])
+        self._scatter(self._blocks[0].states, [leaf[parents] for leaf in self.states()])
         self._refresh()
 
     def warm_up(self, num_steps: int) -> None:
@@ -281,15 +261,15 @@ class Chains:
         like = self._blocks[0].states
         all_states = with_keys(like, self.states())
         arguments = (self._arguments(self._blocks[0])[0], np.arange(self.num_chains), all_states)
-        static = (warm_up, self._active_builder, num_steps)
-        states, tuning = self._compiler(programs.for_each, static, *arguments)(*arguments)
+        static = (self._active_builder, num_steps)
+        states, tuning = self._compiler(warm_up, static, *arguments)(*arguments)
         self._scatter(like, to_arrays(states))
         self.step += num_steps
         self.retune(jax.tree.map(np.asarray, tuning))
 
     @property
     def statistics(self) -> dict[str, Any]:
-        """The shapes and dtypes of the kernel's statistics, with axes (posterior, chain, draw)."""
+        """The shapes and dtypes of the kernel's statistics, by (chain, draw)."""
         return next(iter(self._advance.values())).results.statistics
 
     @property
@@ -306,9 +286,8 @@ class Chains:
     ) -> Info:
         """Take ``num_draws * thin`` steps, fill in `draws`, and return each chain's move counts.
 
-        The arrays in `draws` have leading axes (posterior, chain, draw), and the counts have
-        (posterior, chain). `on_progress` is given the number of steps just taken, summed over
-        chains.
+        The arrays in `draws` have leading axes (chain, draw). `on_progress` is given the number of
+        steps just taken, summed over chains.
         """
 
         def drive(block: Block) -> Info:
@@ -323,7 +302,7 @@ class Chains:
                 self._stop.set()
                 raise
         self.step += num_draws * thin
-        return without_audits(jax.tree.map(lambda *each: np.concatenate(each, axis=1), *moves))
+        return without_audits(jax.tree.map(lambda *each: np.concatenate(each), *moves))
 
     def _drive(
         self,
@@ -337,7 +316,7 @@ class Chains:
         done, total, used = 0, None, block.rows.stop - block.rows.start
         pending, batch = self._advance[block.device], self.steps_per_batch
         program, arguments = pending.program.result(), self._arguments(block)
-        max_draws = next(iter(pending.results.stored.values())).shape[2]
+        max_draws = next(iter(pending.results.stored.values())).shape[1]
         while done < num_draws * thin and not self._stop.is_set():
             # A call makes some whole draws, or part of one if that would take too long.
             drawn, into_draw = divmod(done, thin)
@@ -348,13 +327,13 @@ class Chains:
                 count, steps = min(max(max_steps // thin, 1), max_draws, num_draws - drawn), thin
             began, chunk = time.perf_counter(), Chunk(self.step + done, count, steps)
             block.states, stored, statistics, moves, _ = program(*arguments, block.states, chunk)
-            moves = jax.tree.map(lambda counts: np.asarray(counts)[:, :used], moves)
+            moves = jax.tree.map(lambda counts: np.asarray(counts)[:used], moves)
             elapsed = max(time.perf_counter() - began, _MIN_SECONDS)
             block.affordable_steps = int(count * steps * _SECONDS_PER_CALL / elapsed)
-            place = np.s_[:, block.rows, drawn : drawn + count]
+            place = np.s_[block.rows, drawn : drawn + count]
             for arrays, made in zip(draws, (stored, statistics), strict=True):
                 for name, array in arrays.items():
-                    new = np.asarray(made[name])[: len(array), :used, :count]
+                    new = np.asarray(made[name])[:used, :count]
                     # A draw spans several calls only if its sole statistic is `diverging`, which
                     # holds if any of the calls diverged.
                     array[place] = array[place] | new if into_draw and made is statistics else new

@@ -1,18 +1,22 @@
 """Posterior summaries and convergence diagnostics of a run, and the verdict that they lead to."""
 
 import math
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from itertools import chain
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from numpy.typing import NDArray
 
 from cpjax.kernels.base import Info
-from cpjax.numerics.devices import available_cores
-from cpjax.numerics.statistics import hpd, quantiles, sort_for_intervals
+from cpjax.numerics.arrays import namespace
+from cpjax.numerics.compiler import Compiler
+from cpjax.numerics.devices import available_cores, on_accelerator
+from cpjax.numerics.statistics import QUANTILES, sorted_hpd, sorted_quantiles
 from cpjax.predictive.subsample import Draws
-from cpjax.sampling.mixing import Mixing, mixing, tail_ess
+from cpjax.sampling.mixing import Mixing, mixing
 from cpjax.sampling.nested import nested_mixing
 
 # A run has converged if it meets these two limits, which Vehtari et al. (2021) recommend.
@@ -27,9 +31,11 @@ Summary = dict[str, dict[str, float]]
 Labels = Mapping[str, list[str]]
 """For some vectors by name, the labels that replace their indices in a summary."""
 
-# Scalars are summarised in parallel if they have this many draws. With fewer, NumPy releases the
-# GIL too briefly for threads to help.
-_MIN_DRAWS_FOR_THREADS = 20_000
+# Scalars are summarised in groups of about this many draws. On the host a group should fit in a
+# core's cache. An accelerator is used if there is a whole group of its own size, which repays the
+# compilation.
+_HOST_GROUP, _ACCELERATOR_GROUP = 2**15, 2**24
+_ESTIMATES = ("mean", "sd", *QUANTILES, "hpd_low", "hpd_high")
 # With fewer draws per chain than this, an undefined diagnostic is blamed on the length of the run,
 # and otherwise on values that are not finite.
 _FEW_DRAWS = 100
@@ -52,6 +58,15 @@ def scalars(draws: Draws, labels: Labels = _NONE) -> Iterator[tuple[str, NDArray
             yield name + (suffix if index else ""), values[(..., *index)]
 
 
+class Monitored(NamedTuple):
+    """The draws of one run that are to be summarised, with the other arguments of `summarise`."""
+
+    draws: Draws
+    without_moments: Collection[str] = ()
+    labels: Labels = _NONE
+    conditions: Draws = _NONE
+
+
 def summarise(
     draws: Draws,
     without_moments: Collection[str] = (),
@@ -66,37 +81,72 @@ def summarise(
     while its R-hat and ESS use them all. With `superchains`, the diagnostics are those for many
     short chains, and R-hat is the nested one.
     """
+    return summarise_each([Monitored(draws, without_moments, labels, conditions)], superchains)[0]
 
-    def diagnose(
-        values: NDArray[Any], ordered: Any = None, median: Any = None
-    ) -> tuple[Mixing, float]:
-        if superchains:
-            return nested_mixing(values, superchains)
-        ordered = np.sort(values, axis=None) if ordered is None else ordered
-        return mixing(values, median), tail_ess(values, ordered)
 
-    def row(name: str, values: NDArray[Any]) -> dict[str, float]:
-        mask, values = conditions.get(name.partition("[")[0]), np.ascontiguousarray(values, float)
-        kept = values if mask is None else values[mask] if mask.any() else np.full(1, math.nan)
-        with np.errstate(all="ignore"):
-            ordered = sort_for_intervals(kept)
-            median = ordered[(len(ordered) - 1) // 2 : len(ordered) // 2 + 1].mean()
-            known = (ordered, median) if mask is None else ()
-            (r_hat, ess, mcse), ess_tail = diagnose(values, *known)
-            if kept.size < values.size and mask is not None:
-                # A conditional mean is a ratio of two means, so the delta method gives its error.
-                mcse = diagnose(mask * (values - kept.mean()))[0].mcse * values.size / kept.size
-            moments = float(kept.mean()), float(kept.std()), mcse
-        mean, sd, mcse = (math.nan,) * 3 if name in without_moments else moments
-        errors = {"mcse": mcse, "ess": ess, "ess_tail": ess_tail, "r_hat": r_hat}
-        intervals = quantiles(ordered, is_sorted=True) | hpd(ordered, is_sorted=True)
-        return {"mean": mean, "sd": sd} | intervals | errors
+def summarise_each(runs: Sequence[Monitored], superchains: int | None = None) -> list[Summary]:
+    """`summarise` several runs at once, which have the same numbers of chains and draws."""
+    named = [dict(scalars(run.draws, run.labels)) for run in runs]
+    rows = iter(_rows([values for each in named for values in each.values()], superchains))
+    summaries = [{name: next(rows) for name in each} for each in named]
+    for run, draws, summary in zip(runs, named, summaries, strict=True):
+        for name, row in summary.items():
+            if (mask := run.conditions.get(name.partition("[")[0])) is not None and not mask.all():
+                row |= _given(mask, draws[name], superchains)
+            if name in run.without_moments:
+                row |= dict.fromkeys(("mean", "sd", "mcse"), math.nan)
+    return summaries
 
-    named = dict(scalars(draws, labels))
-    if all(values.size < _MIN_DRAWS_FOR_THREADS for values in named.values()):
-        return {name: row(name, values) for name, values in named.items()}
+
+def _estimates(ordered: Any) -> Any:
+    """A row of `_ESTIMATES` for each row of sorted draws."""
+    moments = ordered.mean(axis=1), ordered.std(axis=1)
+    return namespace(ordered).column_stack(
+        [*moments, sorted_quantiles(ordered), sorted_hpd(ordered)]
+    )
+
+
+def _statistics(values: Any, superchains: int | None = None) -> Any:
+    """A row of `_ESTIMATES` and `Mixing` for each scalar, from draws by (scalar, chain, draw)."""
+    xp = namespace(values)
+    with np.errstate(all="ignore"):
+        ordered = xp.sort(values.reshape(len(values), -1), axis=1)
+        found = (
+            nested_mixing(values, ordered, superchains) if superchains else mixing(values, ordered)
+        )
+        return xp.column_stack([_estimates(ordered), *found])
+
+
+def _rows(each: list[NDArray[Any]], superchains: int | None) -> list[dict[str, float]]:
+    """The statistics of scalars whose draws have the same shape."""
+    size = each[0].size if each else 1
+    is_large = len(each) * size >= _ACCELERATOR_GROUP
+    on_device = is_large and on_accelerator() and not superchains
+    count = max((_ACCELERATOR_GROUP if on_device else _HOST_GROUP) // size, 1)
+
+    def of_group(first: int) -> list[list[float]]:
+        values = np.array(each[first : first + count], float)
+        if not on_device:
+            return _statistics(values, superchains).tolist()
+        with jax.enable_x64(True):
+            padded = np.resize(values, (count, *values.shape[1:]))
+            return np.asarray(Compiler()(_statistics, (), padded)(padded))[: len(values)].tolist()
+
+    # With short runs NumPy releases the GIL too briefly for threads to help.
     with ThreadPoolExecutor(available_cores()) as pool:
-        return dict(zip(named, pool.map(row, named, named.values()), strict=True))
+        mapper = pool.map if count == 1 and not on_device else map
+        rows = chain.from_iterable(mapper(of_group, range(0, len(each), count)))
+        return [dict(zip((*_ESTIMATES, *Mixing._fields), row, strict=True)) for row in rows]
+
+
+def _given(mask: NDArray[Any], values: NDArray[Any], superchains: int | None) -> dict[str, float]:
+    """The estimates from the draws that a mask selects, and the error of their mean."""
+    kept = values[mask].astype(float) if mask.any() else np.full(1, math.nan)
+    with np.errstate(all="ignore"):
+        row = dict(zip(_ESTIMATES, _estimates(np.sort(kept)[None])[0].tolist(), strict=True))
+        # A conditional mean is a ratio of two means, so the delta method gives its error.
+        mcse = _rows([mask * (values - row["mean"])], superchains)[0]["mcse"]
+    return row | {"mcse": mcse * values.size / kept.size}
 
 
 def acceptance(moves: Info, earlier: Mapping[str, Any] = _NONE) -> dict[str, dict[str, Any]]:

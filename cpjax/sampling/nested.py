@@ -7,15 +7,11 @@ superchain.
 """
 
 import math
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy.special import ndtri
-from scipy.stats import rankdata
 
 from cpjax.data.times import Floats
-from cpjax.sampling.mixing import Mixing, tail_indicators
+from cpjax.sampling.mixing import Mixing, normal_scores, tail_indicators
 
 
 def nested_r_hat(values: Floats, superchains: int) -> float:
@@ -28,20 +24,20 @@ def nested_r_hat(values: Floats, superchains: int) -> float:
     return math.sqrt(1 + between / within) if within > 0 else math.inf if between > 0 else 1.0
 
 
-def _effective_size(values: Floats) -> float:
+def _effective_size(values: Floats) -> Floats:
     """Estimate the ESS from the variance between the chains' means, without autocorrelations."""
-    between = values.mean(axis=1).var(ddof=1)
-    return float(len(values) * values.var(ddof=1) / between) if between > 0 else float(values.size)
+    between = values.mean(axis=2).var(axis=1, ddof=1)
+    estimate = values.shape[1] * values.var(axis=(1, 2), ddof=1) / between
+    return np.where(between > 0, estimate, values[0].size)
 
 
-def nested_mixing(draws: NDArray[Any], superchains: int) -> tuple[Mixing, float]:
-    """Compute one scalar's rank-normalised nested R-hat, ESS and MCSE, and its tail ESS."""
-    values = np.asarray(draws, float)
-    if not np.isfinite(values).all():
-        return Mixing(math.nan, math.nan, math.nan), math.nan
-    ranks = rankdata(values).reshape(values.shape)
-    # The offsets are Blom's, as in rank-normalised split R-hat.
-    scores = ndtri((ranks - 3 / 8) / (values.size + 1 / 4))
-    mcse = float(values.mean(axis=1).std(ddof=1) / math.sqrt(len(values)))
-    tail = min(map(_effective_size, tail_indicators(values, np.sort(values, axis=None))))
-    return Mixing(nested_r_hat(scores, superchains), _effective_size(scores), mcse), tail
+def nested_mixing(values: Floats, ordered: Floats, superchains: int) -> Mixing:
+    """As `mixing`, with rank-normalised nested R-hat."""
+    scores = normal_scores(values)
+    found = Mixing(
+        [nested_r_hat(each, superchains) for each in scores],
+        _effective_size(scores),
+        np.minimum(*map(_effective_size, tail_indicators(values, ordered))),
+        values.mean(axis=2).std(axis=1, ddof=1) / math.sqrt(values.shape[1]),
+    )
+    return Mixing(*np.where(np.isfinite(ordered[:, [0, -1]]).all(axis=1), found, math.nan))

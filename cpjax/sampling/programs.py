@@ -1,11 +1,8 @@
-"""The compiled programs that advance a run's chains.
+"""The compiled program that advances a run's chains.
 
-Only this module and `states` apply `vmap` over the chains of a run. Each program is written for one
-posterior. Its ``_each`` form maps it over a leading axis of posteriors with the same shapes, of
-which a fit has one and a sweep has a batch.
+Only this module and `states` apply `vmap` over the chains of a run.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -17,9 +14,9 @@ from cpjax.kernels.batching import Draw, batching_of, draw_in_batches
 from cpjax.kernels.info import Info, add_info, moves_of, statistics_of
 from cpjax.kernels.memory import is_audit
 from cpjax.numerics import devices
-from cpjax.numerics.arrays import PyTree, map_stacked
+from cpjax.numerics.arrays import PyTree
 from cpjax.numerics.random import subkey
-from cpjax.sampling.states import Problem, Started, chain_key, positions_of, start
+from cpjax.sampling.states import Problem, chain_key, positions_of
 
 # One step-by-step call has a buffer for this many draws. A larger one needs fewer calls, but is
 # allocated and copied whole however little of it is filled.
@@ -91,11 +88,13 @@ def advance(
     chains: Array,
     states: PyTree,
     chunk: Chunk,
+    max_batch: int = _MAX_BATCH_STEPS,
 ) -> Advanced:
     """Advance a block of chains by a chunk of steps, and store the quantities in `to_store`.
 
     `chains` holds the chains' indices, from which their keys follow. The chunk's lengths are
-    traced, so one compiled program serves both warm-up and sampling.
+    traced, so one compiled program serves both warm-up and sampling. Proposals that can be batched
+    are drawn for at most `max_batch` steps at once.
     """
     kernel = builder(problem.target, problem.prepared, problem.tuning)
     keys = jax.vmap(lambda chain: subkey(chain_key(problem.seed, chain), 1))(chains)
@@ -118,7 +117,7 @@ def advance(
 
         states, (stored, statistics), info = _draw_step_by_step(kernel, record, keys, states, chunk)
         return Advanced(states, stored, statistics, moves_of(info), StepsPerBatch(1))
-    size = _steps_per_batch(len(chains), states)
+    size = min(_steps_per_batch(len(chains), states), max_batch)
     states, draws, moves = draw_in_batches(batching, keys, states, *chunk, size)
     stored = observe(jax.tree.map(lambda x: x.reshape(len(chains) * size, *x.shape[2:]), draws))
     stored = {name: x.reshape(len(chains), size, *x.shape[1:]) for name, x in stored.items()}
@@ -187,50 +186,3 @@ def _draw_step_by_step(
         record.eval_shape(states, empty_info),
     )
     return lax.fori_loop(0, chunk.num_draws, one_draw, (states, buffers, empty_info))
-
-
-def _vmap(function: Callable[[Any], Any], stacked: PyTree) -> Any:
-    return jax.vmap(function)(stacked)
-
-
-def prepare_each(builder: KernelBuilder, problems: Problem) -> Problem:
-    """Fill in each problem's `prepared` field, and return the problems as arrays on the device."""
-
-    def prepare(problem: Problem) -> PyTree:
-        return builder.prepared(problem.target, problem.tuning)
-
-    return problems._replace(prepared=map_stacked(devices.map_posteriors, prepare, problems))
-
-
-def start_each(builder: KernelBuilder, problems: Problem, chains: Array) -> Started:
-    """Initialise the numbered chains of each posterior, by `states.start`."""
-    return map_stacked(_vmap, lambda problem: start(builder, problem, chains), problems)
-
-
-def for_each(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Apply `states.restart`, `states.refresh` or `states.warm_up` to each posterior.
-
-    The arguments are the function's static ones, followed by the problems, chains and states.
-    """
-    *static, problems, chains, states = arguments
-    return map_stacked(
-        _vmap, lambda own: function(*static, own[0], chains, own[1]), (problems, states)
-    )
-
-
-def advance_each(
-    builder: KernelBuilder,
-    to_store: Stored,
-    problems: Problem,
-    chains: Array,
-    states: PyTree,
-    chunk: Chunk,
-) -> Advanced:
-    """Advance a block of chains of each posterior, by `advance`."""
-    first = jax.tree.map(lambda leaf: leaf[0], problems)
-    is_batched = batching_of(builder(first.target, first.prepared, first.tuning)) is not None
-    return map_stacked(
-        devices.map_posteriors if is_batched else _vmap,
-        lambda own: advance(builder, to_store, own[0], chains, own[1], chunk),
-        (problems, states),
-    )

@@ -6,9 +6,8 @@ A run's `plan` is its configuration: a dict of the ``seed``, ``chains``, ``warmu
 
 import math
 import time
-from collections.abc import Callable, Collection, Generator, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Generator, Iterator, Mapping
 from contextlib import closing
-from itertools import cycle, islice
 from typing import Any, NamedTuple
 
 import jax
@@ -18,13 +17,13 @@ from numpy.typing import NDArray
 from cpjax.errors import InputError
 from cpjax.kernels.base import Info, KernelBuilder, Tuning, WarmupWindow
 from cpjax.numerics import devices
-from cpjax.numerics.arrays import PyTree, require_alike
+from cpjax.numerics.arrays import require_alike
 from cpjax.numerics.compiler import Compiler
 from cpjax.sampling.blocks import Chains, Outputs
 from cpjax.sampling.diagnostics import SUPERCHAIN_SIZE
 from cpjax.sampling.programs import Stored
 from cpjax.sampling.progress import progress_bar
-from cpjax.sampling.snapshot import Snapshot, source_hash, stack, to_arrays
+from cpjax.sampling.snapshot import Snapshot, on_host, source_hash, to_arrays
 from cpjax.sampling.states import Problem
 from cpjax.settings import flag, random_seed, whole_number
 from cpjax.target import Target
@@ -68,8 +67,8 @@ class Run(NamedTuple):
         per draw.
     seconds, cpu_seconds
         The wall time and CPU time spent on ``compile`` and on ``sample``. The second covers
-        preparation, warm-up and drawing. The posteriors of a batch split these equally. On an
-        accelerator, the time of the devices stands for the CPU time.
+        preparation, warm-up and drawing. On an accelerator, the time of the devices stands for the
+        CPU time.
     drawing_seconds
         The wall time of the steps after warm-up.
     snapshot
@@ -194,10 +193,10 @@ def sample(
         return range(0, plan["draws"], interval) if watch else ()
 
     options = {"tuning": tuning, "keep": keep, "progress": progress, "resume": resume}
-    runs = run_chains([target], [plan["seed"]], builder, plan, pauses=pauses, **options)
+    runs = run_chains(target, builder, plan, pauses=pauses, **options)
     with closing(runs):
         while True:
-            (run,) = next(runs)
+            run = next(runs)
             if run.plan["draws"] == plan["draws"]:
                 return run
             if watch:
@@ -205,41 +204,22 @@ def sample(
 
 
 def run_chains(
-    targets: Sequence[Target],
-    seeds: Sequence[int],
+    target: Target,
     builder: KernelBuilder,
     plan: dict[str, int],
     *,
     pauses: Callable[[int], Collection[int]] = lambda _: (),
-    batch_size: int = 1,
     tuning: Tuning | None = None,
     keep: tuple[str, ...] | None = None,
     progress: bool | None = False,
     resume: Snapshot | None = None,
-) -> Generator[list[Run]]:
-    """Run the chains of one or more posteriors, yielding their runs at each pause and at the end.
+) -> Generator[Run]:
+    """Run the chains of a posterior, yielding the run so far at each pause and at the end.
 
-    This is the host loop of every fit and sweep. Each target has its own seed and tuning, so its
-    draws do not depend on the others. The arguments not listed here are those of `sample`.
-
-    Parameters
-    ----------
-    targets, seeds
-        Posteriors whose arrays have the same shapes, and a seed for each.
-    plan
-        The run configuration, as `run_config` returns it.
-    pauses
-        A function that is given the number of draws in one batch of proposals, and returns the
-        numbers of draws per chain at which to yield. If they include 0, the loop also yields after
-        every warm-up window.
-    batch_size
-        The number of posteriors that the programs are compiled for. If there are fewer targets,
-        copies pad the batch.
-
-    Yields
-    ------
-    list of Run
-        Each target's run so far. The ``draws`` in its `plan` is the number made so far.
+    `pauses` is given the number of draws in one batch of proposals, and returns the numbers of
+    draws per chain at which to yield. If they include 0, the loop also yields after every warm-up
+    window. The other keywords are those of `sample`. The ``draws`` in each run's `plan` is the
+    number made so far.
     """
     began = time.perf_counter(), devices.processor_time()
     compiler, num_chains, thin = Compiler(), plan["chains"], plan["thin"]
@@ -247,62 +227,47 @@ def run_chains(
     first = done = max(step - plan["warmup"], 0) // thin
     moves, drawing = {}, 0.0
 
-    def runs_so_far() -> list[Run]:
+    def run_so_far() -> Run:
         spent = np.subtract((time.perf_counter(), devices.processor_time()), began).tolist()
         wall, cpu = (
-            {"compile": compiling / len(targets), "sample": (total - compiling) / len(targets)}
+            {"compile": compiling, "sample": total - compiling}
             for compiling, total in zip(
                 (compiler.seconds, compiler.cpu_seconds), spent, strict=True
             )
         )
-        runs, all_states = [], chains.states()
-        for i, seed in enumerate(seeds):
-            own_moves, own_tuning = row_of((moves, chains.tuning), i)
-            states = [leaf[i] for leaf in all_states]
-            snapshot = Snapshot(chains.step, to_arrays(own_tuning), states, source_hash())
-            drawn, statistics = _sliced(outputs, np.s_[i, :, : done - first])
-            own_plan = plan | {"seed": seed, "draws": done}
-            record = (own_plan, wall, cpu, drawing, snapshot, statistics)
-            runs.append(Run(drawn, own_moves, own_tuning, *record))
-        return runs
+        snapshot = Snapshot(chains.step, to_arrays(chains.tuning), chains.states(), source_hash())
+        drawn, statistics = _sliced(outputs, np.s_[:, : done - first])
+        sizes = plan | {"draws": done}
+        return Run(drawn, moves, chains.tuning, sizes, wall, cpu, drawing, snapshot, statistics)
 
     with jax.enable_x64(True):
-        shapes = stored_shapes(targets[0], keep, len(targets) * num_chains, plan["draws"])
+        shapes = stored_shapes(target, keep, num_chains, plan["draws"])
         group_size = num_chains // plan.get("superchains", num_chains)
-        pairs = islice(cycle(zip(targets, seeds, strict=True)), batch_size)
-        problems = [
-            Problem(
-                target,
-                None,
-                first_tuning(builder, target, plan["warmup"], tuning),
-                seed,
-                group_size,
-            )
-            for target, seed in pairs
-        ]
+        tuning = first_tuning(builder, target, plan["warmup"], tuning)
+        problem = on_host(Problem(target, None, tuning, plan["seed"], group_size))
         to_store = Stored(tuple(shapes), bool(plan.get("sample_stats")))
-        chains = Chains(compiler, builder, stack(problems), to_store, num_chains, resume)
-    rows = (len(targets), num_chains, plan["draws"] - first)
+        chains = Chains(compiler, builder, problem, to_store, num_chains, resume)
+    rows = (num_chains, plan["draws"] - first)
     outputs = (
         {quantity: np.empty(rows + x.shape, x.dtype) for quantity, x in shapes.items()},
-        {name: np.empty(rows + x.shape[3:], x.dtype) for name, x in chains.statistics.items()},
+        {name: np.empty(rows + x.shape[2:], x.dtype) for name, x in chains.statistics.items()},
     )
 
     stops = {*pauses(math.ceil(chains.steps_per_batch / thin)), plan["draws"]}
     steps_left = plan["warmup"] + plan["draws"] * thin - step
     with progress_bar(num_chains * steps_left, progress) as on_progress:
-        for _ in _warm_up(chains, builder, plan["warmup"], batch_size, on_progress):
+        for _ in _warm_up(chains, builder, plan["warmup"], on_progress):
             if 0 in stops:
-                yield runs_so_far()
+                yield run_so_far()
         for goal in sorted(stop for stop in stops if stop > first):
             resumed = time.perf_counter()
-            unfilled = _sliced(outputs, np.s_[:, :, done - first :])
+            unfilled = _sliced(outputs, np.s_[:, done - first :])
             counts = chains.advance(goal - done, thin, unfilled, on_progress)
             moves = jax.tree.map(np.add, moves, counts) if moves else counts
             done, drawing = goal, drawing + time.perf_counter() - resumed
             if done < plan["draws"]:
-                yield runs_so_far()
-    yield runs_so_far()
+                yield run_so_far()
+    yield run_so_far()
 
 
 def first_tuning(
@@ -321,7 +286,6 @@ def _warm_up(
     chains: Chains,
     builder: KernelBuilder,
     num_steps: int,
-    batch_size: int,
     on_progress: Callable[[int], object],
 ) -> Iterator[None]:
     """Run the remaining warm-up, adapting the tuning and yielding after each window."""
@@ -334,21 +298,14 @@ def _warm_up(
         moves = chains.advance(1, length, ({}, {}), on_progress)
         if builder.adapts:
             with jax.enable_x64(True):
-                so_far = (chains.tuning, moves, chains.positions())
-                rows = (row_of(so_far, i) for i in range(batch_size))
-                new = [adapted(builder, old, WarmupWindow(number, total, *x)) for old, *x in rows]
-                chains.retune(stack(new))
+                window = WarmupWindow(number, total, moves, chains.positions())
+                chains.retune(adapted(builder, chains.tuning, window))
         yield
 
 
 def _sliced(outputs: Outputs, index: Any) -> Outputs:
     quantities, statistics = ({name: x[index] for name, x in each.items()} for each in outputs)
     return quantities, statistics
-
-
-def row_of(tree: PyTree, index: int) -> PyTree:
-    """Select one posterior from a pytree whose leaves have a leading axis over posteriors."""
-    return jax.tree.map(lambda leaf: leaf[index, ...], tree)
 
 
 @jax.jit

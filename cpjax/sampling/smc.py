@@ -31,8 +31,8 @@ from cpjax.numerics.compiler import Compiler
 from cpjax.numerics.random import subkey
 from cpjax.sampling.blocks import Chains
 from cpjax.sampling.programs import Stored
-from cpjax.sampling.runner import adapted, row_of, stored_shapes
-from cpjax.sampling.snapshot import stack
+from cpjax.sampling.runner import adapted, stored_shapes
+from cpjax.sampling.snapshot import on_host
 from cpjax.sampling.states import Problem
 from cpjax.target import Target
 
@@ -138,9 +138,9 @@ def _one_run(target: Target, builder: KernelBuilder, seed: int) -> Floats:
 
     problem = Problem(at(0.0), None, builder.first_tuning(target), seed)
     to_store = Stored(tuple(stored_shapes(target, None, 1, 1))[:1])
-    chains = Chains(Compiler(), builder, stack([problem]), to_store, _ISLANDS * _PARTICLES, None)
+    chains = Chains(Compiler(), builder, on_host(problem), to_store, _ISLANDS * _PARTICLES, None)
     weight, final_weight, estimates = 0.0, float(target.likelihood_weight), np.zeros(_ISLANDS)
-    positions = row_of(chains.positions(), 0)
+    positions = chains.positions()
     for stage in range(1, _MAX_STAGES + 1):
         logs = np.asarray(_log_likelihoods(target, positions)).reshape(_ISLANDS, _PARTICLES)
         if not np.isfinite(logs).any(axis=1).all() or np.isposinf(logs).any():
@@ -151,14 +151,14 @@ def _one_run(target: Target, builder: KernelBuilder, seed: int) -> Floats:
             best = jax.tree.map(lambda leaf, logs=logs: leaf[np.argmax(logs)], positions)
             return estimates + final_weight * float(_log_unit_jacobian(target, best))
         weight += increment
-        chains.resample(np.asarray(_systematic(seed, stage, increment * logs)), stack([at(weight)]))
-        moves = row_of(chains.advance(1, _STEPS_PER_THIN * builder.thin), 0)
+        chains.resample(np.asarray(_systematic(seed, stage, increment * logs)), on_host(at(weight)))
+        moves = chains.advance(1, _STEPS_PER_THIN * builder.thin)
         _require_tempered(moves)
-        positions = row_of(chains.positions(), 0)
+        positions = chains.positions()
         # The target changes at every stage, so adaptation is told that it is never more than
         # halfway through its windows.
         window = WarmupWindow(stage, 2 * _MAX_STAGES, moves, positions)
-        chains.retune(stack([adapted(builder, row_of(chains.tuning, 0), window)]))
+        chains.retune(adapted(builder, chains.tuning, window))
     raise InputError(
         "Draws from this prior are too far from the data for sequential Monte Carlo to bridge. "
         "Choose a less vague prior."

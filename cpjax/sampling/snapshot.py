@@ -98,6 +98,11 @@ def with_keys(like: PyTree, arrays: list[NDArray[Any]]) -> PyTree:
     return jax.tree.unflatten(jax.tree.structure(like), _as_leaves(like, arrays))
 
 
+def on_host(tree: PyTree) -> PyTree:
+    """Convert every leaf but a random key to a NumPy array, which any device's program can take."""
+    return jax.tree.map(lambda leaf: leaf if _is_key(leaf) else np.asarray(leaf), tree)
+
+
 def stack(trees: Sequence[PyTree]) -> PyTree:
     """Stack pytrees of one structure along a new leading axis, in NumPy to avoid compiling."""
 

@@ -80,7 +80,7 @@ class FitSpec(NamedTuple):
 
     def assemble(self, run: Run, earlier: FitRecord | None = None) -> FitRecord:
         """Turn a run into a finished fit, appending its draws to those of any `earlier` fit."""
-        return self.with_report(self.diagnose(run, earlier))
+        return self.with_report(diagnose_each([self], [run], earlier)[0])
 
     def with_report(self, fit: FitRecord) -> FitRecord:
         """Return a copy of a fit with the model's report on its draws."""
@@ -93,27 +93,20 @@ class FitSpec(NamedTuple):
         found = self.model.warnings(self.data, self.settings, self.target, fit.posterior)
         return replace(fit, report=Report([], warnings=found))
 
-    def diagnose(
-        self, run: Run, earlier: FitRecord | None = None, *, min_ess: float = diagnostics.MIN_ESS
-    ) -> FitRecord:
-        """Turn a run into a fit with a summary and a convergence verdict, but an empty report."""
-        model, data, settings, kernel, _, target, _ = self
-        fields = self._record(run, earlier)
-        draws = fields["posterior"]
-        summary = diagnostics.summarise(
+    def _monitored(self, draws: Draws) -> diagnostics.Monitored:
+        model, data, settings, _, _, target, _ = self
+        return diagnostics.Monitored(
             {name: draws[name] for name in monitored(model, settings, target) or draws},
             model.without_moments(data, settings),
             model.labels(data),
             model.conditions(draws),
-            run.plan.get("superchains"),
         )
-        default = next(iter(model.builders(settings)))
-        advice = "" if kernel == default else f" Or try --kernel {default}."
-        advice += f" {model.advice(data, settings)}".rstrip()
-        converged, verdict = diagnostics.verdict(summary, run.plan, advice, min_ess)
-        return FitRecord(
-            **fields, summary=summary, converged=converged, verdict=verdict, report=Report([])
-        )
+
+    def _advice(self) -> str:
+        """What else to try if the chains mix poorly."""
+        default = next(iter(self.model.builders(self.settings)))
+        advice = "" if self.kernel == default else f" Or try --kernel {default}."
+        return advice + f" {self.model.advice(self.data, self.settings)}".rstrip()
 
     def checkpoint(self, run: Run, earlier: FitRecord | None) -> FitRecord:
         """Turn a run into an unfinished fit, which can be resumed but has no summary or report."""
@@ -153,6 +146,23 @@ class FitSpec(NamedTuple):
             "code_digests": self.code_digests,
             "sample_stats": statistics,
         }
+
+
+def diagnose_each(
+    specs: Sequence[FitSpec],
+    runs: Sequence[Run],
+    earlier: FitRecord | None = None,
+    min_ess: float = diagnostics.MIN_ESS,
+) -> list[FitRecord]:
+    """Turn runs of one size into fits with a summary and a verdict, but an empty report."""
+    records = [spec._record(run, earlier) for spec, run in zip(specs, runs, strict=True)]
+    watched = [spec._monitored(own["posterior"]) for spec, own in zip(specs, records, strict=True)]
+    summaries, fits = diagnostics.summarise_each(watched, runs[0].plan.get("superchains")), []
+    for spec, fields, summary in zip(specs, records, summaries, strict=True):
+        converged, verdict = diagnostics.verdict(summary, fields["run"], spec._advice(), min_ess)
+        judged = {"summary": summary, "converged": converged, "verdict": verdict}
+        fits.append(FitRecord(**fields, **judged, report=Report([])))
+    return fits
 
 
 def _joined(earlier: Draws, later: Draws) -> dict[str, Any]:

@@ -54,6 +54,11 @@ def chain_key(seed: Array, chain: Array) -> Array:
     return subkey(jax.random.key(seed, impl="threefry2x32"), chain)
 
 
+def prepare_problem(builder: KernelBuilder, problem: Problem) -> Problem:
+    """Fill in a problem's `prepared` field."""
+    return problem._replace(prepared=builder.prepared(problem.target, problem.tuning))
+
+
 def _states_at(
     builder: KernelBuilder, problem: Problem, chains: Array, positions: PyTree, stream: int
 ) -> Started:
@@ -127,7 +132,7 @@ def warm_up(
     warmed, tuning = own_warm_up(builder, num_steps, problem, positions_of(states))
     problem = problem._replace(tuning=tuning)
     if builder.reprepare:
-        problem = problem._replace(prepared=builder.prepared(problem.target, problem.tuning))
+        problem = prepare_problem(builder, problem)
     if is_alike(states, warmed):
         return refresh(builder, problem, chains, warmed), problem.tuning
     return _states_at(builder, problem, chains, warmed.position, 2).states, problem.tuning

@@ -5,6 +5,7 @@ import logging
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -20,7 +21,7 @@ from cpjax.settings import flag, positive, whole_number
 from cpjax.sweeps import folder
 from cpjax.sweeps.cells import Cell
 from cpjax.sweeps.executors import as_finished
-from cpjax.sweeps.work import Measure, Options, run_part
+from cpjax.sweeps.work import Measure, Options, run_parts
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -133,10 +134,10 @@ def run(
     parts, out = _parts(cells), Path(out)
     code = _code_digests(cells, options)
     done = folder.open_study(out, cells, _describe(cells, options), code)
-    tasks = {number: (part, options) for number, part in enumerate(parts) if number not in done}
-    left = sum(len(part) for part, _ in tasks.values())
-    with progress_bar(left, progress, "cells") as on_progress:
-        for number, part in as_finished(run_part, tasks, scheduler) if tasks else ():
+    left = {number: part for number, part in enumerate(parts) if number not in done}
+    work = partial(run_parts, options=options)
+    with progress_bar(sum(map(len, left.values())), progress, "cells") as on_progress:
+        for number, part in as_finished(work, left, scheduler) if left else ():
             folder.save_part(out, number, part)
             on_progress(len(part["rows"]))
     table = folder.write_table(out)

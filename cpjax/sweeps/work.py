@@ -3,7 +3,7 @@
 import contextlib
 from collections import defaultdict
 from collections.abc import Callable, Generator, Mapping, Sequence
-from itertools import compress
+from itertools import islice
 from typing import Any, NamedTuple
 
 import jax
@@ -13,13 +13,12 @@ from cpjax.api.result import Fit
 from cpjax.errors import InputError, describe
 from cpjax.models import Model, get_analysis
 from cpjax.models.base import DirectModel
-from cpjax.sampling.blocks import MixedBatchError
 from cpjax.sampling.json_values import plain, strict_json
 from cpjax.sampling.own_code import code_digests, own_code
 from cpjax.sampling.record import FitRecord
 from cpjax.sampling.runner import run_config
-from cpjax.sampling.specification import FitSpec, get_kernel, solve
-from cpjax.sweeps.batch import batch_size, sample_batch
+from cpjax.sampling.specification import FitSpec, diagnose_each, get_kernel, solve
+from cpjax.sweeps.batch import STAGE, Batch, Sampler
 from cpjax.sweeps.cells import Cell
 from cpjax.sweeps.folder import sweep_versions
 
@@ -74,9 +73,10 @@ def _recording_failure(*rows: Row) -> Generator[None]:
                 row |= {"status": "failed", "message": message}
 
 
-def run_part(cells: Sequence[Cell], options: Options) -> dict[str, Any]:
-    """Fit one part's cells, and return their ``rows`` and this process's library ``versions``."""
-    return {"versions": sweep_versions(), "rows": run_cells(cells, options)}
+def run_parts(parts: Sequence[Sequence[Cell]], options: Options) -> list[dict[str, Any]]:
+    """Fit some parts, and return the ``rows`` of each with this process's library ``versions``."""
+    rows = iter(run_cells([cell for part in parts for cell in part], options))
+    return [{"versions": sweep_versions(), "rows": list(islice(rows, len(part)))} for part in parts]
 
 
 def run_cells(cells: Sequence[Cell], options: Options) -> list[Row]:
@@ -92,10 +92,8 @@ def run_cells(cells: Sequence[Cell], options: Options) -> list[Row]:
                     shapes = tuple((each.shape, each.dtype) for each in map(jax.typeof, leaves))
                     batchable[job.spec.builder, structure, shapes].append(job)
         for jobs in batchable.values():
-            size = batch_size(jobs[0].spec.target)
-            for batch in (jobs[first : first + size] for first in range(0, len(jobs), size)):
-                with _recording_failure(*(job.row for job in batch)):
-                    _sample_or_split(batch, options)
+            with _recording_failure(*(job.row for job in jobs)):
+                _sample(jobs, options)
     return strict_json(plain(rows))
 
 
@@ -119,37 +117,33 @@ def _begin(cell: Cell, row: Row, options: Options) -> _Job | None:
     return _Job(row, truth, idle, spec)
 
 
-def _sample_or_split(jobs: list[_Job], options: Options) -> None:
-    """Sample a batch, starting again in two groups if warm-up finds that it needs two programs.
-
-    A cell's draws follow from its own seed, so moving it to another batch does not change them.
-    """
-    try:
-        _sample(jobs, options)
-    except MixedBatchError as error:
-        for kind in (error.has_kept, ~error.has_kept):
-            _sample_or_split(list(compress(jobs, kind)), options)
-
-
 def _sample(jobs: list[_Job], options: Options) -> None:
-    """Sample a batch, filling in each row at the first run length at which its cell converges.
+    """Sample cells that share their kernel and shapes, a batch at a time."""
+    builder, sizes = jobs[0].spec.builder, {"warmup": options.warmup, "thin": options.thin}
+    plan = run_config(builder, chains=options.chains, draws=options.most_draws, **sizes)
+    sampler = Sampler(builder, plan, jobs[0].spec.target)
+    for first in range(0, len(jobs), sampler.size):
+        own = jobs[first : first + sampler.size]
+        with _recording_failure(*(job.row for job in own)):
+            _sample_batch(sampler, own, options)
+
+
+def _sample_batch(sampler: Sampler, jobs: list[_Job], options: Options) -> None:
+    """Double the draws, and fill in each row at the first length at which its cell converges.
 
     A row therefore does not depend on how long the rest of its batch needs.
     """
-    builder, sizes = jobs[0].spec.builder, {"warmup": options.warmup, "thin": options.thin}
-    plan = run_config(builder, chains=options.chains, draws=options.most_draws, **sizes)
-    seeds = [job.row["seed"] for job in jobs]
-    for runs in sample_batch([job.spec.target for job in jobs], seeds, builder, plan):
-        for (row, truth, warnings, spec), run in zip(jobs, runs, strict=True):
-            if row["status"] is not None:
-                continue
-            with _recording_failure(row):
-                fit = spec.diagnose(run, min_ess=options.ess)
-                if fit.converged or fit.num_draws == options.most_draws:
-                    fit = spec.with_report(fit) if options.reports else spec.with_warnings(fit)
-                    _fill(row, fit, warnings, truth, options.measure)
-        if all(job.row["status"] for job in jobs):
-            return
+    batch = Batch(sampler, [job.spec.target for job in jobs], [job.row["seed"] for job in jobs])
+    draws = min(STAGE, options.most_draws)
+    while left := [number for number, job in enumerate(jobs) if job.row["status"] is None]:
+        specs = [jobs[number].spec for number in left]
+        fits = diagnose_each(specs, batch.extend(left, draws), min_ess=options.ess)
+        for (row, truth, warnings, spec), fit in zip((jobs[i] for i in left), fits, strict=True):
+            if fit.converged or draws == options.most_draws:
+                with _recording_failure(row):
+                    done = spec.with_report(fit) if options.reports else spec.with_warnings(fit)
+                    _fill(row, done, warnings, truth, options.measure)
+        draws = min(2 * draws, options.most_draws)
 
 
 def _columns(prefix: str, values: Mapping[str, Any]) -> Row:
