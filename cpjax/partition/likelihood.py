@@ -234,9 +234,6 @@ class SegmentLikelihood:
         conjugacy or does not factorise over segments. Proposals ignore it and the acceptance step
         includes it, so the sampler stays exact, but is efficient only if the term varies little. It
         rules out `cpjax.quadrature` and a pointwise log likelihood.
-    approximate
-        `series -> series`, a version of the data on which the likelihood is cheaper to evaluate. It
-        is used only to build proposals and grids, and does not alter the posterior.
     merge
         `(series, groups, num_groups, shared) -> {column: array of shape (num_groups,)}`, which
         pools neighbouring observations so that proposals are quicker to build. `groups` has the
@@ -314,7 +311,6 @@ class SegmentLikelihood:
     num_timed: Callable[[Series], Any] | None = None
     recursion: Callable[[Values, Observation], tuple[Array, Array]] | None = None
     log_correction: Callable[[Series, Array, Values], Array] | None = None
-    approximate: Callable[[Series], Series] | None = None
     merge: Callable[[Series, Array, int, Values], dict[str, Array]] | None = None
     shift: Callable[[Values, Array, Array], Mapping[str, Array]] | None = None
     variant: Callable[[Any, Settings], "SegmentLikelihood"] | None = None

@@ -125,7 +125,7 @@ def _dimensions(target: PartitionTarget) -> tuple[int, int]:
 def _is_costly(target: PartitionTarget) -> bool:
     """Return whether a pair of sites costs far more than a closed form or one quadrature."""
     free, shared = _dimensions(target)
-    return target.likelihood.approximate is not None or free > 1 or shared > 0
+    return free > 1 or shared > 0
 
 
 def is_affordable(target: PartitionTarget) -> bool:

@@ -165,8 +165,6 @@ def make_rough_table(target: PartitionTarget) -> Table:
 
 def refine(target: PartitionTarget, resolution: Resolution) -> Round:
     """Run the rounds, and return the results of the last."""
-    if target.likelihood.approximate is not None:
-        target = target.replace(series=target.likelihood.approximate(target.series))
     prior, num_atoms = target.shared_axis, min(32 + 2 * target.max_changes, 256)
     num_shared, first_grid = len(prior.centre), Grid.even(target, *resolution[:2])
     is_searched = len(target.knots) > _SHORT or target.likelihood.log_density

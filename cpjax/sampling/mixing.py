@@ -90,8 +90,10 @@ class _Centred(NamedTuple):
 
     @classmethod
     def of(cls, chains: Any) -> Self:
-        means, length = chains.mean(axis=2), chains.shape[2]
-        centred = chains - means[..., None]
+        # Without the first draw taken off, rounding in the means would give a constant a variance.
+        centred, length = chains - chains[:, :1, :1], chains.shape[2]
+        means = centred.mean(axis=2)
+        centred -= means[..., None]
         within = _lagged_product(centred, 0) * length / (length - 1)
         return cls(centred, within, within * (1 - 1 / length) + means.var(axis=1, ddof=1))
 

@@ -133,7 +133,7 @@ def test_a_copy_with_other_tuning_drops_the_constants():
 
 
 @pytest.mark.slow
-def test_the_cells_of_a_sweep_choose_their_programs_apart(tmp_path):
+def test_the_cells_of_a_sweep_are_tuned_apart(tmp_path):
     def adapt(_tuning, window):
         return {"every": int(window.moves["independence"].accepted.sum() % 2 * 2)}
 
@@ -141,7 +141,7 @@ def test_the_cells_of_a_sweep_choose_their_programs_apart(tmp_path):
     cells = sweeps.grid("moranda", "ntds", kernel=builder, replicates=8)
 
     def walks(fit, _):
-        return {"walks": "walk" in fit.acceptance}
+        return {"walks": fit.acceptance["walk"]["proposed"] > 0}
 
     together, fewer = (
         sweeps.run(own, tmp_path / str(len(own)), most_draws=8, measure=walks)

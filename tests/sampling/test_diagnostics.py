@@ -4,9 +4,7 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from cpjax.numerics import statistics
 from cpjax.sampling.diagnostics import summarise, verdict
-from cpjax.sampling.mixing import mixing
 
 SHAPE = (8, 4000)
 PLAN = {"draws": 4000, "thin": 2, "warmup": 500}
@@ -15,6 +13,11 @@ PLAN = {"draws": 4000, "thin": 2, "warmup": 500}
 def autoregression(correlation):
     noise = np.random.default_rng(0).normal(size=SHAPE) * np.sqrt(1 - correlation**2)
     return signal.lfilter([1], [1, -correlation], noise)
+
+
+def mixing(draws):
+    row = summarise({"x": draws})["x"]
+    return row["r_hat"], row["ess"], row["mcse"]
 
 
 def verdict_on(counts):
@@ -80,11 +83,24 @@ def test_the_diagnostics_equal_blackjaxs():
         assert mixing(draws)[:2] == pytest.approx(tuple(map(float, theirs(draws))), rel=1e-3)
 
 
-@pytest.mark.parametrize("size", [999, 65_539, 65_540, 65_541])
-def test_a_partial_sort_gives_the_intervals_of_a_whole_one(size):
-    draws = np.random.default_rng(size).gamma(2, size=size)
-    partial, whole = statistics.sort_for_intervals(draws), np.sort(draws)
-    for summary in (statistics.quantiles, statistics.hpd):
-        assert summary(partial, is_sorted=True) == summary(draws)
-    middle = slice((size - 1) // 2, size // 2 + 1)
-    assert partial[middle].tolist() == whole[middle].tolist()
+def awkward_scalars():
+    stuck = np.arange(SHAPE[0])[:, None] * np.ones(SHAPE)
+    each = [autoregression(rho) for rho in (-0.3, 0.5, 0.99)]
+    return np.stack([*each, np.round(each[1]), np.ones(SHAPE), stuck, np.full(SHAPE, np.nan)], -1)
+
+
+def test_scalars_that_are_summarised_together_do_not_affect_each_other(monkeypatch):
+    monkeypatch.setattr("cpjax.sampling.diagnostics._HOST_GROUP", 10**7)
+    draws = awkward_scalars()
+    for index, row in enumerate(summarise({"x": draws}).values()):
+        assert row == pytest.approx(summarise({"x": draws[..., index]})["x"], nan_ok=True)
+
+
+def test_an_accelerator_makes_the_same_summary(monkeypatch):
+    draws = {"x": awkward_scalars()}
+    expected = summarise(draws)
+    monkeypatch.setattr("cpjax.sampling.diagnostics.on_accelerator", lambda: True)
+    monkeypatch.setattr("cpjax.sampling.diagnostics._ACCELERATOR_GROUP", 4 * np.prod(SHAPE))
+    monkeypatch.setattr(np, "sort", None)
+    for name, row in summarise(draws).items():
+        assert row == pytest.approx(expected[name], nan_ok=True)

@@ -14,7 +14,7 @@ from cpjax import Events, InputError, sweeps
 from cpjax.kernels.base import KernelBuilder, stateless
 from cpjax.kernels.tempering import parallel_tempering
 from cpjax.sampling.runner import sample
-from cpjax.sweeps.batch import sample_batch
+from cpjax.sweeps.batch import Batch, Sampler
 from tests.references import SOFTWARE
 from tests.sampling.test_runner import COUNTER, Odometer
 from tests.support import MAX_ERRORS, slow
@@ -171,13 +171,18 @@ def test_a_scheduler_without_dask_says_how_to_install_it(cells, tmp_path, monkey
         run(cells, tmp_path, scheduler="127.0.0.1:1")
 
 
+@pytest.mark.usefixtures("float64")
 def test_a_sweep_runs_the_prepare_of_a_copied_builder_and_not_the_rough_one_it_replaced():
     def build(target, prepared, _tuning):
         return stateless(lambda _key, at: (at | {"distance": prepared}, {}))
 
     def distance(builder):
         plan = {"chains": 2, "warmup": 0, "draws": 1, "thin": 1}
-        return next(sample_batch([Odometer()], [0], builder, plan))[0].draws["distance"][0, 0]
+        return (
+            Batch(Sampler(builder, plan, Odometer()), [Odometer()], [0])
+            .extend([0], 1)[0]
+            .draws["distance"][0, 0]
+        )
 
     builder = KernelBuilder(build, prepare=lambda _: 1.0, prepare_roughly=lambda _: 2.0)
     copies = [builder, replace(builder, thin=2), replace(builder, prepare=lambda _: 3.0)]
@@ -185,8 +190,11 @@ def test_a_sweep_runs_the_prepare_of_a_copied_builder_and_not_the_rough_one_it_r
     assert parallel_tempering(builder).prepare_roughly is None
 
 
+@pytest.mark.usefixtures("float64")
 def test_a_cell_of_a_sweep_has_the_draws_of_a_fit_with_its_seed():
     plan = {"chains": 3, "warmup": 30, "draws": 300, "thin": 2}
-    *_, runs = sample_batch([Odometer(), Odometer()], [5, 6], COUNTER, plan)
+    batch = Batch(Sampler(COUNTER, plan, Odometer()), [Odometer()] * 3, [5, 4, 6])
+    batch.extend([0, 1, 2], 256)
+    runs = batch.extend([0, 2], 300)
     for seed, batched in zip((5, 6), runs, strict=True):
         np.testing.assert_equal(batched.draws, sample(Odometer(), COUNTER, seed=seed, **plan).draws)

@@ -11,6 +11,7 @@ parameter is conjugate.
 """
 
 from functools import cache, partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,11 +20,13 @@ from jax import Array
 from jax.scipy.special import gammaln
 
 from cpjax.data import Counts, Events, Fleet
+from cpjax.data.times import Floats
 from cpjax.errors import InputError
 from cpjax.likelihoods.intensities import CONSTANT, Intensity
 from cpjax.likelihoods.point_process import to_shape
 from cpjax.likelihoods.rescaling import rescaled_end
 from cpjax.numerics.arrays import sum_by_group
+from cpjax.numerics.interpolation import STENCIL, lagrange_weights
 from cpjax.numerics.padding import doubling_lengths, padded_length
 from cpjax.numerics.random import log_gamma, subkey
 from cpjax.partition.likelihood import Values, series_length
@@ -42,6 +45,8 @@ from cpjax.settings import Settings
 # The padded numbers of distinct counts. Plain doubling compiles few programs, and the sum over
 # distinct counts is short enough that its padding costs little.
 _DISTINCT_LENGTHS = doubling_lengths(16, finer_above=2**20, per_doubling=1)
+# Beyond this many distinct counts, those that are large are interpolated, to about 15 digits.
+_MAX_DISTINCT, _LARGE_COUNT, _NODES_PER_LOG = 128, 8, 10
 # Above this r, Stirling's series is accurate to 1e-14, and a difference of gammaln is not.
 _STIRLING_ABOVE = 1e4
 # The cap on r. The counts are Poisson long before it, and products with it stay finite.
@@ -56,13 +61,26 @@ def _size(params: Values) -> Array:
     return 1 / jnp.maximum(params["extra_cv"] ** 2, 1 / _MAX_SIZE)
 
 
-def _with_counts(series: Series, counts: Array, num_distinct: int) -> Series:
-    """Return the series with these counts, and with the frequency of each distinct count."""
-    counts = jnp.where(jnp.isfinite(series.times), counts, 0.0)
-    distinct, frequencies = jnp.unique(counts, return_counts=True, size=num_distinct, fill_value=0)
-    return series._replace(
-        columns=series.columns | {"count": counts},
-        constants=series.constants | {"distinct": distinct, "frequencies": 1.0 * frequencies},
+def _with_tally(series: Series, distinct: Any, frequencies: Any) -> Series:
+    tally = {"distinct": distinct, "frequencies": frequencies}
+    return series._replace(constants=series.constants | tally)
+
+
+def _tally(counts: Floats) -> tuple[Floats, Floats]:
+    """Return a few values and weights, over which a smooth function sums as over the counts.
+
+    They are the distinct counts and their frequencies. If those are many, the large ones are shared
+    out over a grid of log counts, by the weights that would interpolate the function there.
+    """
+    distinct, frequencies = np.unique(counts, return_counts=True)
+    if len(distinct) <= _MAX_DISTINCT:
+        return distinct, 1.0 * frequencies
+    is_small = distinct < _LARGE_COUNT
+    first, weights = lagrange_weights(_NODES_PER_LOG * np.log(distinct[~is_small]))
+    nodes, places = np.unique(first + np.arange(STENCIL)[:, None], return_inverse=True)
+    shares = np.bincount(places.ravel(), np.ravel(frequencies[~is_small] * np.array(weights)))
+    return np.append(distinct[is_small], np.exp(nodes / _NODES_PER_LOG)), np.append(
+        frequencies[is_small], shares
     )
 
 
@@ -89,10 +107,10 @@ def _encode(data: Events | Fleet | Counts, settings: Settings, capacity: int | N
     # These two constants leave a single period's density as it is. For a group of periods, `_merge`
     # overrides them with columns.
     series = Series.padded((start + stop) / 2, end, columns, {"periods": 1.0, "offset": 0.0}, size)
-    num_distinct = (
-        size if capacity else padded_length(len(np.unique(counts)) + 1, _DISTINCT_LENGTHS)
-    )
-    return jax.jit(_with_counts, static_argnums=2)(series, series.columns["count"], num_distinct)
+    distinct, frequencies = (counts, np.ones(len(counts))) if capacity else _tally(counts)
+    length = size if capacity else padded_length(len(distinct), _DISTINCT_LENGTHS)
+    tally = (np.pad(1.0 * x, (0, length - len(x))) for x in (distinct, frequencies))
+    return _with_tally(series, *tally)
 
 
 def _decode(series: Series, time_scale: float) -> Counts:
@@ -200,9 +218,9 @@ def _simulate(
     means = jnp.exp(_log_mean(intensity, each, series.columns) + log_factors)
     means = jnp.where(jnp.isfinite(series.times), means, 0.0)
     counts = jax.random.poisson(subkey(rng_key, 1), means).astype(float)
-    return _with_counts(series, counts, len(series.constants["distinct"])), jnp.sum(
-        means
-    ) < MAX_SIMULATED_FAILURES
+    series = series._replace(columns=series.columns | {"count": counts})
+    fits = jnp.sum(means) < MAX_SIMULATED_FAILURES
+    return _with_tally(series, counts, 1.0 * jnp.isfinite(series.times)), fits
 
 
 @cache

@@ -17,7 +17,7 @@ from typing import Any
 from jax import Array
 
 from cpjax.data.fleet import Fleet
-from cpjax.likelihoods.fleet import AtRisk, pad_at_risk
+from cpjax.likelihoods.exposure import Exposure
 from cpjax.likelihoods.intensities import Intensity
 from cpjax.likelihoods.point_process import SegmentTerms
 from cpjax.partition.likelihood import Conditional, Values
@@ -27,7 +27,7 @@ from cpjax.partition.likelihoods.rates import (
     rate_conditional,
     rate_priors,
 )
-from cpjax.partition.series import Segment, Series
+from cpjax.partition.series import Segment
 from cpjax.settings import Settings
 
 
@@ -80,14 +80,7 @@ def summed_exposure(intensity: Intensity, shape: Array, segment: Segment) -> Arr
     return segment.constants["at_risk"].log_exposure(intensity, segment.start, segment.stop, shape)
 
 
-def systems_at_risk(fleet: Fleet, settings: Settings) -> AtRisk:
+def systems_at_risk(intensity: Intensity, fleet: Fleet, settings: Settings) -> Exposure:
     """Return the number of systems under observation, as a step function of the rescaled time."""
-    return pad_at_risk(
-        *((x - fleet.start) / settings["time_scale"] for x in (fleet.starts, fleet.ends))
-    )
-
-
-def with_coarse_exposure(series: Series) -> Series:
-    """Approximate the series' exposure by a few pieces, since each costs an integral of g."""
-    constants = series.constants
-    return series._replace(constants=constants | {"at_risk": constants["at_risk"].coarse()})
+    windows = ((x - fleet.start) / settings["time_scale"] for x in (fleet.starts, fleet.ends))
+    return Exposure.of_windows(intensity, *windows)

@@ -36,7 +36,6 @@ from cpjax.partition.likelihoods.poisson.base import (
     poisson_likelihood,
     summed_exposure,
     systems_at_risk,
-    with_coarse_exposure,
 )
 from cpjax.partition.likelihoods.rates import MAX_SIMULATED_FAILURES, log_shape_of, piecewise
 from cpjax.partition.series import Observation, Segment, Series
@@ -64,7 +63,11 @@ def _nonzero_periods(series: Series, counts: Array) -> Series:
 
 
 def _encode_counts(
-    is_summed: bool, data: Events | Fleet | Counts, settings: Settings, capacity: int | None
+    intensity: Intensity,
+    is_summed: bool,
+    data: Events | Fleet | Counts,
+    settings: Settings,
+    capacity: int | None,
 ) -> Series:
     periods, scale = grouping.periods(data, settings), settings["time_scale"]
     assert periods is not None
@@ -72,9 +75,9 @@ def _encode_counts(
     edges = np.append((periods.edges[:-1] - data.start) / scale, end)
     constants: dict[str, Any] = {}
     if isinstance(data, Fleet):
-        constants["at_risk"] = systems_at_risk(data, settings)
+        constants["at_risk"] = systems_at_risk(intensity, data, settings)
     elif has_exposure(data):
-        constants["at_risk"] = Exposure.of(edges, systems)
+        constants["at_risk"] = Exposure.of(intensity, edges, systems)
     size = max(capacity, len(edges)) if capacity else series_length(len(counts), is_summed=False)
     padding = (0, size - len(counts))
     constants |= {"edges": np.pad(edges, padding, "edge"), "systems": np.pad(systems, padding)}
@@ -158,9 +161,8 @@ def counts_likelihood(
         partial(_count_terms, intensity, summed_exposure if has_exposure else one_system_exposure),
         statistics=partial(_count_statistics, intensity),
         log_density=None if at_middles else partial(_log_increments, intensity),
-        encode=partial(_encode_counts, not at_middles),
+        encode=partial(_encode_counts, intensity, not at_middles),
         decode=_refuse_to_decode,
         boundaries=grouping.period_edges,
         simulate_series=partial(_simulate_counts, intensity),
-        approximate=with_coarse_exposure if has_exposure else None,
     )

@@ -27,7 +27,6 @@ from cpjax.partition.likelihoods.poisson.base import (
     poisson_likelihood,
     summed_exposure,
     systems_at_risk,
-    with_coarse_exposure,
 )
 from cpjax.partition.likelihoods.rates import log_shape_of, piecewise
 from cpjax.partition.series import Observation, Segment, Series
@@ -100,7 +99,6 @@ def fleet_likelihood(intensity: Intensity) -> PoissonLikelihood:
     return _timed(
         intensity,
         summed_exposure,
-        constants=lambda data, settings: {"at_risk": systems_at_risk(data, settings)},
+        constants=lambda data, settings: {"at_risk": systems_at_risk(intensity, data, settings)},
         simulate_series=partial(_simulate_fleet, intensity),
-        approximate=with_coarse_exposure,
     )
