@@ -14,11 +14,12 @@ import numpy as np
 import pytest
 from scipy import stats
 
+import cpjax
 from cpjax import Fit
 from cpjax.checks import check
 from cpjax.cli import main
 from cpjax.kernels.base import take_steps
-from tests.support import ROOT, blocks
+from tests.support import ROOT, assert_mean, blocks
 
 RELEASE = ROOT / "tests" / "released" / "12c3940"
 
@@ -75,9 +76,11 @@ def after_the_new_likelihood(names, printed):
 def after_plain_jax(names, _printed):
     steady, slowed = np.asarray(names["p_change"]).reshape(2, 16).mean(axis=1)
     assert (steady < 0.3, slowed > 0.95) == (True, True)
-    assert 0.5 < np.exp(np.asarray(names["log_mean"])) < 0.8
-    with jax.enable_x64(True):
-        assert abs(names["gradient"](names["log_mean"])) < 0.005
+    # At the best mean of a Poisson prior, the posteriors have that mean too.
+    best = float(np.exp(np.asarray(names["log_mean"])))
+    tuned = cpjax.posterior("segments", names["series"], intensity="constant", mean_changes=best)
+    counts = np.asarray(cpjax.sample(jax.random.key(0), tuned)[0]["num_changes"])
+    assert_mean(counts.mean(axis=0), best, precision=0.01)
     assert 1887 < 1851 + np.median(names["shifted"]["change_times"]) / 365.25 < 1893
 
 

@@ -149,8 +149,10 @@ def sample(
     >>> import cpjax
     >>> target = cpjax.posterior("segments", cpjax.load("coal"), intensity="constant")
     >>> draws, info = cpjax.sample(jax.random.key(0), target)
-    >>> draws["num_changes"].shape, bool((draws["num_changes"] > 0).all())
-    ((4, 256), True)
+    >>> draws["num_changes"].shape
+    (4, 256)
+    >>> int(jax.device_get(draws["num_changes"]).min())
+    1
     """
     if not isinstance(target, Target):
         raise InputError(

@@ -233,7 +233,7 @@ class WarmupWindow(NamedTuple):
     moves: Info
     positions: PyTree = None
 
-    def acceptance(self, move: str) -> float:
+    def acceptance(self, move: str) -> Any:
         """Compute a move's acceptance rate in this window, pooled over all chains.
 
         Parameters
@@ -248,7 +248,8 @@ class WarmupWindow(NamedTuple):
         """
         proposed, accepted = (count.sum() for count in self.moves[move][:2])
         with np.errstate(invalid="ignore"):
-            return accepted / proposed
+            rate = accepted / proposed
+        return rate if isinstance(rate, Array) else float(rate)
 
 
 def _nothing_to_prepare(_target: Any) -> None:

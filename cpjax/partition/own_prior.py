@@ -53,12 +53,13 @@ class ChangePrior:
 
     Examples
     --------
+    >>> import numpy as np
     >>> import cpjax
     >>> from jax.scipy import stats
     >>> from cpjax.partition import ChangePrior
     >>> lasting = ChangePrior(log_length=lambda length: stats.nbinom.logpmf(length - 1, 4, 0.2))
     >>> target = cpjax.posterior("segments", cpjax.Counts([3] * 40), change_prior=lasting)
-    >>> int(target.changes.log_p_changes.argmax())  # the likeliest count, before the data
+    >>> int(np.asarray(target.changes.log_p_changes).argmax())  # the prior's likeliest count
     1
     """
 

@@ -32,6 +32,7 @@ from cpjax.partition.grid import SUBCELLS, Candidates, Grid
 from cpjax.partition.paths import typical_position
 from cpjax.partition.profile import log_profiles
 from cpjax.partition.recursion import (
+    NEVER,
     Layers,
     Marginals,
     Messages,
@@ -39,7 +40,15 @@ from cpjax.partition.recursion import (
     forward,
     with_widths,
 )
-from cpjax.partition.shared import SharedProposal, fit_axes, integrate_across, moved_along, nodes_on
+from cpjax.partition.shared import (
+    PROBE_NODES,
+    SharedProposal,
+    fit_axes,
+    integrate_across,
+    moved_along,
+    nodes_on,
+    probes_off,
+)
 from cpjax.partition.sums import site_sums
 from cpjax.partition.table import Table, cumulative_ticks
 from cpjax.partition.target import PartitionTarget
@@ -59,6 +68,8 @@ _CELLS_PER_CHANGE, _CHANGES_PER_BAND = 24, 6
 _UNIFORM_FRACTION, _MAX_LOG_CORRECTION = 0.1, 1.0
 # The partitions from which the shared coordinates' line is chosen.
 _PILOTS = 16
+# The shared coordinates are taken to be near their peak from this round on, counting from 0.
+_SETTLED = 2
 # The rounds go on until the shared coordinates' posterior spans effectively this many nodes.
 _NODES_TO_SPAN = 2.4
 # Interpolation needs atoms on both sides of a mode. These are in standard deviations.
@@ -116,6 +127,8 @@ class Round(NamedTuple):
     modes, spreads
         Shape (C, 2, D): the free coordinates on each side of a change in each cell, and roughly
         their standard deviations.
+    riskiest
+        The axis along which the tables most need to follow the shared coordinates.
     across
         The field of `SharedProposal`.
     """
@@ -130,6 +143,7 @@ class Round(NamedTuple):
     log_profiles: Array
     modes: Array
     spreads: Array
+    riskiest: Array
     across: Tabulated | None = None
 
     def typical_modes(self, count: int) -> Array:
@@ -138,6 +152,10 @@ class Round(NamedTuple):
         chosen = 1 + numbers * (self.grid.end - 1) // count, numbers % 2
         offsets = np.resize(_ATOM_OFFSETS, (count, 1)) if self.modes.shape[-1] == 1 else 0.0
         return self.modes[chosen] + offsets * self.spreads[chosen]
+
+    def is_turned(self, number: Array) -> Array:
+        """Whether another axis is to become the line. That may happen in one round only."""
+        return (number == _SETTLED) & (self.riskiest > 0)
 
     @property
     def log_subcell_masses(self) -> Array:
@@ -179,7 +197,7 @@ def refine(target: PartitionTarget, resolution: Resolution) -> Round:
         grid, axes, atoms, log_odds = plan
         if is_searched:
             # What counts as a burst depends on the shared parameters, which take time to settle.
-            is_due = (number == 0) | (number == 2) & (num_shared > 0)
+            is_due = (number == 0) | (number == _SETTLED) & (num_shared > 0)
             grid, atoms = lax.cond(is_due, search, lambda g, _, a: (g, a), grid, axes, atoms)
         found = _tabulate(target, grid, axes, atoms, log_odds, resolution.band)
         if num_shared > 1:
@@ -191,9 +209,8 @@ def refine(target: PartitionTarget, resolution: Resolution) -> Round:
             found.typical_modes(num_atoms),
         )
         if num_shared:
-            is_done &= is_resolved(found.log_values, _NODES_TO_SPAN) & (
-                number >= (2 if is_searched else 1)
-            )
+            is_done &= is_resolved(found.log_values, _NODES_TO_SPAN) & ~found.is_turned(number)
+            is_done &= number >= (_SETTLED if is_searched or num_shared > 1 else 1)
         elif target.likelihood.log_density:
             is_done &= number >= 1
         return found, (finer, axes, atoms, found.log_odds), is_done
@@ -283,8 +300,10 @@ def _tabulate(
         return log_entries, proposals, log_odds, log_value, marginals
 
     nodes = nodes_on(axes)
-    log_entries, proposals, log_odds, log_values, marginals = map_stacked(
-        lax.map, at_node, (nodes, log_odds)
+    points = jnp.concatenate([nodes, probes_off(axes)])
+    found = map_stacked(lax.map, at_node, (points, jnp.resize(log_odds, len(points))))
+    log_entries, proposals, log_odds, log_values, marginals = jax.tree.map(
+        lambda x: x[: len(nodes)], found
     )
     weights = jax.nn.softmax(log_masses(log_values)) if len(nodes) > 1 else jnp.ones(1)
     best, cells = jnp.argmax(weights), jnp.arange(len(grid.sites))
@@ -298,9 +317,30 @@ def _tabulate(
     shared = by_name(nodes[best], target.shared_priors)
     profiles = log_profiles(target, shared, grid, jnp.column_stack([previous, following]), modes)
     masses = jnp.nansum(weights[:, None] * marginals.masses, axis=0)
-    return Round(
-        grid, axes, log_entries, proposals, log_odds, log_values, masses, profiles, modes, spreads
-    )
+    riskiest = jnp.asarray(0)
+    if len(points) > len(nodes):
+        rows = jnp.append(best, np.append(PROBE_NODES, range(len(nodes), len(points))))
+        layers = _layers(target, log_odds[best])
+        risks = found[3][rows[1:]] + _log_mean_weights(grid, layers, found[0][rows])
+        riskiest = jnp.argmax(jnp.nan_to_num(risks, nan=-jnp.inf)) // 2
+    within = (masses, profiles, modes, spreads)
+    return Round(grid, axes, log_entries, proposals, log_odds, log_values, *within, riskiest)
+
+
+def _log_mean_weights(grid: Grid, layers: Layers, log_entries: Array) -> Array:
+    """For each table but the first, the log mean weight of its partitions if the first drew them.
+
+    That is the sum of p^2 / q over all partitions, which the same recursion gives.
+    """
+
+    def log_sum(entries: Array) -> Array:
+        weighted = with_widths(entries, jnp.log(grid.widths), grid.end)
+        return backward(weighted, layers, grid.end, grid.end).log_evidence
+
+    first, others = log_entries[0], log_entries[1:]
+    squared = jnp.where(first > NEVER, 2 * others - first, NEVER)
+    sums = lax.map(log_sum, jnp.concatenate([log_entries, squared]))
+    return sums[len(log_entries) :] + sums[0] - 2 * sums[1 : len(log_entries)]
 
 
 def _across_the_line(target: PartitionTarget, found: Round, number: Array) -> tuple[Round, Axes]:
@@ -323,10 +363,13 @@ def _across_the_line(target: PartitionTarget, found: Round, number: Array) -> tu
     log_integrals, across = lax.map(at_node, _PILOTS + jnp.arange(len(nodes), dtype=jnp.int32))
     log_values = found.log_values + log_integrals
     axes = lax.cond(
-        (number >= 2) & is_resolved(log_values),
+        (number >= _SETTLED) & is_resolved(log_values),
         lambda: moved_along(found.axes, log_values),
         lambda: fit_axes(logdensity, _PILOTS, best, target.shared_axis.scale),
     )
+    order = jnp.arange(len(best)).at[0].set(found.riskiest).at[found.riskiest].set(0)
+    turned = found.axes._replace(root=found.axes.root[:, order])
+    axes = select(found.is_turned(number), turned, axes)
     return found._replace(log_values=log_values, across=across), axes
 
 

@@ -9,8 +9,10 @@ few *nodes* on a line. Each table gives
 at its node, and these values shape the proposal along the line. The first nodes span the prior, and
 each round closes in on the peak.
 
-With several shared coordinates, the line follows the one that the partition most affects.
-Across it, the proposal follows the density given one typical partition at each node.
+With several shared coordinates, the line follows the one that the partition most affects. That is
+first judged from a few likely partitions. They would miss a minor mode, so the tables at some
+*probes* on the other axes can overrule them. Across the line, the proposal follows the density
+given one typical partition at each node.
 """
 
 from collections.abc import Callable
@@ -31,6 +33,11 @@ from cpjax.numerics.random import subkey
 # Uncertainty about the partition widens an axis by at most this factor at first. The tables at the
 # nodes then correct it.
 _MAX_WIDENING = 3.0
+# At most this many axes are probed, besides the line.
+_MAX_PROBED = 3
+
+PROBE_NODES = np.array([1, NUM_NODES - 2])
+"""The two nodes of an axis at which it is probed, three standard deviations from the centre."""
 
 
 class SharedProposal(NamedTuple):
@@ -119,6 +126,12 @@ def integrate_across(
 def nodes_on(axes: Axes) -> Array:
     """Return the nodes as rows. With no shared parameters there is one, empty, row."""
     return axes.nodes()[0] if len(axes.centre) else jnp.zeros((1, 0))
+
+
+def probes_off(axes: Axes) -> Array:
+    """Return the probes as rows, with a pair for each of the first few axes after the line."""
+    probes = axes.nodes()[1 : _MAX_PROBED + 1, PROBE_NODES]
+    return probes.reshape(2 * len(probes), len(axes.centre))
 
 
 def fit_axes(
