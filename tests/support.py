@@ -49,7 +49,7 @@ def segments_target(events, **settings):
 
 def coarse_table(target):
     """Far cheaper than a fit's table, and it leaves more to the acceptance step."""
-    return make_table(target, Resolution(4, 16, tolerance=0.1, max_rounds=3))
+    return make_table(target, Resolution(4, 16, 8, tolerance=0.1, max_rounds=3))
 
 
 COARSE = replace(SEGMENTS.kernels["tuned"], prepare=coarse_table)

@@ -14,15 +14,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from cpjax.likelihoods.point_process import Cut
 from cpjax.numerics.arrays import batch_max, take, take_row
 from cpjax.partition.coordinates import Coordinates
 from cpjax.partition.evidence import fit_segment
 from cpjax.partition.grid import Candidates, rank_range, time_at_rank
 from cpjax.partition.target import PartitionTarget
 
-# The intervals that are fitted at once. The tree stops at the level that has about this many, since
-# the grid's own cells resolve anything larger.
-_CHUNK = 64
+# At most this many intervals are fitted at once.
+_CHUNK = 512
+# The tree stops at the first level with no more intervals than this, since the grid's own cells
+# resolve anything larger.
+_TOP = 64
 # An interval holds a change if its Bayes factor for one, times its fraction of the knots, is above
 # this. By chance that happens about once in a whole series.
 _MIN_ODDS = 0.1
@@ -59,18 +62,18 @@ class Tree(NamedTuple):
 
 
 def _num_leaves(target: PartitionTarget) -> int:
-    return max(1 << (len(target.knots) - 1).bit_length(), 2 * _CHUNK)
+    return max(1 << (len(target.knots) - 1).bit_length(), 2 * _TOP)
 
 
 def search(target: PartitionTarget, shared: Coordinates) -> Tree:
     """Fit the intervals from the smallest up, each from the mode of the better of its halves."""
     target, leaves, axis = target.with_history(shared), _num_leaves(target), target.free_axis
-    last = rank_range(target)[1]
+    last, chunk_size = rank_range(target)[1], min(_CHUNK, leaves // 2)
 
     def fit_interval(tree: Tree, level: Array, number: Array) -> tuple[Array, ...]:
         ranks = jnp.minimum((number + np.arange(2, dtype=np.int32)) << level, last)
         times = time_at_rank(ranks + 0.5, target)
-        segment = target.series.between(*(target.locate(time) for time in times))
+        segment = target.series.between(*map(Cut._make, zip(*target.locate(times), strict=True)))
         halves = 2 * leaves - (4 * leaves >> level) + 2 * number + np.arange(2, dtype=np.int32)
         halves = jnp.maximum(halves, 0)
         of_halves, is_found = take(tree.log_evidence, halves), take(tree.is_found, halves).any()
@@ -94,22 +97,24 @@ def search(target: PartitionTarget, shared: Coordinates) -> Tree:
         )
 
         def fit_chunk(chunk: Array, filled: Tree) -> Tree:
-            numbers = _CHUNK * chunk + np.arange(_CHUNK, dtype=np.int32)
+            numbers = chunk_size * chunk + np.arange(chunk_size, dtype=np.int32)
             found = jax.vmap(partial(fit_interval, tree, level))(numbers)
             write = partial(lax.dynamic_update_slice_in_dim, start_index=first + numbers[0], axis=0)
             return Tree._make([*map(write, filled[:-1], found), (first, count)])
 
-        num_chunks = (batch_max(count) - 1) // _CHUNK + 1
+        num_chunks = (batch_max(count) - 1) // chunk_size + 1
         return level + 1, lax.fori_loop(jnp.int32(0), num_chunks, fit_chunk, tree)
 
-    size, zero = 2 * leaves, jnp.int32(0)
+    # A level's last chunk may run past the end of the tree.
+    size, zero = 2 * leaves + chunk_size, jnp.int32(0)
     modes = jnp.tile(axis.centre, (size, 1))
     empty = Tree(
         jnp.zeros(size), modes, jnp.full(size, -jnp.inf), jnp.zeros(size, bool), (zero, zero)
     )
-    return lax.while_loop(
-        lambda carry: (carry[0] == 0) | (carry[1].top[1] > _CHUNK), fit_level, (zero, empty)
-    )[1]
+    _, tree = lax.while_loop(
+        lambda carry: (carry[0] == 0) | (carry[1].top[1] > _TOP), fit_level, (zero, empty)
+    )
+    return Tree._make([*(x[: 2 * leaves] for x in tree[:-1]), tree.top])
 
 
 def edges_around(tree: Tree, count: int) -> Candidates:

@@ -25,12 +25,11 @@ from jax.typing import ArrayLike
 from cpjax.numerics.arrays import count_at_most
 from cpjax.partition.target import PartitionTarget
 
-SUBCELLS = 8
-"""The subcells of each cell. It is a power of two, so that they nest in halves."""
-
 # A cell is graded towards a much narrower neighbour, by edges at these fractions of its width. The
 # last is near the rounding error of a rank.
 _GRADES = 4.0 ** -np.arange(1, 16)
+# One round may halve a cell this many times.
+_SPLIT_LEVELS = 3
 # A range of log densities counts as at most this, so that a negligible steep tail is left alone.
 _MAX_SPREAD = 10.0
 # The variance that a cell is taken to have beyond its profile's, from changes with other
@@ -69,7 +68,7 @@ class Grid(NamedTuple):
     Attributes
     ----------
     ranks, times
-        Shape (C, SUBCELLS + 1): the edges of each cell's subcells, on the two scales.
+        Shape (C, S + 1): the edges of each cell's S subcells, on the two scales.
     sites
         Shape (C,): the time that stands for each cell. The padding holds the end of the window.
     end
@@ -82,11 +81,11 @@ class Grid(NamedTuple):
     end: Array
 
     @classmethod
-    def of(cls, target: PartitionTarget, edges: Array) -> Self:
+    def of(cls, target: PartitionTarget, edges: Array, subcells: int) -> Self:
         """Make the grid with these sorted `edges` in rank, which are padded with the last."""
         low = jnp.append(edges[0], edges)[:, None]
         high = jnp.append(edges, edges[-1])[:, None]
-        ranks = low + (high - low) * np.linspace(0, 1, SUBCELLS + 1)
+        ranks = low + (high - low) * np.linspace(0, 1, subcells + 1)
         ranks = _on_knots(target, ranks).at[:, -1].set(high[:, 0])
         times, end = time_at_rank(ranks, target), jnp.sum(high > low, dtype=jnp.int32) + 1
         middles = jnp.where(
@@ -95,7 +94,7 @@ class Grid(NamedTuple):
         return cls(ranks, times, middles.at[0].set(0.0), end)
 
     @classmethod
-    def even(cls, target: PartitionTarget, count: int, capacity: int) -> Self:
+    def even(cls, target: PartitionTarget, count: int, capacity: int, subcells: int) -> Self:
         """Make a grid with `count` edges that are even in rank, and half as many even in time.
 
         It is padded to `capacity` cells.
@@ -111,7 +110,12 @@ class Grid(NamedTuple):
             before + jnp.where(is_inside, (times - low) / (high - low), 0), first, last
         )
         edges = jnp.concatenate([by_rank, by_time, jnp.full(capacity, last)])
-        return cls.of(target, _distinct(edges)[: capacity - 1])
+        return cls.of(target, _distinct(edges)[: capacity - 1], subcells)
+
+    @property
+    def subcells(self) -> int:
+        """The number of subcells in each cell."""
+        return self.ranks.shape[1] - 1
 
     @property
     def widths(self) -> Array:
@@ -141,12 +145,12 @@ class Grid(NamedTuple):
         is_taken = (gains > tolerance) & (jnp.arange(len(best)) < (len(edges) - self.end + 1) // 2)
         ranks = jnp.clip(jnp.where(is_taken, ranks[best], last), edges[0], last)
         ranks = ranks if target.changes.is_continuous else jnp.floor(ranks)
-        return Grid.of(target, _distinct(jnp.append(edges, ranks))[: len(edges)])
+        return Grid.of(target, _distinct(jnp.append(edges, ranks))[: len(edges)], self.subcells)
 
     def splits(self, target: PartitionTarget, log_densities: Array) -> Candidates:
         """Return a row of candidates for each cell: its subcells' edges, and edges that grade it.
 
-        `log_densities` has the shape (C, SUBCELLS), and holds the log of the expected number of
+        `log_densities` has the shape (C, S), and holds the log of the expected number of
         changes per unit of time.
         """
         widths = jnp.diff(self.times)
@@ -155,7 +159,7 @@ class Grid(NamedTuple):
         masses = jnp.nan_to_num(jnp.exp(log_masses))
         highs, lows = (jnp.where(widths > 0, log_densities, x) for x in (-jnp.inf, jnp.inf))
         parts = []
-        for size in SUBCELLS >> np.arange(SUBCELLS.bit_length() - 1):
+        for size in self.subcells >> np.arange(_SPLIT_LEVELS):
             mass, high, low = (x.reshape(len(x), -1, size) for x in (masses, highs, lows))
             mass, spread = jnp.sum(mass, axis=-1), jnp.max(high, axis=-1) - jnp.min(low, axis=-1)
             # The range of an evenly spread log weight gives its variance. Even a flat cell is split
@@ -164,7 +168,7 @@ class Grid(NamedTuple):
             gains = (
                 jnp.minimum(jnp.sqrt(mass) * (jnp.expm1(variance) + _UNSEEN + mass), 1.0)
                 * size
-                / SUBCELLS
+                / self.subcells
             )
             parts.append(Candidates(self.ranks[:, size // 2 :: size], gains))
 

@@ -20,7 +20,7 @@ from cpjax.numerics.arrays import batch_max, take
 from cpjax.numerics.quadrature import log_integral
 from cpjax.partition.coordinates import by_name
 from cpjax.partition.evidence import BLOCK, log_length_weights
-from cpjax.partition.recursion import NEVER, Layers, backward, with_widths
+from cpjax.partition.recursion import NEVER, Layers, backward
 from cpjax.partition.sums import Cubics
 from cpjax.partition.target import PartitionTarget
 
@@ -92,12 +92,12 @@ def log_joint(
     shape = (size // BLOCK, band // BLOCK)
     blocks = lax.map(block, BLOCK * np.indices(shape, np.int32).reshape(2, -1).T)
     log_entries = blocks.reshape(*shape, BLOCK, BLOCK).swapaxes(1, 2).reshape(size, band)
-    log_entries = with_widths(log_entries, jnp.log(widths) + log_corrections, end)
+    log_widths = jnp.log(widths) + log_corrections
 
     # Only the last layer may end, so the chain that starts in layer l has K - l changes.
     depth = target.max_changes + 1
     layers = Layers.counting(jnp.full(depth, NEVER).at[-1].set(0.0))
-    by_count = backward(log_entries, layers, end, size).leaving[0, ::-1]
+    by_count = backward(log_entries, log_widths, layers, end, size).leaving[0, ::-1]
     rest = target.log_shared_factor(shared) + target.weigh(target.log_unit_jacobian)
     return (
         jnp.where(by_count > NEVER / 2, by_count, -jnp.inf)

@@ -26,7 +26,6 @@ from cpjax.data.times import Floats
 from cpjax.errors import InputError
 from cpjax.numerics.padding import doubling_lengths, padded_length
 from cpjax.partition.coordinates import size_of
-from cpjax.partition.grid import SUBCELLS
 from cpjax.partition.midpoint import MODES, log_joint
 from cpjax.partition.refinement import Resolution, refine
 from cpjax.partition.target import PartitionTarget
@@ -110,7 +109,7 @@ class Quadrature:
 def _adapt_to(target: PartitionTarget) -> tuple[Array, Axes, Array]:
     """Return edges adapted to the posterior, the shared parameters' axes, and likely free ones."""
     found = refine(target, Resolution.of(target)._replace(tolerance=_ADAPTED_TOLERANCE))
-    times = found.grid.times[:, :: SUBCELLS // (1 if _is_costly(target) else 4)]
+    times = found.grid.times[:, :: found.grid.subcells // (1 if _is_costly(target) else 4)]
     return times.ravel(), found.axes, found.typical_modes(MODES)
 
 

@@ -1,15 +1,15 @@
 """The recursions over all partitions of a grid (Fearnhead 2006), as a Markov chain over its sites.
 
 `log_entries[i, d]` is the log of the posterior factor of a segment from site i to site i + d, with
-its parameters integrated out, times the width of the cell in which it stops. Only a band of d is
-tabulated, so the cost is linear in the number of sites.
+its parameters integrated out. Only a band of d is tabulated, so the cost is linear in the number of
+sites.
 
 The chain also has a *layer*, which counts its changes so far, and stays at the last one once it
 gets there. With a layer for every count, the prior on the count is exact. With one layer, every
 change has the same prior odds, and the cost does not grow with their number.
 
 Write S for the exponential of the entries. The backward message for arriving at site i from layer l
-is `odds[l] * sum over d of S[i, d] * message[l + 1, i + d]`, or at the end of the window
+is `width[i] * odds[l] * sum over d of S[i, d] * message[l + 1, i + d]`, or at the end of the window
 `weight[l]`.
 """
 
@@ -68,45 +68,43 @@ class Messages(NamedTuple):
         return self.leaving[0, 0]
 
     def transitions(self, entries: Array, site: Array) -> Array:
-        """Return each layer's probability of going on by each d, from a site's row of entries."""
+        """Return each layer's probability of going on by each d, from a site's row of entries.
+
+        They serve only proposals, and so are in single precision.
+        """
         ahead = lax.dynamic_slice_in_dim(self.arriving, site, len(entries), axis=1)
-        return jnp.exp(jnp.minimum(entries + ahead - get_row(self.leaving, site)[:, None], 0.0))
+        logs = entries + ahead - get_row(self.leaving, site)[:, None]
+        return jnp.exp(jnp.minimum(logs, 0.0).astype(jnp.float32))
 
 
-def with_widths(log_entries: Array, log_widths: Array, end: Array) -> Array:
-    """Multiply each entry by the width of the cell in which it stops, unless that is the end."""
-    size, band = log_entries.shape
-    log_widths = jnp.where(jnp.arange(size) == end, 0.0, jnp.fmax(log_widths, NEVER))
-    padded = jnp.pad(log_widths, (0, band))
-    return log_entries + jax.vmap(lambda i: lax.dynamic_slice_in_dim(padded, i, band))(
-        np.arange(size)
-    )
-
-
-def backward(log_entries: Array, layers: Layers, end: Array, num_rows: Array | int) -> Messages:
+def backward(
+    log_entries: Array, log_widths: Array, layers: Layers, end: Array, num_rows: Array | int
+) -> Messages:
     """Sum over all partitions, from the site `end` back to the origin.
 
     Only the first `num_rows` rows are read. Give `end` to save the work on padding, or a Python
     integer for a result that `jax.grad` can differentiate.
     """
     (size, band), depth = log_entries.shape, len(layers.log_odds)
+    log_widths = jnp.fmax(log_widths, NEVER)
 
     def add_site(number: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         (ahead, leavings), site = carry, num_rows - 1 - number
-        entries = get_row(log_entries, site)
+        entries, log_width = get_row((log_entries, log_widths), site)
         logits = entries[1:] + ahead
         highest = lax.stop_gradient(jnp.max(logits, axis=1))
         beyond = highest + log(jnp.sum(jnp.exp(logits - highest[:, None]), axis=1))
         # A second change may share the cell. A third is too rare to matter to the sum.
-        leaving = log_add_exp(beyond, entries[0] + layers.before(beyond))
-        arriving = jnp.where(site == end, layers.log_weights, layers.before(leaving))
+        leaving = log_add_exp(beyond, entries[0] + layers.before(beyond + log_width))
+        arriving = jnp.where(site == end, layers.log_weights, layers.before(leaving + log_width))
         return jnp.column_stack([arriving, ahead[:, :-1]]), set_row(leavings, site, leaving)
 
     # The loop carries the messages for the band ahead of its site.
     at_end = layers.log_weights[:, None]
     ahead = jnp.where(num_rows + jnp.arange(band - 1) == end, at_end, NEVER)
     leaving = lax.fori_loop(0, num_rows, add_site, (ahead, jnp.full((size, depth), NEVER)))[1]
-    arriving = jnp.pad(jax.vmap(layers.before, out_axes=1)(leaving), ((0, 0), (0, band)), "edge")
+    arriving = jax.vmap(layers.before, out_axes=1)(leaving + log_widths[:, None])
+    arriving = jnp.pad(arriving, ((0, 0), (0, band)), "edge")
     return Messages(jnp.where(jnp.arange(size + band) == end, at_end, arriving), leaving)
 
 
@@ -141,7 +139,7 @@ def forward(log_entries: Array, messages: Messages, end: Array) -> Marginals:
         flows = visits[:, None] * transitions[:, 1:]
         total = jnp.sum(flows, axis=0)
         following = site + 1 + jnp.argmax(total).astype(jnp.int32)
-        own = Marginals(jnp.sum(visits) - (site == 0), previous[0], following)
+        own = Marginals(jnp.sum(visits, dtype=float) - (site == 0), previous[0], following)
         # The arrays hold the band ahead of the next site, so they move along by one.
         ahead = (
             jnp.pad(arrivals[:, 1:] + flows, ((0, 0), (0, 1))),
@@ -151,8 +149,8 @@ def forward(log_entries: Array, messages: Messages, end: Array) -> Marginals:
         return ahead, set_row(found, site, own)
 
     ahead = (
-        jnp.zeros((len(layers), band)),
-        jnp.zeros(band),
+        jnp.zeros((len(layers), band), jnp.float32),
+        jnp.zeros(band, jnp.float32),
         np.arange(-1, band - 1, dtype=np.int32).clip(0),
     )
     sites = jnp.arange(size, dtype=jnp.int32)

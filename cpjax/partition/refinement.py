@@ -28,7 +28,7 @@ from cpjax.partition import bursts
 from cpjax.partition.coordinates import by_name
 from cpjax.partition.evidence import BLOCK, tabulate_band
 from cpjax.partition.expansions import Expansions, is_worthwhile
-from cpjax.partition.grid import SUBCELLS, Candidates, Grid
+from cpjax.partition.grid import Candidates, Grid
 from cpjax.partition.paths import typical_position
 from cpjax.partition.profile import log_profiles
 from cpjax.partition.recursion import (
@@ -38,7 +38,6 @@ from cpjax.partition.recursion import (
     Messages,
     backward,
     forward,
-    with_widths,
 )
 from cpjax.partition.shared import (
     PROBE_NODES,
@@ -59,13 +58,15 @@ MAX_COUNTED = 20
 
 # A series is short if its padded length is at most this. Its first cells can hide no burst.
 _SHORT = 257
-# A grid has space for this many cells for each change that the cap allows. Cells are rationed so
-# that the band spans at least this many expected changes, and a longer segment is then very
-# improbable.
-_CELLS_PER_CHANGE, _CHANGES_PER_BAND = 24, 6
-# A change with unusual neighbours does not follow its cell's profile. So this fraction of the
-# proposals ignore it, and it alters the cell's weight by no more than this many nats.
-_UNIFORM_FRACTION, _MAX_LOG_CORRECTION = 0.1, 1.0
+# A grid has space for some spare cells, and more for each change that the cap allows. Cells are
+# rationed so that the band spans at least this many expected changes, and a longer segment is then
+# very improbable.
+_SPARE_CELLS, _CELLS_PER_CHANGE, _CHANGES_PER_BAND = 64, 16, 6
+# A cell's profile alters its weight by no more than this many nats.
+_MAX_LOG_CORRECTION = 4.0
+# A change with unusual neighbours does not follow its cell's profile. So about this fraction of the
+# paths ignore one profile, and a quarter as many take one step that the table finds improbable.
+_DEFENSIVE = 0.1
 # The partitions from which the shared coordinates' line is chosen.
 _PILOTS = 16
 # The shared coordinates are taken to be near their peak from this round on, counting from 0.
@@ -85,6 +86,8 @@ class Resolution(NamedTuple):
         The cells of the first grid, which are even in rank.
     max_cells
         The padded number of cells, including the two ends of the window.
+    subcells
+        The number in each cell. It is a power of two, so that they nest in halves.
     tolerance
         The least gain for which an edge is added.
     band
@@ -95,18 +98,20 @@ class Resolution(NamedTuple):
 
     first_cells: int
     max_cells: int
+    subcells: int
     tolerance: float
-    band: int = 256
+    band: int = 192
     max_rounds: int = 10
 
     @classmethod
     def of(cls, target: PartitionTarget, *, is_rough: bool = False) -> Self:
         """Choose one that repays its cost in a default run, or in a short one if `is_rough`."""
         knots, changes = len(target.knots), target.max_changes
-        if is_rough and knots <= _SHORT and changes <= MAX_COUNTED:
-            return cls(20, 64, 0.05)
-        most = min(96 + _CELLS_PER_CHANGE * changes, (1 + target.changes.is_continuous) * knots + 2)
-        return cls(min(32, most // 2), most + -most % BLOCK, 0.03)
+        if knots <= _SHORT and changes <= MAX_COUNTED:
+            return cls(20, 64, 8, 0.05) if is_rough else cls(32, 160, 8, 0.05)
+        most = _SPARE_CELLS + _CELLS_PER_CHANGE * changes
+        most = min(most, (1 + target.changes.is_continuous) * knots + 2)
+        return cls(min(32, most // 2), most + -most % BLOCK, 32, 0.07)
 
 
 class Round(NamedTuple):
@@ -184,7 +189,7 @@ def make_rough_table(target: PartitionTarget) -> Table:
 def refine(target: PartitionTarget, resolution: Resolution) -> Round:
     """Run the rounds, and return the results of the last."""
     prior, num_atoms = target.shared_axis, min(32 + 2 * target.max_changes, 256)
-    num_shared, first_grid = len(prior.centre), Grid.even(target, *resolution[:2])
+    num_shared, first_grid = len(prior.centre), Grid.even(target, *resolution[:3])
     is_searched = len(target.knots) > _SHORT or target.likelihood.log_density
 
     def search(grid: Grid, axes: Axes, _: Array) -> tuple[Grid, Array]:
@@ -238,7 +243,7 @@ def _layers(target: PartitionTarget, log_odds: Array) -> Layers:
 
 
 def _sum_partitions(
-    target: PartitionTarget, log_entries: Array, end: Array, log_odds: Array
+    target: PartitionTarget, grid: Grid, log_entries: Array, log_odds: Array
 ) -> tuple[Array, Marginals, Array]:
     """Return the log evidence, the marginals and the odds of a change, for one node.
 
@@ -248,7 +253,8 @@ def _sum_partitions(
     """
 
     def run(log_odds: Array) -> tuple[Messages, Marginals]:
-        messages = backward(log_entries, _layers(target, log_odds), end, end)
+        layers, end = _layers(target, log_odds), grid.end
+        messages = backward(log_entries, jnp.log(grid.widths), layers, end, end)
         return messages, forward(log_entries, messages, end)
 
     if target.max_changes <= MAX_COUNTED:
@@ -294,8 +300,7 @@ def _tabulate(
         given = target.with_history(shared)
         sums = site_sums(given, shared, sites.num_before, atoms)
         log_entries, proposals = tabulate_band(given, shared, sites, spreads, grid.end, band, sums)
-        weighted = with_widths(log_entries, jnp.log(grid.widths), grid.end)
-        log_evidence, marginals, log_odds = _sum_partitions(target, weighted, grid.end, each[1])
+        log_evidence, marginals, log_odds = _sum_partitions(target, grid, log_entries, each[1])
         log_value = log_evidence + target.log_shared_factor(shared)
         return log_entries, proposals, log_odds, log_value, marginals
 
@@ -334,8 +339,7 @@ def _log_mean_weights(grid: Grid, layers: Layers, log_entries: Array) -> Array:
     """
 
     def log_sum(entries: Array) -> Array:
-        weighted = with_widths(entries, jnp.log(grid.widths), grid.end)
-        return backward(weighted, layers, grid.end, grid.end).log_evidence
+        return backward(entries, jnp.log(grid.widths), layers, grid.end, grid.end).log_evidence
 
     first, others = log_entries[0], log_entries[1:]
     squared = jnp.where(first > NEVER, 2 * others - first, NEVER)
@@ -408,7 +412,9 @@ def _expand(target: PartitionTarget, table: Table) -> Expansions:
     drawn = jax.vmap(lambda key: typical_position(target, table, key, shared.centre))(keys)
     boundaries = drawn.boundaries[jnp.argmin(drawn.num_changes)]
     cells = jnp.where(
-        boundaries < target.end, table.grid.subcell_at(boundaries) // SUBCELLS, table.grid.end
+        boundaries < target.end,
+        table.grid.subcell_at(boundaries) // table.grid.subcells,
+        table.grid.end,
     )
     starts = jnp.where(cells[:-1] < table.grid.end, cells[:-1], 0).at[0].set(0)
     proposals = jax.vmap(partial(table.proposal, table.shared.node_at(shared.centre)))(
@@ -426,14 +432,14 @@ def _table(target: PartitionTarget, found: Round) -> Table:
     """Turn a round into a proposal table, with each cell's weight corrected by its profile."""
     grid, logs = found.grid, found.log_subcell_masses
     log_widths, widths = jnp.log(grid.widths) + found.log_corrections, jnp.diff(grid.times)
-    probabilities = (1 - _UNIFORM_FRACTION) * jax.nn.softmax(logs, axis=1)
-    probabilities += _UNIFORM_FRACTION * widths / grid.widths[:, None]
+    defensive = _DEFENSIVE / jnp.clip(jnp.sum(found.masses), 1, MAX_COUNTED / 2)
+    probabilities = (1 - defensive) * jax.nn.softmax(logs, axis=1)
+    probabilities += defensive * widths / grid.widths[:, None]
     probabilities = jnp.nan_to_num(probabilities, nan=1 / widths.shape[1])
 
     def ticks(each: tuple[Array, Array]) -> Array:
-        log_entries = with_widths(each[0], log_widths, grid.end)
-        messages = backward(log_entries, _layers(target, each[1]), grid.end, grid.end)
-        return cumulative_ticks(log_entries, messages, grid.end)
+        messages = backward(each[0], log_widths, _layers(target, each[1]), grid.end, grid.end)
+        return cumulative_ticks(each[0], messages, grid.end, defensive / 4)
 
     return Table(
         grid=grid,

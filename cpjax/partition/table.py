@@ -24,7 +24,6 @@ from cpjax.approximations.tabulated import Tabulated
 from cpjax.numerics.arrays import (
     batch_max,
     count_at_most,
-    log,
     materialize,
     set_row,
     take,
@@ -32,7 +31,7 @@ from cpjax.numerics.arrays import (
 )
 from cpjax.numerics.random import uniform
 from cpjax.partition.expansions import Expansions
-from cpjax.partition.grid import SUBCELLS, Grid
+from cpjax.partition.grid import Grid
 from cpjax.partition.recursion import Messages
 from cpjax.partition.shared import SharedProposal
 
@@ -41,22 +40,23 @@ from cpjax.partition.shared import SharedProposal
 _TICKS = 2.0**30
 # This fraction of the steps go to any later cell with equal probability, which bounds the weights.
 _ANYWHERE = 1e-4
-# The table is least accurate where it is least probable, and a chain that finds such a place stays
-# long. So this fraction of the steps follow its probabilities raised to this power.
-_FLAT_FRACTION, _FLAT_POWER = 0.02, 0.25
 
 
-def cumulative_ticks(log_entries: Array, messages: Messages, end: Array) -> Array:
-    """Return `Table.ticks` for one node."""
+def cumulative_ticks(log_entries: Array, messages: Messages, end: Array, flat: Array) -> Array:
+    """Return `Table.ticks` for one node.
+
+    The table is least accurate where it is least probable, and a chain that finds such a place
+    stays long. So the fraction `flat` of the steps follow the fourth roots of its probabilities.
+    """
     size, band = log_entries.shape
 
     def fill_row(site: Array, ticks: Array) -> Array:
         transitions = messages.transitions(log_entries[site], site)
-        flattened = jnp.where(transitions > 0, jnp.exp(_FLAT_POWER * log(transitions)), 0.0)
+        flattened = jnp.sqrt(jnp.sqrt(transitions))
         own, flattened = (
             x / jnp.maximum(x.sum(axis=1, keepdims=True), 1) for x in (transitions, flattened)
         )
-        transitions = own + _FLAT_FRACTION * (flattened - own)
+        transitions = own + flat.astype(jnp.float32) * (flattened - own)
         each = (transitions * (_TICKS * (1 - _ANYWHERE))).astype(jnp.int32)
         return set_row(ticks, site, jnp.cumsum(each, axis=1, dtype=jnp.int32))
 
@@ -114,7 +114,7 @@ class Table(NamedTuple):
 
     def place_at(self, time: Array) -> tuple[Array, Array]:
         """Return the place of a time inside the window, and the derivative that `time_at` gives."""
-        cell, subcell = jnp.divmod(self.grid.subcell_at(time), SUBCELLS)
+        cell, subcell = jnp.divmod(self.grid.subcell_at(time), self.grid.subcells)
         slope = take(self.slopes, cell, subcell)
         left = jnp.nan_to_num((take(self.grid.times, cell, subcell + 1) - time) / slope)
         return cell + jnp.clip(take(self.fractions, cell, subcell) - left, 0, 1 - 1e-11), slope

@@ -98,7 +98,9 @@ def test_a_coarse_table_with_no_correction(monkeypatch):
 
     monkeypatch.setattr(independent, "_margin", accept_all_possible)
     assert_caught(
-        replace(tuned, prepare=partial(make_table, resolution=Resolution(2, 16, 1.0, max_rounds=1)))
+        replace(
+            tuned, prepare=partial(make_table, resolution=Resolution(2, 16, 8, 1.0, max_rounds=1))
+        )
     )
 
 

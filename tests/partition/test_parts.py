@@ -54,7 +54,7 @@ def test_a_proposal_has_the_weight_of_its_position_and_every_partition_has_a_fin
     @jax.jit
     def weights(target):
         # The band is shorter than the grid, so long segments are outside the table.
-        table = make_table(target, Resolution(40, 80, 1.0, band=16, max_rounds=1))
+        table = make_table(target, Resolution(40, 80, 8, 1.0, band=16, max_rounds=1))
         positions, drawn, _ = jax.vmap(lambda key: propose(target, table, key))(keys)
         again = jax.vmap(whole_partition(target, table).init)(positions).log_weight
         any_partition = jax.vmap(target.initial_position)(keys)

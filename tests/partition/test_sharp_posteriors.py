@@ -71,7 +71,7 @@ def test_a_minimum_length_that_leaves_many_changes_little_room_traps_no_chain():
 @pytest.mark.slow
 def test_a_grid_that_is_longer_than_its_band_forces_no_change():
     data = cpjax.Events(np.random.default_rng(0).random(200), end=1)
-    crowded = partial(make_table, resolution=Resolution(100, 208, 0.03, band=64))
+    crowded = partial(make_table, resolution=Resolution(100, 208, 8, 0.03, band=64))
     fit = cpjax.fit("segments", data, kernel=replace(tuned, prepare=crowded), intensity="constant")
     exact = cpjax.quadrature("segments", data, intensity="constant")
     assert_counts(fit.posterior["num_changes"], exact.p_changes, precision=0.005)
