@@ -34,7 +34,7 @@ Labels = Mapping[str, list[str]]
 # Scalars are summarised in groups of about this many draws. On the host a group should fit in a
 # core's cache. An accelerator is used if there is a whole group of its own size, which repays the
 # compilation.
-_HOST_GROUP, _ACCELERATOR_GROUP = 2**15, 2**24
+_HOST_GROUP, _ACCELERATOR_GROUP = 2**14, 2**24
 _ESTIMATES = ("mean", "sd", *QUANTILES, "hpd_low", "hpd_high")
 # With fewer draws per chain than this, an undefined diagnostic is blamed on the length of the run,
 # and otherwise on values that are not finite.

@@ -23,7 +23,7 @@ from cpjax.data.times import Floats
 from cpjax.numerics.arrays import namespace
 
 # Up to this many lags, direct sums of products cost less than a Fourier transform of all lags.
-_DIRECT_LAGS = 64
+_DIRECT_LAGS = 32
 # The tail ESS is defined at the quantiles with this probability in each tail.
 _TAIL = 0.05
 # Each half of a split chain needs two draws to have a variance.
