@@ -30,8 +30,8 @@ _TOP = 64
 # this. By chance that happens about once in a whole series.
 _MIN_ODDS = 0.1
 # The edges for an interval that holds a change, as fractions of it, and the order of their need.
-_EDGES = np.arange(-2, 11) / 8
-_EDGE_ORDER = np.gcd(np.arange(-2, 11), 4)
+_EDGES = np.arange(-1, 6) / 4
+_EDGE_ORDER = np.gcd(np.arange(-1, 6), 2)
 
 
 class Tree(NamedTuple):

@@ -122,9 +122,10 @@ class Grid(NamedTuple):
         """The width of each cell in time."""
         return self.times[:, -1] - self.times[:, 0]
 
-    def subcell_at(self, time: Array) -> Array:
-        """Return the index, among all subcells, of the one that holds a time inside the window."""
-        return jnp.maximum(count_at_most(self.times[:, :-1].ravel(), time) - 1, 0)
+    def subcell_at(self, time: Array) -> tuple[Array, Array]:
+        """Return the cell that holds a time inside the window, and the subcell within that."""
+        cell = jnp.maximum(count_at_most(self.times[:, 0], time) - 1, 0)
+        return cell, jnp.maximum(count_at_most(self.times, time, cell) - 1, 0)
 
     def refined(
         self,

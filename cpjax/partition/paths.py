@@ -1,6 +1,6 @@
 """Drawing consecutive segments from the table, and weighing them against the exact posterior.
 
-A *path* runs from one fixed time to another: over the whole window, or between two changes that
+A *path* runs from one fixed time to another: over the whole series, or between two changes that
 stay. It is drawn in this order:
 
 1. The places of its changes, by the table's Markov chain. Each gives a cell and a time.
@@ -22,7 +22,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from cpjax.kernels.partition import Partition
-from cpjax.numerics.arrays import get_row, log, materialize, set_row, take
+from cpjax.likelihoods.point_process import Cut
+from cpjax.numerics.arrays import count_within, get_row, log, materialize, select, set_row, take
 from cpjax.numerics.ragged import ragged_loop
 from cpjax.numerics.random import subkey
 from cpjax.partition.coordinates import Coordinates, as_vector, by_name, shape_of
@@ -113,85 +114,93 @@ def sum_log_density(
     return expanded + sum_ranges(target, coordinates, shared, ranges)
 
 
-def _with_sums(
-    target: PartitionTarget,
-    table: Table,
-    segments: Segments,
-    shared: Coordinates,
-    start: Array,
-    count: Array,
+def with_sums(
+    target: PartitionTarget, table: Table, segments: Segments, shared: Coordinates, count: Array
 ) -> Segments:
-    """Add the sum of any `log_density` to each of the first `count` segments after `start`."""
+    """Add the sum of any `log_density` to each of the first `count` segments."""
     if target.likelihood.log_density is None:
         return segments
-    # A path that is already impossible is not worth summing. Its weights are then not finite.
-    is_possible = jnp.sum(segments.log_weights) > -jnp.inf
     is_used = jnp.arange(len(segments.log_weights)) < count
-    times = jnp.append(start, jnp.where(is_used & is_possible, segments.stops.time, start))
-    sums = sum_log_density(target, table, segments.coordinates, shared, lax.cummax(times))
-    log_weights = jnp.where(is_possible | ~is_used, segments.log_weights, -jnp.inf)
+    times = lax.cummax(jnp.append(0.0, jnp.where(is_used, segments.stops.time, 0.0)))
+    sums = sum_log_density(target, table, segments.coordinates, shared, times)
     return segments._replace(
-        log_weights=log_weights + target.weigh(sums),
+        log_weights=segments.log_weights + target.weigh(sums),
         log_likelihoods=segments.log_likelihoods + sums,
     )
 
 
-def draw_path(
+def draw_segment(
     target: PartitionTarget,
     table: Table,
     rng_key: Array,
     shared: Coordinates,
-    ends: tuple[Change, Change],
-    limit: Array,
-    num_slots: int,
-) -> tuple[Segments, Array]:
-    """Draw the segments between two `ends`, with changes only before the place `limit`.
+    slot: ArrayLike,
+    cell: Array,
+    stop: Change,
+    segment: Segment,
+) -> Segments:
+    """Draw and weigh the parameters of a path's segment number `slot`, which starts in a `cell`.
 
-    Returns the segments, and the number of changes. The padding stops at the second end, and has
-    zeros elsewhere. If the changes would not fit, their number is `num_slots`.
+    The result is one row, without the sum of any `log_density`.
     """
-    (first, last), node = ends, table.shared.node_at(as_vector(shared, target.shared_priors))
-    places, count = table.walk(subkey(rng_key, 0), node, first.cell, limit, num_slots)
+    node = table.shared.node_at(as_vector(shared, target.shared_priors))
+    free, log_proposal = jnp.zeros(0), 0.0
+    if (proposal := table.proposal(node, cell, stop.cell)) is not None:
+        free, log_proposal = proposal.draw(subkey(rng_key, 0))
+        free += _shift(target, table, free, cell, stop.cell)
+    conditional = target.collapse(free, shared, segment, jnp.zeros(()))
+    assert conditional.try_sample is not None
+    conjugates, succeeded = conditional.try_sample(subkey(rng_key, 1))
+    coordinates = jax.tree.map(materialize, by_name(free, target.free_priors) | conjugates)
+
+    density = table.p_step(node, slot, cell, stop.cell) / stop.slope
+    log_weight = _log_weight(target, segment, conditional, density, log_proposal)
+    log_likelihood = target.segment_term(target.values(coordinates | shared), segment)
+    return Segments(stop, coordinates, jnp.where(succeeded, log_weight, -jnp.inf), log_likelihood)
+
+
+def draw_path(
+    target: PartitionTarget, table: Table, rng_key: Array, shared: Coordinates
+) -> tuple[Segments, Array]:
+    """Draw the segments of a whole partition, and return them with the number of changes.
+
+    The padding stops at the end of the window, and has zeros elsewhere. If the changes would not
+    fit, their number is one more than the cap.
+    """
+    (first, last), size = window_ends(target, table), target.max_changes + 1
+    node = table.shared.node_at(as_vector(shared, target.shared_priors))
+    places, count = table.walk(subkey(rng_key, 0), node, first.cell, last.cell, size)
+    at_last = target.locate(last.time).num_before
 
     def add_segment(slot: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
         start, cell, segments = carry
         key, place = subkey(rng_key, slot + 1), jnp.where(slot < count, get_row(places, slot), 0.0)
-        time, slope = table.time_at(place)
-        drawn = Change(time, place.astype(jnp.int32), slope)
-        change = Change(*(jnp.where(slot < count, *pair) for pair in zip(drawn, last, strict=True)))
-        stop = target.locate(change.time)
+        time, slope, bounds = table.time_at(place)
+        drawn = (Change(time, place.astype(jnp.int32), slope), bounds)
+        change, bounds = select(slot < count, drawn, (last, (at_last, at_last)))
+        time = target.changes.snap(change.time)
+        stop = Cut(time, count_within(target.series.times, time, *bounds))
         segment = target.series.between(start, stop)
-
-        free, log_proposal = jnp.zeros(0), 0.0
-        if (proposal := table.proposal(node, cell, change.cell)) is not None:
-            free, log_proposal = proposal.draw(subkey(key, 0))
-            free += _shift(target, table, free, cell, change.cell)
-        conditional = target.collapse(free, shared, segment, jnp.zeros(()))
-        assert conditional.try_sample is not None
-        conjugates, succeeded = conditional.try_sample(subkey(key, 1))
-        coordinates = jax.tree.map(materialize, by_name(free, target.free_priors) | conjugates)
-
-        density = table.p_step(node, slot, cell, change.cell) / change.slope
-        log_weight = _log_weight(target, segment, conditional, density, log_proposal)
-        log_likelihood = target.segment_term(target.values(coordinates | shared), segment)
-        rest = (coordinates, jnp.where(succeeded, log_weight, -jnp.inf), log_likelihood)
-        row = Segments(change, *jax.tree.map(lambda x: jnp.where(slot <= count, x, 0.0), rest))
+        row = draw_segment(target, table, key, shared, slot, cell, change, segment)
+        row = Segments(change, *jax.tree.map(lambda x: jnp.where(slot <= count, x, 0.0), row[1:]))
         return stop, jnp.where(slot < count, change.cell, cell), set_row(segments, slot, row)
 
-    zeros = jnp.zeros(num_slots)
+    zeros = jnp.zeros(size)
     empty = Segments(
-        Change(*(jnp.full(num_slots, x) for x in last)),
-        {name: jnp.zeros((num_slots, *shape_of(prior))) for name, prior in target.priors.items()},
+        Change(*(jnp.full(size, x) for x in last)),
+        {name: jnp.zeros((size, *shape_of(prior))) for name, prior in target.priors.items()},
         zeros,
         zeros,
     )
-    turns = jnp.where(count < num_slots, count + 1, 0)
+    turns = jnp.where(count < size, count + 1, 0)
     segments = ragged_loop(turns, add_segment, (target.locate(first.time), first.cell, empty))[-1]
-    return _with_sums(target, table, segments, shared, first.time, turns), count
+    # A path that is already impossible is not worth summing.
+    is_possible = jnp.sum(segments.log_weights) > -jnp.inf
+    return with_sums(target, table, segments, shared, is_possible * turns), count
 
 
 def weigh_path(target: PartitionTarget, table: Table, position: Partition[Any]) -> Segments:
-    """Return the segments of any position, as `draw_path` would over the whole window."""
+    """Return the segments of any position, as `draw_path` would."""
     shared, slots = position.shared, jnp.arange(target.max_changes + 1, dtype=jnp.int32)
     node, times = table.shared.node_at(as_vector(shared, target.shared_priors)), position.boundaries
     places, slopes = table.place_at(times[1:])
@@ -214,7 +223,7 @@ def weigh_path(target: PartitionTarget, table: Table, position: Partition[Any]) 
     terms = target.map_segments(weigh, position, slots, cells, stops)
     terms = (jnp.where(position.is_segment, x, 0.0) for x in terms)
     segments = Segments(stops, target.from_params(position.params), *terms)
-    return _with_sums(target, table, segments, shared, jnp.zeros(()), position.num_changes + 1)
+    return with_sums(target, table, segments, shared, position.num_changes + 1)
 
 
 def as_position(

@@ -413,7 +413,7 @@ def _expand(target: PartitionTarget, table: Table) -> Expansions:
     boundaries = drawn.boundaries[jnp.argmin(drawn.num_changes)]
     cells = jnp.where(
         boundaries < target.end,
-        table.grid.subcell_at(boundaries) // table.grid.subcells,
+        table.grid.subcell_at(boundaries)[0],
         table.grid.end,
     )
     starts = jnp.where(cells[:-1] < table.grid.end, cells[:-1], 0).at[0].set(0)
@@ -445,6 +445,7 @@ def _table(target: PartitionTarget, found: Round) -> Table:
         grid=grid,
         fractions=jnp.cumsum(probabilities, axis=1),
         slopes=jnp.nan_to_num(widths / probabilities),
+        num_before=target.locate(grid.times).num_before,
         ticks=map_stacked(lax.map, ticks, (found.log_entries, found.log_odds)),
         proposals=found.proposals,
         shared=SharedProposal.of(found.axes, found.log_values, found.across),

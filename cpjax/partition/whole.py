@@ -15,7 +15,7 @@ from cpjax.kernels.independent import independence
 from cpjax.kernels.partition import Partition
 from cpjax.numerics.random import subkey
 from cpjax.partition.coordinates import as_vector, by_name
-from cpjax.partition.paths import Segments, as_position, draw_path, weigh_path, window_ends
+from cpjax.partition.paths import Segments, as_position, draw_path, weigh_path
 from cpjax.partition.table import Table
 from cpjax.partition.target import PartitionTarget
 
@@ -44,10 +44,8 @@ def propose(
 ) -> tuple[Partition[Any], Array, dict[str, Array]]:
     """Draw a position, and return it with its log importance weight and its log likelihood."""
     point, log_proposal = table.shared.draw(subkey(rng_key, 0))
-    shared, ends = by_name(point, target.shared_priors), window_ends(target, table)
-    segments, count = draw_path(
-        target, table, subkey(rng_key, 1), shared, ends, table.grid.end, target.max_changes + 1
-    )
+    shared = by_name(point, target.shared_priors)
+    segments, count = draw_path(target, table, subkey(rng_key, 1), shared)
     position = as_position(target, segments, count, shared)
     return position, *_weigh(target, position, segments, count, log_proposal)
 

@@ -12,31 +12,35 @@ decision then puts in the true prior on the count, and any `log_correction`, as 
 acceptance (Christen and Fox 2005).
 """
 
-# There is a window for this many of the changes that a position can hold.
+import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from cpjax.kernels.base import Info, Kernel, accept, stateless
 from cpjax.kernels.info import MoveInfo
 from cpjax.kernels.partition import Partition
+from cpjax.likelihoods.point_process import Cut
 from cpjax.numerics.arrays import count_at_most, log, select, take, take_row
 from cpjax.numerics.random import subkey, uniform, uniform_array, uniforms
-from cpjax.partition.coordinates import as_vector, by_name
+from cpjax.partition.coordinates import Coordinates, as_vector, by_name
 from cpjax.partition.paths import (
     Change,
     Segments,
     as_position,
-    draw_path,
+    draw_segment,
     sum_log_density,
     weigh_path,
     window_ends,
+    with_sums,
 )
 from cpjax.partition.table import Table
 from cpjax.partition.target import PartitionTarget
 
+# There is a window for this many of the changes that a position can hold.
 _CHANGES_PER_WINDOW = 10
 # A window is redrawn only if it has at most this many segments, both before and after.
 _SLOTS = 2 * _CHANGES_PER_WINDOW + 4
@@ -76,10 +80,61 @@ def _window_limits(table: Table, rng_key: Array, count: int) -> Array:
     return lax.cummax(low + (high - low) * uniform_array(subkey(rng_key, 0), low.shape))
 
 
+def _laid_out(sizes: Array, length: int) -> tuple[Array, Array]:
+    """For consecutive runs of these sizes, give each of `length` rows its run and its place in it.
+
+    The rows beyond them all extend the last run.
+    """
+    stops, rows = jnp.cumsum(sizes, dtype=jnp.int32), jnp.arange(length, dtype=jnp.int32)
+    runs = count_at_most(stops, rows)
+    return runs, rows - take(stops - sizes, runs)
+
+
+def _run_sums(values: Array, firsts: Array, sizes: Array) -> Array:
+    """Add up runs of at most `_SLOTS` values."""
+    offsets = np.arange(_SLOTS, dtype=np.int32)[:, None]
+    each = take(values, jnp.minimum(firsts + offsets, len(values) - 1))
+    return jnp.sum(each, axis=0, where=offsets < sizes)
+
+
+def _draw_paths(
+    target: PartitionTarget,
+    table: Table,
+    rng_key: Array,
+    shared: Coordinates,
+    places: Array,
+    sizes: Array,
+    anchors: Change,
+    length: int,
+) -> Segments:
+    """Draw the segments of all the windows' paths at once, one after another in `length` rows.
+
+    Each window's path has a size in segments, the `places` of its changes, and the anchor at which
+    it ends.
+    """
+    windows, slots = _laid_out(sizes, length)
+    is_drawn = slots < take(sizes, windows) - 1
+    own = jnp.where(is_drawn, take(places, windows, jnp.minimum(slots, _SLOTS - 1)), 0.0)
+    times, slopes, _ = table.time_at(own)
+    drawn = Change(times, own.astype(jnp.int32), slopes)
+    stops = select(is_drawn, drawn, Change(*(take(x, windows) for x in anchors)))
+    cells = jnp.minimum(jnp.append(jnp.int32(0), stops.cell[:-1]), table.grid.end - 1)
+    cuts = target.ends(jnp.append(0.0, stops.time))
+
+    def draw(row: Array, cell: Array, stop: Change, cuts: tuple[Cut, Cut]) -> Segments:
+        segment = target.series.between(*cuts)
+        return draw_segment(target, table, subkey(rng_key, row), shared, 0, cell, stop, segment)
+
+    found = jax.vmap(draw)(jnp.arange(length), cells, stops, cuts)
+    return with_sums(target, table, found, shared, jnp.sum(sizes))
+
+
 def redraw_windows(target: PartitionTarget, table: Table) -> Kernel:
     """Build the kernel that redraws all but a few of the changes, given the shared parameters."""
     size, (origin, end) = target.max_changes + 1, window_ends(target, table)
     num_windows = target.max_changes // _CHANGES_PER_WINDOW + 2
+    # The paths that are proposed may together pass the cap by this much.
+    room = size + 2 * math.isqrt(size)
 
     def as_state(position: Partition[Any], segments: Segments) -> WindowState:
         total = jnp.sum(segments.log_likelihoods) + target.correction_term(position)
@@ -104,65 +159,57 @@ def redraw_windows(target: PartitionTarget, table: Table) -> Kernel:
         anchors = jnp.minimum(count_at_most(changes.time, times), count + 1)
         firsts, lasts = jnp.append(jnp.int32(0), anchors), jnp.append(anchors, count + 1)
 
-        def redraw(number: Array, first: Array, last: Array, limit: Array) -> tuple[Any, ...]:
-            key, held = subkey(rng_key, number + 1), last - first - 1
-            ends = tuple(Change(*(take(x, index) for x in changes)) for index in (first, last))
-            is_proposed = (held >= 0) & (held < _SLOTS)
-            stop_at = jnp.where(is_proposed, limit, 0.0)
-            new, drawn = draw_path(target, table, key, shared, ends, stop_at, _SLOTS)  # pyright: ignore
+        old_sizes = lasts - firsts
+        starts, anchors = (Change(*(take(x, at) for x in changes)) for at in (firsts, lasts))
 
-            def closing(cell: Array) -> Array:
-                """The factor that turns the weight of the last step into that of leaving."""
-                return table.p_step(node, 0, cell, ends[1].cell) / table.p_beyond(node, cell, limit)
+        def walk(number: Array, cell: Array, limit: Array) -> tuple[Array, Array]:
+            return table.walk(subkey(subkey(rng_key, 1), number), node, cell, limit, _SLOTS)
 
-            slots = jnp.minimum(first + jnp.arange(_SLOTS, dtype=jnp.int32), size - 1)
-            before = jnp.sum(take(old.log_weights, slots), where=jnp.arange(_SLOTS) <= held)
-            new_cell = jnp.where(drawn > 0, new.stops.cell[drawn - 1], ends[0].cell)
-            old_cell = take(changes.cell, jnp.maximum(last - 1, 0))
-            after = jnp.sum(new.log_weights) + (drawn - held) * log_odds
-            after += log(closing(new_cell) / closing(old_cell))
-            is_possible = is_proposed & (drawn < _SLOTS) & (after != -jnp.inf)
-            is_accepted, info = accept(
-                uniform(key), jnp.where(is_possible, after - before, -jnp.inf)
+        is_proposed = (old_sizes > 0) & (old_sizes <= _SLOTS)
+        numbers, stop_at = jnp.arange(num_windows), jnp.where(is_proposed, limits, 0.0)
+        places, drawn = jax.vmap(walk)(numbers, starts.cell, stop_at)
+        is_possible = is_proposed & (drawn < _SLOTS)
+        new_sizes = jnp.where(is_possible, drawn + 1, jnp.minimum(old_sizes, 1))
+        new_firsts = jnp.cumsum(new_sizes, dtype=jnp.int32) - new_sizes
+        paths = (places, new_sizes, anchors, room)
+        new = _draw_paths(target, table, subkey(rng_key, 2), shared, *paths)
+
+        def log_weights(segments: Segments, firsts: Array, sizes: Array) -> Array:
+            """Each path's weight, in which its last step has the probability of leaving."""
+            before = jnp.clip(firsts + sizes - 2, 0, len(segments.log_weights) - 1)
+            cells = jnp.where(sizes > 1, take(segments.stops.cell, before), starts.cell)
+            closing = table.p_step(node, 0, cells, anchors.cell) / table.p_beyond(
+                node, cells, limits
             )
-            return (
-                new,
-                is_accepted,
-                jnp.where(is_accepted, drawn, held) + 1,
-                info.only_if(is_proposed),
-            )
+            return _run_sums(segments.log_weights, firsts, sizes) + sizes * log_odds + log(closing)
 
-        numbers = jnp.arange(num_windows, dtype=jnp.int32)
-        new, is_accepted, sizes, info = jax.vmap(redraw)(numbers, firsts, lasts, limits)
+        after, before = log_weights(new, new_firsts, new_sizes), log_weights(old, firsts, old_sizes)
+        log_ratios = jnp.where(is_possible & (after != -jnp.inf), after - before, -jnp.inf)
+        levels = uniform_array(subkey(rng_key, 3), log_ratios.shape)
+        is_accepted, info = jax.vmap(accept)(levels, log_ratios)
 
-        # Each slot of the result takes a row from the old segments, or from its window's new ones.
-        stops, slots = jnp.cumsum(sizes, dtype=jnp.int32), jnp.arange(size, dtype=jnp.int32)
-        window = count_at_most(stops, slots)
-        offset, is_used = slots - take(stops - sizes, window), slots < stops[-1]
-        is_new = take(is_accepted, window) & is_used
-        old_rows = jnp.where(is_used, take(firsts, window) + offset, count)
-
-        def merge(old: Array, new: Array) -> Array:
-            drawn = take_row(new, window, jnp.minimum(offset, _SLOTS - 1))
-            return jax.vmap(jnp.where)(
-                is_new, drawn, take_row(old, jnp.minimum(old_rows, size - 1))
-            )
-
-        merged = jax.tree.map(merge, old, new)
-        rest = jax.tree.map(
-            lambda x: jax.vmap(jnp.where, (0, 0, None))(is_used, x, 0.0), merged[1:]
-        )
-        merged = Segments(merged.stops, *rest)
-        moved = as_state(as_position(target, merged, stops[-1] - 1, shared), merged)
+        # Each slot of the result takes a row from the old segments or from the new ones.
+        sizes = jnp.where(is_accepted, new_sizes, old_sizes)
+        (windows, offsets), total = _laid_out(sizes, size), jnp.sum(sizes)
+        rows = take(jnp.where(is_accepted, size + new_firsts, firsts), windows) + offsets
+        is_used = jnp.arange(size) < total
+        rows = jnp.minimum(rows, size + room - 1)
+        merged = jax.tree.map(lambda *both: take_row(jnp.concatenate(both), rows), old, new)
+        padding = Segments(end, *jax.tree.map(lambda _: 0.0, merged[1:]))
+        merged = jax.vmap(select, (0, 0, None))(is_used, merged, padding)
+        moved = as_state(as_position(target, merged, total - 1, shared), merged)
 
         def log_rest(position: Partition[Any], count: Array) -> Array:
             of_count = target.changes.log_count_weight(count) - count * log_odds
             return of_count + target.weigh(target.correction_term(position))
 
-        after = log_rest(moved.position, stops[-1] - 1)
+        # The move back would propose the paths that are left over, so those must fit too.
+        fits = jnp.maximum(jnp.sum(new_sizes), jnp.sum(new_sizes + old_sizes) - total) <= room
+        after = jnp.where(fits, log_rest(moved.position, total - 1), -jnp.inf)
         log_ratio = jnp.where(after == -jnp.inf, after, after - log_rest(position, count))
         is_kept, of_count = accept(uniform(rng_key), log_ratio)
-        infos = {"window": MoveInfo(*map(jnp.sum, info)), "count": of_count}
+        is_counted = is_proposed & (new_firsts + new_sizes <= room)
+        infos = {"window": MoveInfo(*map(jnp.sum, info.only_if(is_counted))), "count": of_count}
         return select(is_kept, moved, state), infos
 
     return Kernel(init, step)
