@@ -137,7 +137,8 @@ def forward(log_entries: Array, messages: Messages, end: Array) -> Marginals:
         visits = next_layer(arrivals[:, 0]) + ((site == 0) & (layers == 0))
         visits += next_layer(visits * transitions[:, 0])
         flows = visits[:, None] * transitions[:, 1:]
-        total = jnp.sum(flows, axis=0)
+        # A far neighbour is spread over more cells than a near one, which the root allows for.
+        total = jnp.sum(flows, axis=0) * np.sqrt(np.arange(1, band, dtype=np.float32))
         following = site + 1 + jnp.argmax(total).astype(jnp.int32)
         own = Marginals(jnp.sum(visits, dtype=float) - (site == 0), previous[0], following)
         # The arrays hold the band ahead of the next site, so they move along by one.

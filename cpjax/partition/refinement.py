@@ -61,9 +61,10 @@ _SHORT = 257
 # A grid has space for some spare cells, and more for each change that the cap allows. Cells are
 # rationed so that the band spans at least this many expected changes, and a longer segment is then
 # very improbable.
-_SPARE_CELLS, _CELLS_PER_CHANGE, _CHANGES_PER_BAND = 64, 16, 6
-# A cell's profile alters its weight by no more than this many nats.
-_MAX_LOG_CORRECTION = 4.0
+_SPARE_CELLS, _CELLS_PER_CHANGE, _CHANGES_PER_BAND = 16, 20, 6
+# A cell's profile alters its weight within these limits, in nats. Too low a weight can trap a
+# chain, whereas too high a one only wastes proposals.
+_MIN_LOG_CORRECTION, _MAX_LOG_CORRECTION = -0.5, 4.0
 # A change with unusual neighbours does not follow its cell's profile. So about this fraction of the
 # paths ignore one profile, and a quarter as many take one step that the table finds improbable.
 _DEFENSIVE = 0.1
@@ -172,7 +173,7 @@ class Round(NamedTuple):
     def log_corrections(self) -> Array:
         """The log factor by which each cell's profile corrects its weight."""
         logs = logsumexp(self.log_subcell_masses, axis=1)
-        return jnp.clip(logs, -_MAX_LOG_CORRECTION, _MAX_LOG_CORRECTION)
+        return jnp.clip(logs, _MIN_LOG_CORRECTION, _MAX_LOG_CORRECTION)
 
 
 def make_table(target: PartitionTarget, resolution: Resolution | None = None) -> Table:
