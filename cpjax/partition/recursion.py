@@ -134,13 +134,16 @@ def forward(log_entries: Array, messages: Messages, end: Array) -> Marginals:
     def leave_site(site: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
         (arrivals, best, previous), found = carry
         transitions = messages.transitions(get_row(log_entries, site), site)
-        visits = next_layer(arrivals[:, 0]) + ((site == 0) & (layers == 0))
-        visits += next_layer(visits * transitions[:, 0])
-        flows = visits[:, None] * transitions[:, 1:]
+        going = jnp.clip(jnp.sum(transitions[:, 1:], axis=1), 1e-30, 1.0)
+        firsts = next_layer(arrivals[:, 0]) + ((site == 0) & (layers == 0))
+        seconds = next_layer(firsts * (1 - going))
+        flows = (firsts + seconds / going)[:, None] * transitions[:, 1:]
         # A far neighbour is spread over more cells than a near one, which the root allows for.
         total = jnp.sum(flows, axis=0) * np.sqrt(np.arange(1, band, dtype=np.float32))
         following = site + 1 + jnp.argmax(total).astype(jnp.int32)
-        own = Marginals(jnp.sum(visits, dtype=float) - (site == 0), previous[0], following)
+        own = Marginals(
+            jnp.sum(firsts + seconds, dtype=float) - (site == 0), previous[0], following
+        )
         # The arrays hold the band ahead of the next site, so they move along by one.
         ahead = (
             jnp.pad(arrivals[:, 1:] + flows, ((0, 0), (0, 1))),

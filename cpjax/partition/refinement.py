@@ -277,10 +277,12 @@ def _sum_partitions(
         wanted = jnp.where(mean > highest + 0.3, -jnp.inf, wanted)
         low, high = select(wanted > log_odds, (log_odds, high), (low, log_odds))
         middle = jnp.sinh((jnp.arcsinh(low) + jnp.arcsinh(high)) / 2)
-        is_done = (jnp.abs(wanted - log_odds) < 0.05) | (high - low < 0.05 + 1e-12 * jnp.abs(low))
+        is_near = jnp.abs(wanted - log_odds) < 0.05
+        is_done = is_near | (high - low < 0.05 + 1e-12 * jnp.abs(low))
         log_evidence = messages.log_evidence + weights[count] - count * log_odds
         following = jnp.where((wanted > low) & (wanted < high), wanted, middle)
-        return following, low, high, is_done, (log_evidence, marginals, log_odds)
+        found = (log_evidence, marginals, jnp.where(is_near, wanted, log_odds))
+        return following, low, high, is_done, found
 
     shapes = jax.eval_shape(run, log_odds)[1]
     empty = (log_odds, jax.tree.map(jnp.zeros_like, shapes), log_odds)
@@ -307,7 +309,7 @@ def _tabulate(
 
     nodes = nodes_on(axes)
     points = jnp.concatenate([nodes, probes_off(axes)])
-    found = map_stacked(lax.map, at_node, (points, jnp.resize(log_odds, len(points))))
+    found = map_stacked(lax.map, at_node, (points, jnp.resize(log_odds, (len(points),))))
     log_entries, proposals, log_odds, log_values, marginals = jax.tree.map(
         lambda x: x[: len(nodes)], found
     )
@@ -397,8 +399,9 @@ def _finer_grid(
     (ranks, gains), (first, last) = grid.splits(target, log_densities), around(_CHANGES_PER_BAND)
     wanted = jnp.cumsum(jnp.sum(gains > resolution.tolerance, axis=1))
     allowed = (resolution.band - BLOCK - (last - first)) / (wanted[last] - wanted[first] + 1)
-    # A gain falls with about the cube of a cell's width.
-    gains *= jnp.clip(allowed, 0.0, 1.0)[:, None] ** 3
+    # A gain falls with about the cube of a cell's width. A cell that holds more than one change is
+    # never rationed.
+    gains *= jnp.where(found.masses > 1, 1.0, jnp.clip(allowed, 0.0, 1.0) ** 3)[:, None]
     first, last = around(_CHANGES_PER_BAND / 2)
     is_crowded = (last - first >= resolution.band) & (jnp.arange(len(first)) < grid.end)
     finer = grid.refined(target, Candidates(ranks, gains), resolution.tolerance, is_crowded)

@@ -147,19 +147,22 @@ def draw(
 
     def call(number: Array, carry: tuple[Moving, Drawn]) -> tuple[Moving, Drawn]:
         now, drawn = carry
-        last, *records, moves, _ = step(given(now), chains, now.states, chunk_of(number))
+        last, stored, statistics, moves, _ = step(given(now), chains, now.states, chunk_of(number))
         now = now._replace(states=last)
         if windows and builder.adapts:
             now = lax.cond(number < 0, partial(retune, number, moves), lambda same: same, now)
         offset = per_call * jnp.maximum(number, 0)
         write = partial(lax.dynamic_update_slice_in_dim, start_index=offset, axis=1)
         moves = jax.tree.map(lambda x, new: x + jnp.where(number < 0, 0, new), drawn.moves, moves)
-        return now, Drawn(*jax.tree.map(write, list(drawn[:2]), records), moves)
+        stored, statistics = jax.tree.map(write, drawn[:2], (stored, statistics))
+        return now, Drawn(stored, statistics, moves)
 
     def buffer(x: Any) -> Array:
         return jnp.zeros((len(x), sizes.draws + -sizes.draws % per_call, *x.shape[2:]), x.dtype)
 
-    empty = Drawn(*jax.tree.map(buffer, like[1:3]), jax.tree.map(jnp.zeros_like, like.moves))
+    empty = Drawn._make(
+        [*jax.tree.map(buffer, like[1:3]), jax.tree.map(jnp.zeros_like, like.moves)]
+    )
     calls = jnp.where(done == 0, -len(windows), 0), (goal - done + per_call - 1) // per_call
     last, drawn = lax.fori_loop(*calls, call, (first, empty))
-    return last, Drawn(*jax.tree.map(lambda x: x[:, : sizes.draws], drawn[:2]), drawn.moves)
+    return last, Drawn._make([*jax.tree.map(lambda x: x[:, : sizes.draws], drawn[:2]), drawn.moves])

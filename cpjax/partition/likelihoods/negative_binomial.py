@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
+from numpy.typing import NDArray
 
 from cpjax.data import Counts, Events, Fleet
 from cpjax.data.times import Floats
@@ -66,7 +67,7 @@ def _with_tally(series: Series, distinct: Any, frequencies: Any) -> Series:
     return series._replace(constants=series.constants | tally)
 
 
-def _tally(counts: Floats) -> tuple[Floats, Floats]:
+def _tally(counts: Floats) -> tuple[Floats, NDArray[Any]]:
     """Return a few values and weights, over which a smooth function sums as over the counts.
 
     They are the distinct counts and their frequencies. If those are many, the large ones are shared
