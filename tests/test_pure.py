@@ -142,6 +142,18 @@ def test_a_bad_call_is_refused_by_name(call, message):
         call()
 
 
+@pytest.mark.parametrize("name", cpjax.models.MODELS)
+def test_every_prior_of_every_model_may_be_traced(name):
+    data = cpjax.load((model := cpjax.models.MODELS[name]).example)
+    settings = model.settings(data, "default").items()
+    priors = {key: x for key, x in settings if key.endswith("_prior") and type(x) in (float, tuple)}
+    with jax.enable_x64(True):
+        traced = jax.jit(lambda own: cpjax.posterior(name, data, **own))(priors)
+    plain = cpjax.posterior(name, data, **priors)
+    for one, other in zip(*map(jax.tree.leaves, (traced, plain)), strict=True):
+        np.testing.assert_allclose(one, other, rtol=1e-12)
+
+
 def test_a_trace_in_single_precision_is_refused():
     target = cpjax.posterior("segments", EVENTS)
     with jax.enable_x64(False), pytest.raises(InputError, match="needs float64"):

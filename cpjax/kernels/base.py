@@ -233,7 +233,7 @@ class WarmupWindow(NamedTuple):
     moves: Info
     positions: PyTree = None
 
-    def acceptance(self, move: str) -> Any:
+    def acceptance(self, move: str) -> float:
         """Compute a move's acceptance rate in this window, pooled over all chains.
 
         Parameters
@@ -249,7 +249,7 @@ class WarmupWindow(NamedTuple):
         proposed, accepted = (count.sum() for count in self.moves[move][:2])
         with np.errstate(invalid="ignore"):
             rate = accepted / proposed
-        return rate if isinstance(rate, Array) else float(rate)
+        return rate if isinstance(rate, Array) else float(rate)  # pyright: ignore
 
 
 def _nothing_to_prepare(_target: Any) -> None:
@@ -311,8 +311,9 @@ class KernelBuilder:
         of about ten steps each.
     constant_tuning
         Values that warm-up tries first, in place of those in `tuning`. For as long as `adapt` keeps
-        them, `build` gets them as Python numbers, and so can leave out moves that would only slow
-        compilation. A copy of the builder with another `tuning`, `adapt` or `warm_up` drops them.
+        them in a fit, `build` gets them as Python numbers, and so can leave out moves that would
+        only slow compilation. A copy of the builder with another `tuning`, `adapt` or `warm_up`
+        drops them.
     warm_up
         `(target, prepared, tuning, rng_key, positions, num_steps) -> (states, tuning)`, a warm-up
         of all chains together that is compiled and run in place of the windows. `num_steps` is a

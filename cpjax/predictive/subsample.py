@@ -18,8 +18,9 @@ chains of 1,000 draws of a scalar have shape ``(4, 1000)``.
 NUM_DRAWS = 2000
 
 # A report uses at most this many draws. If they are independent, they give a probability to within
-# about 0.001, so more would cost time and hardly change a printed digit.
-_MAX_REPORTED = 2**18
+# about 0.001, so more would cost time and hardly change a printed digit. It uses fewer,
+# down to a subsample, if one quantity would otherwise have more than this many values.
+_MAX_REPORTED, _MAX_REPORTED_VALUES = 2**18, 2**23
 # Where each draw needs a large array, the draws are cut to keep all the arrays within this many
 # values (32 MB). But they are never cut below the minimum, which a 95% band needs.
 _MAX_VALUES, _MIN_DRAWS = 4_000_000, 100
@@ -50,9 +51,11 @@ def subsample(draws: Mapping[str, NDArray[Any]], count: int = NUM_DRAWS) -> Subs
 def thinned(draws: Draws) -> Draws:
     """Return the draws as they are, or thinned into one chain if a report needs far fewer."""
     num_chains, num_draws = next(iter(draws.values())).shape[:2]
-    if num_chains * num_draws <= _MAX_REPORTED:
+    widest = max(1, *(values[:1, :1].size for values in draws.values()))
+    count = int(np.clip(_MAX_REPORTED_VALUES // widest, NUM_DRAWS, _MAX_REPORTED))
+    if num_chains * num_draws <= count:
         return draws
-    return {name: values[None] for name, values in subsample(draws, _MAX_REPORTED).items()}
+    return {name: values[None] for name, values in subsample(draws, count).items()}
 
 
 def draws_for(size: int) -> int:

@@ -14,6 +14,7 @@ from cpjax.checks.replicates import draw_problem
 from cpjax.models import ANALYSES, MODELS
 from cpjax.sampling import programs
 from cpjax.sampling.specification import spec_of
+from cpjax.sampling.states import start
 from tests.support import by_tier
 
 each_analysis = pytest.mark.parametrize("model", ANALYSES.values(), ids=ANALYSES)
@@ -60,7 +61,7 @@ def test_a_kernel_lowers_for_cuda_with_its_data_as_arguments(name):
     target = model.target(data, model.settings(data))
     prepared = jax.eval_shape(builder.prepare, target)
     problem, chains = programs.Problem(target, prepared, dict(builder.tuning), 0), np.arange(4)
-    states = jax.eval_shape(partial(programs.start, builder), problem, chains).states
+    states = jax.eval_shape(partial(start, builder), problem, chains).states
     traced = jax.jit(partial(programs.advance, builder, programs.Stored())).trace(
         problem, chains, states, programs.Chunk(0, 0, 0)
     )

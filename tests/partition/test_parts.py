@@ -29,19 +29,28 @@ def test_the_recursions_sum_over_every_path_however_far_apart_their_weights(spre
     log_entries, log_weights = spread * generator.normal(size=(6, 4)), generator.normal(size=4)
     log_entries[(np.arange(6)[:, None] + np.arange(4) > end) | (np.arange(4) == 0)] = NEVER
     log_weights = np.append(log_weights, NEVER) if is_counting else 0.7 * np.arange(5)
-    paths = {}
+    paths, widths = {}, generator.normal(size=6)
     for count in range(5):
         for cells in itertools.combinations(range(1, end), count):
             if (spans := np.diff([0, *cells, end])).max() < 4:
-                paths[cells] = log_entries[[0, *cells], spans].sum() + log_weights[count]
+                of_changes = log_weights[count] + widths[list(cells)].sum()
+                paths[cells] = log_entries[[0, *cells], spans].sum() + of_changes
 
     layers = Layers.counting(log_weights[:4]) if is_counting else Layers.single(jnp.array(0.7))
-    messages = jax.jit(backward)(log_entries, layers, end, end)
+    messages = jax.jit(backward)(log_entries, widths, layers, end, end)
     assert messages.log_evidence == pytest.approx(special.logsumexp(list(paths.values())))
     p_paths = special.softmax(list(paths.values()))
     expected = [p_paths @ [cell in path for path in paths] for cell in range(6)]
     masses = jax.jit(forward)(log_entries, messages, jnp.int32(end)).masses
-    np.testing.assert_allclose(masses, expected, atol=1e-9)
+    np.testing.assert_allclose(masses, expected, atol=1e-6)  # They are in single precision.
+
+
+def test_a_cell_that_is_sure_to_hold_two_changes_does_not_hide_the_later_ones():
+    log_entries = np.where(np.arange(3) == 1, 0.0, NEVER) * np.ones((5, 1))
+    log_entries[1, 0] = 40.0
+    messages = backward(log_entries, np.zeros(5), Layers.single(jnp.zeros(())), 4, 4)
+    masses = forward(log_entries, messages, jnp.int32(4)).masses
+    np.testing.assert_allclose(masses, [0, 2, 1, 1, 0], atol=1e-6)
 
 
 @pytest.mark.slow

@@ -12,6 +12,7 @@ from cpjax.kernels.base import KernelBuilder, accept, stateless
 from cpjax.models import Target
 from cpjax.sampling import programs
 from cpjax.sampling.runner import configure_run, sample
+from cpjax.sampling.states import start
 from tests.support import SEGMENTS, run_python, segments_target
 
 
@@ -105,7 +106,7 @@ def test_the_programs_lower_for_cuda_with_no_host_callback(intensity, kernel):
 
     def whole_run(target):
         problem = programs.Problem(target, builder.prepare(target), builder.tuning, 0)
-        states = programs.start(builder, problem, jnp.arange(4)).states
+        states = start(builder, problem, jnp.arange(4)).states
         return programs.advance(
             builder, programs.Stored(), problem, jnp.arange(4), states, programs.Chunk(0, 9, 2)
         )[1]
@@ -180,7 +181,7 @@ def test_an_accelerator_gets_more_chains_and_few_loops_of_unknown_length(monkeyp
     assert configure_run(target, builder, chains=4)["chains"] == 4
 
     def advance(problem, chains):
-        states = jax.eval_shape(lambda: programs.start(builder, problem, chains)).states
+        states = jax.eval_shape(lambda: start(builder, problem, chains)).states
         states = jax.tree.map(jnp.zeros_like, states)
         chunk = programs.Chunk(0, 9, 2)
         return programs.advance(builder, programs.Stored(), problem, chains, states, chunk)

@@ -3,7 +3,6 @@
 In the formulas, lambda_i is the failure rate after i fixes.
 """
 
-import math
 from typing import Any
 
 from cpjax.models.growth import kernels
@@ -91,8 +90,8 @@ def _gaudoin_lavergne_soler(settings: Settings) -> Posterior:
     log_rate, log_rate_variance = settings["log_rate_prior"]
     growth, growth_variance = settings["growth_prior"]
     priors = {
-        "rate": LogNormalPrior(log_rate, math.sqrt(log_rate_variance)),
-        "growth": NormalPrior(growth, math.sqrt(growth_variance)),
+        "rate": LogNormalPrior(log_rate, log_rate_variance**0.5),
+        "growth": NormalPrior(growth, growth_variance**0.5),
         "spread": HalfNormalPrior(settings["spread_prior"]),
     }
     formula = "the one before, times exp(-theta), with theta ~ N(growth, spread^2)"

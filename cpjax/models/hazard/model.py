@@ -22,6 +22,7 @@ from cpjax.models.hazard.kernels import published, tuned
 from cpjax.models.hazard.settings import SCHEMA
 from cpjax.models.hazard.summary import hazards_of, make_report
 from cpjax.models.hazard.target import Form, HazardTarget
+from cpjax.numerics.arrays import namespace
 from cpjax.predictive.failures import Hazards
 from cpjax.predictive.subsample import Draws, Subsample
 from cpjax.priors import GammaPrior
@@ -93,7 +94,9 @@ class Hazard(Model):
         scale, form = settings["time_scale"], _form(settings)
         end = rescaled_end(data.end, scale)
         rows = pad_rows(data, scale, merge=merge)
-        priors = np.linspace(settings["early_prior"], settings["late_prior"], len(form.families))
+        early, late = settings["early_prior"], settings["late_prior"]
+        xp = namespace(*early, *late)
+        priors = xp.linspace(xp.asarray(early), xp.asarray(late), len(form.families))
         make: Callable[..., HazardTarget] = HazardTarget
         if _is_nonparametric(settings):
             make = partial(nonparametric.NonparametricTarget, **_knot_fields(settings))

@@ -116,7 +116,7 @@ def curves(data: Data, settings: Settings, draws: Draws) -> Curves:
 def levels(data: Data, settings: Settings, draws: Draws, count: int) -> Levels:
     """The log intensity beside each change and in each segment, for draws with `count` changes."""
     matching = np.nonzero(draws["num_changes"] == count)
-    rows = tuple(subsample_array(index[None], _LEVEL_DRAWS) for index in matching)
+    rows = tuple(subsample_array(index[None], min(_LEVEL_DRAWS, len(index))) for index in matching)
     rescaled = _rescaled(data, settings, {name: x[rows] for name, x in draws.items()})
     starts, log_rate, log_shape = (x[:, : count + 1] for x in rescaled)
     family, scale = settings["intensity"], settings["time_scale"]

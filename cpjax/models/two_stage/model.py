@@ -1,11 +1,11 @@
 """The `two-stage` model: it turns settings into a target, and draws into a report."""
 
+from itertools import chain
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import logit
 
 from cpjax.data import Lifetimes
 from cpjax.data.times import Floats
@@ -17,6 +17,7 @@ from cpjax.models.two_stage.regression import RegressionModel
 from cpjax.models.two_stage.settings import SCHEMA
 from cpjax.models.two_stage.summary import hazards_of, make_report
 from cpjax.models.two_stage.target import TwoStageTarget, parameter_names
+from cpjax.numerics.arrays import namespace
 from cpjax.predictive.failures import Hazards
 from cpjax.predictive.subsample import Draws, Subsample
 from cpjax.report.base import Report
@@ -37,9 +38,10 @@ class TwoStage(RegressionModel):
     def target(self, data: Lifetimes, settings: Settings, *, merge: bool = True) -> TwoStageTarget:
         scale = settings["time_scale"]
         covariates = standardise(data, settings)
-        priors = np.array(
-            [settings[f"{name}_prior"] for name in parameter_names(settings["reading"])]
-        )
+        pairs = [settings[f"{name}_prior"] for name in parameter_names(settings["reading"])]
+        level = settings["lag_level"]
+        xp = namespace(level, *chain(*pairs))
+        priors = xp.array(pairs)
         return TwoStageTarget(
             reading=settings["reading"],
             rows=pad_rows(data, scale, covariates.rows, merge=merge),
@@ -48,7 +50,7 @@ class TwoStage(RegressionModel):
             coefficient_sd=settings["coefficient_sd"],
             spreads=jnp.asarray(covariates.spreads),
             reference=jnp.asarray(covariates.reference),
-            lag_logit=float(logit(settings["lag_level"])),
+            lag_logit=xp.log(level / (1 - level)),
             horizon=rescaled_end(data.end, scale),
             time_scale=scale,
         )
