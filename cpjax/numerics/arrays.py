@@ -137,20 +137,6 @@ def count_at_most(table: ArrayLike, value: ArrayLike, *row: ArrayLike) -> Array:
     return lax.fori_loop(np.int32(0), num_iterations, halve, first) - first
 
 
-@jax.jit
-def count_within(table: Array, value: Array, low: Array, high: Array) -> Array:
-    """`count_at_most` for a result that is known to be from `low` to `high`, in fewer steps."""
-
-    def halve(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        step, count = carry
-        further = jnp.minimum(count + step, high)
-        is_passed = take(table, jnp.maximum(further - 1, 0)) <= value
-        return step >> 1, jnp.where(is_passed, further, count)
-
-    first_step = (1 << (32 - lax.clz(batch_max(high - low)))) >> 1
-    return lax.while_loop(lambda carry: carry[0] > 0, halve, (first_step, low))[1]
-
-
 def select(condition: ArrayLike, if_true: Tree, if_false: Tree) -> Tree:
     """Choose between two pytrees of the same structure, by `jnp.where` on each leaf."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)

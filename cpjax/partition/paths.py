@@ -22,8 +22,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from cpjax.kernels.partition import Partition
-from cpjax.likelihoods.point_process import Cut
-from cpjax.numerics.arrays import count_within, get_row, log, materialize, select, set_row, take
+from cpjax.numerics.arrays import get_row, log, materialize, select, set_row, take
 from cpjax.numerics.ragged import ragged_loop
 from cpjax.numerics.random import subkey
 from cpjax.partition.coordinates import Coordinates, as_vector, by_name, shape_of
@@ -170,16 +169,13 @@ def draw_path(
     (first, last), size = window_ends(target, table), target.max_changes + 1
     node = table.shared.node_at(as_vector(shared, target.shared_priors))
     places, count = table.walk(subkey(rng_key, 0), node, first.cell, last.cell, size)
-    at_last = target.locate(last.time).num_before
 
     def add_segment(slot: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
         start, cell, segments = carry
         key, place = subkey(rng_key, slot + 1), jnp.where(slot < count, get_row(places, slot), 0.0)
-        time, slope, bounds = table.time_at(place)
-        drawn = (Change(time, place.astype(jnp.int32), slope), bounds)
-        change, bounds = select(slot < count, drawn, (last, (at_last, at_last)))
-        time = target.changes.snap(change.time)
-        stop = Cut(time, count_within(target.series.times, time, *bounds))
+        time, slope = table.time_at(place)
+        change = select(slot < count, Change(time, place.astype(jnp.int32), slope), last)
+        stop = target.locate(change.time)
         segment = target.series.between(start, stop)
         row = draw_segment(target, table, key, shared, slot, cell, change, segment)
         row = Segments(change, *jax.tree.map(lambda x: jnp.where(slot <= count, x, 0.0), row[1:]))

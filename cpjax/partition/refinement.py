@@ -449,7 +449,6 @@ def _table(target: PartitionTarget, found: Round) -> Table:
         grid=grid,
         fractions=jnp.cumsum(probabilities, axis=1),
         slopes=jnp.nan_to_num(widths / probabilities),
-        num_before=target.locate(grid.times).num_before,
         ticks=map_stacked(lax.map, ticks, (found.log_entries, found.log_odds)),
         proposals=found.proposals,
         shared=SharedProposal.of(found.axes, found.log_values, found.across),

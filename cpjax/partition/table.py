@@ -73,8 +73,6 @@ class Table(NamedTuple):
         The cells.
     fractions, slopes
         Shape (C, S): the fraction at which each subcell ends, and its time per unit of fraction.
-    num_before
-        Shape (C, S + 1): the observations before a change at each subcell's edge.
     ticks
         Shape (M, C, L, B). Entry d is the probability of going on by at most d cells, in ticks.
         What is left of a row's probability is spread evenly over all the cells that remain.
@@ -93,7 +91,6 @@ class Table(NamedTuple):
     grid: Grid
     fractions: Array
     slopes: Array
-    num_before: Array
     ticks: Array
     proposals: Tabulated | None
     shared: SharedProposal
@@ -106,16 +103,14 @@ class Table(NamedTuple):
         """Whether the table has a layer for each number of changes."""
         return self.ticks.shape[2] > 1
 
-    def time_at(self, place: Array) -> tuple[Array, Array, tuple[Array, Array]]:
-        """Return the time of a place before the end, its derivative, and bounds on `num_before`."""
+    def time_at(self, place: Array) -> tuple[Array, Array]:
+        """Return the time of a place before the end of the window, and its derivative."""
         cell = place.astype(jnp.int32)
         fraction = place - cell
         subcell = count_at_most(self.fractions, fraction, cell)
         slope = take(self.slopes, cell, subcell)
-        left = jnp.maximum(take(self.fractions, cell, subcell) - fraction, 0.0)
-        low, high = (take(self.grid.times, cell, subcell + i) for i in (0, 1))
-        bounds = take(self.num_before, cell, subcell), take(self.num_before, cell, subcell + 1)
-        return materialize(jnp.fmax(high - left * slope, low)), slope, bounds
+        left = take(self.fractions, cell, subcell) - fraction
+        return materialize(take(self.grid.times, cell, subcell + 1) - left * slope), slope
 
     def place_at(self, time: Array) -> tuple[Array, Array]:
         """Return the place of a time inside the window, and the derivative that `time_at` gives."""

@@ -115,7 +115,7 @@ def _draw_paths(
     windows, slots = _laid_out(sizes, length)
     is_drawn = slots < take(sizes, windows) - 1
     own = jnp.where(is_drawn, take(places, windows, jnp.minimum(slots, _SLOTS - 1)), 0.0)
-    times, slopes, _ = table.time_at(own)
+    times, slopes = table.time_at(own)
     drawn = Change(times, own.astype(jnp.int32), slopes)
     stops = select(is_drawn, drawn, Change(*(take(x, windows) for x in anchors)))
     cells = jnp.minimum(jnp.append(jnp.int32(0), stops.cell[:-1]), table.grid.end - 1)
