@@ -129,6 +129,15 @@ def _draw_paths(
     return with_sums(target, table, found, shared, jnp.sum(sizes))
 
 
+def _spliced(segments: Segments, firsts: Array, sizes: Array, length: int, end: Change) -> Segments:
+    """Join some runs of segments, and pad them to `length` with ones that stop at the `end`."""
+    runs, offsets = _laid_out(sizes, length)
+    rows = jnp.minimum(take(firsts, runs) + offsets, len(segments.log_weights) - 1)
+    joined = jax.tree.map(lambda x: take_row(x, rows), segments)
+    padding = Segments(end, *jax.tree.map(lambda _: 0.0, joined[1:]))
+    return jax.vmap(select, (0, 0, None))(jnp.arange(length) < jnp.sum(sizes), joined, padding)
+
+
 def redraw_windows(target: PartitionTarget, table: Table) -> Kernel:
     """Build the kernel that redraws all but a few of the changes, given the shared parameters."""
     size, (origin, end) = target.max_changes + 1, window_ends(target, table)
@@ -156,9 +165,8 @@ def redraw_windows(target: PartitionTarget, table: Table) -> Kernel:
 
         times = _window_limits(table, subkey(rng_key, 0), num_windows)
         limits = jnp.append(jnp.minimum(table.place_at(times)[0], end.cell), end.cell)
-        anchors = jnp.minimum(count_at_most(changes.time, times), count + 1)
-        firsts, lasts = jnp.append(jnp.int32(0), anchors), jnp.append(anchors, count + 1)
-
+        held = jnp.minimum(count_at_most(changes.time, times), count + 1)
+        firsts, lasts = jnp.append(jnp.int32(0), held), jnp.append(held, count + 1)
         old_sizes = lasts - firsts
         starts, anchors = (Change(*(take(x, at) for x in changes)) for at in (firsts, lasts))
 
@@ -178,25 +186,19 @@ def redraw_windows(target: PartitionTarget, table: Table) -> Kernel:
             """Each path's weight, in which its last step has the probability of leaving."""
             before = jnp.clip(firsts + sizes - 2, 0, len(segments.log_weights) - 1)
             cells = jnp.where(sizes > 1, take(segments.stops.cell, before), starts.cell)
-            closing = table.p_step(node, 0, cells, anchors.cell) / table.p_beyond(
-                node, cells, limits
-            )
-            return _run_sums(segments.log_weights, firsts, sizes) + sizes * log_odds + log(closing)
+            step = table.p_step(node, 0, cells, anchors.cell)
+            closing = log(step / table.p_beyond(node, cells, limits))
+            return _run_sums(segments.log_weights, firsts, sizes) + sizes * log_odds + closing
 
         after, before = log_weights(new, new_firsts, new_sizes), log_weights(old, firsts, old_sizes)
         log_ratios = jnp.where(is_possible & (after != -jnp.inf), after - before, -jnp.inf)
         levels = uniform_array(subkey(rng_key, 3), log_ratios.shape)
         is_accepted, info = jax.vmap(accept)(levels, log_ratios)
 
-        # Each slot of the result takes a row from the old segments or from the new ones.
         sizes = jnp.where(is_accepted, new_sizes, old_sizes)
-        (windows, offsets), total = _laid_out(sizes, size), jnp.sum(sizes)
-        rows = take(jnp.where(is_accepted, size + new_firsts, firsts), windows) + offsets
-        is_used = jnp.arange(size) < total
-        rows = jnp.minimum(rows, size + room - 1)
-        merged = jax.tree.map(lambda *both: take_row(jnp.concatenate(both), rows), old, new)
-        padding = Segments(end, *jax.tree.map(lambda _: 0.0, merged[1:]))
-        merged = jax.vmap(select, (0, 0, None))(is_used, merged, padding)
+        total, sources = jnp.sum(sizes), jnp.where(is_accepted, size + new_firsts, firsts)
+        both = jax.tree.map(lambda *each: jnp.concatenate(each), old, new)
+        merged = _spliced(both, sources, sizes, size, end)
         moved = as_state(as_position(target, merged, total - 1, shared), merged)
 
         def log_rest(position: Partition[Any], count: Array) -> Array:
