@@ -4,6 +4,7 @@ The two take turns, each in its own process, so that a shared machine's drift af
 """
 
 import argparse
+import inspect
 import os
 import statistics
 import subprocess
@@ -15,6 +16,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from benchmarks.bunched import LIKELIHOODS, long_series
 from benchmarks.harness import Row, markdown
 from cpjax.accelerators import share_accelerators
 
@@ -24,13 +26,23 @@ import numpy as np
 import cpjax
 from cpjax import sweeps
 
-def steady(seed):
+def short(seed):
     generator = np.random.default_rng(seed)
-    return cpjax.Events(np.sort(generator.random(generator.poisson(60))), end=1)
+    times = generator.random(generator.poisson(80)) ** generator.uniform(0.7, 1.5)
+    return cpjax.Events(np.sort(times), end=1)
 
 def sweep(size):
     with tempfile.TemporaryDirectory() as folder:
-        sweeps.run(sweeps.grid("segments", {"steady": steady}, replicates=size), folder)
+        sweeps.run(sweeps.grid("segments", {"short": short}, replicates=size), folder)
+
+def bunched(likelihood):
+    return fit(long_series(likelihood, 100_000), likelihood=likelihood).seconds["compile"]
+
+def fleet(size):
+    generator = np.random.default_rng(0)
+    ends = generator.uniform(0.2, 1, size)
+    each = [np.sort(end * generator.random(generator.poisson(2 * end)) ** 0.8) for end in ends]
+    return fit(cpjax.Fleet(map(cpjax.Events, each, ends))).seconds["compile"]
 
 def fit(data, **options):
     return cpjax.fit("segments", data, **options)
@@ -59,7 +71,12 @@ _TASKS = {
         1,
     ),
     "a compiled fit of a million events": ("fit(million)", "fit(million)", 3),
-    "a compiled sweep of 1,000 series": ("sweep(16)", "sweep(1000)", 1),
+    "a compiled sweep of 2,000 series": ("sweep(16)", "sweep(2000)", 3),
+    "a compiled fit of a fleet with 5,000 ends": ("", "apart = fleet(5000)", 1),
+    **{
+        f"a compiled fit of 100,000 under {name}": ("", f"apart = bunched({name!r})", 1)
+        for name in LIKELIHOODS
+    },
 }
 
 
@@ -86,7 +103,8 @@ def _row(task: str, seconds: list[list[float]]) -> Row:
 
 def _in_python(task: str, folders: list[Path]) -> Row:
     first, timed, rounds = _TASKS[task]
-    command = [sys.executable, "-c", _PRELUDE + _WORKER.format(first=first, timed=timed)]
+    setup = _PRELUDE + "from typing import Any\n" + inspect.getsource(long_series)
+    command = [sys.executable, "-c", setup + _WORKER.format(first=first, timed=timed)]
     pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     workers: list[Any] = [
         subprocess.Popen(command, cwd=each, env=environment(each), **pipes) for each in folders
