@@ -1,129 +1,131 @@
 """A search at every scale for changes that a grid's cells would hide.
 
-A *burst* is a segment so short that it fits inside one cell. To find those, the knots are halved
-again and again, as a binary tree. Each interval of the tree is fitted as one segment, and compared
-with its two halves. That takes two fits for each knot. The smallest intervals that are better as
-two become edges of the grid.
+A *burst* is a segment so short that it fits inside one cell. To find those, the series is cut into
+*blocks* of 256 *leaves*. A leaf is first the gap between two knots, then 8 gaps, and so on. Each
+block is fitted as one segment. Its *states* are those parameters, and some that are ever further
+from them. The Viterbi algorithm then gives a state to each leaf, with a penalty for each switch,
+and the switches become edges of the grid.
+
+So a burst is tested between its own ends. Comparing fixed intervals would see only part of it, and
+miss some whose posterior probability is near 1.
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from cpjax.approximations.laplace import newton
 from cpjax.likelihoods.point_process import Cut
-from cpjax.numerics.arrays import batch_max, take, take_row
-from cpjax.partition.coordinates import Coordinates
-from cpjax.partition.evidence import fit_segment
+from cpjax.numerics.arrays import get_row
+from cpjax.partition.coordinates import Axis, Coordinates, as_vector, by_name
 from cpjax.partition.grid import Candidates, rank_range, time_at_rank
 from cpjax.partition.target import PartitionTarget
 
-# At most this many intervals are fitted at once.
-_CHUNK = 512
-# The tree stops at the first level with no more intervals than this, since the grid's own cells
-# resolve anything larger.
-_TOP = 64
-# An interval holds a change if its Bayes factor for one, times its fraction of the knots, is above
-# this. By chance that happens about once in a whole series.
-_MIN_ODDS = 0.1
-# The edges for an interval that holds a change, as fractions of it, and the order of their need.
-_EDGES = np.arange(-1, 6) / 4
-_EDGE_ORDER = np.gcd(np.arange(-1, 6), 2)
+_LEAVES = 256
+# This many blocks are searched at once. The leaves grow by the same factor, until one batch holds
+# the whole series. The grid's own cells resolve anything larger.
+_BATCH = 8
+# The states' distances along each axis, in standard errors of an estimate from one leaf. A smaller
+# change needs so many leaves to show that longer leaves will find it.
+_DISTANCES = np.outer(2.0 ** np.arange(-1, 4), [-1, 1]).ravel()
+# The edges for a switch, in leaves from it, and the order of their need.
+_EDGES, _EDGE_ORDER = np.array([-3.0, -1, 0, 1, 3]), np.array([1, 2, 3, 2, 1])
+# An impossible leaf gets this log likelihood.
+_FLOOR = -1e12
 
 
-class Tree(NamedTuple):
-    """The fit of each interval. Level l has intervals of 2^l knots, after all the lower levels.
+class Found(NamedTuple):
+    """The edges to add, and as rows some free coordinates that suit parts of the series."""
 
-    Attributes
-    ----------
-    log_evidence, modes
-        Each interval's log evidence as one segment, and its most probable free coordinates.
-    log_odds
-        The log odds that its halves differ, or minus infinity if those of a smaller one do.
-    is_found
-        Whether it or any smaller interval within it holds a change.
-    top
-        The index of the first interval of the highest level, and the number in that level.
+    edges: Candidates
+    atoms: Array
+
+
+def _margins(log_likelihoods: Array, penalty: Array) -> Array:
+    """For each leaf but the first, by how much the best path with a switch there beats all others.
+
+    The log likelihoods have the axes (leaf, state).
     """
 
-    log_evidence: Array
-    modes: Array
-    log_odds: Array
-    is_found: Array
-    top: tuple[Array, Array]
+    def extend(scores: Array, row: Array) -> tuple[Array, Array]:
+        scores = jnp.maximum(scores - jnp.max(scores), -penalty) + row
+        return scores, scores - jnp.max(scores)
 
-    def typical_modes(self, count: int) -> Array:
-        """Return `count` modes from the largest intervals, which are spread over the window."""
-        first, number = self.top
-        return self.modes[first + np.arange(count) * number // count]
+    zeros = jnp.zeros(log_likelihoods.shape[1])
+    before = lax.scan(extend, zeros, log_likelihoods[:-1])[1]
+    after = lax.scan(extend, zeros, log_likelihoods[1:], reverse=True)[1]
+    return -penalty - jnp.max(before + after, axis=1)
 
 
-def _num_leaves(target: PartitionTarget) -> int:
-    return max(1 << (len(target.knots) - 1).bit_length(), 2 * _TOP)
+def _search_block(
+    target: PartitionTarget, shared: Coordinates, axis: Axis, ranks: Array
+) -> tuple[Array, Array]:
+    """Return the `_margins` of the leaves between some ranks, and the states as rows."""
+    # Where changes fall only at boundaries, those lie between the knots.
+    times = time_at_rank(ranks + 0.5 * (not target.changes.is_continuous), target)
+    starts, stops = target.ends(times)
+    has_length = stops.time > starts.time
+
+    def log_likelihood(point: Array, start: Cut, stop: Cut) -> Array:
+        values = target.values(by_name(point, target.priors) | shared)
+        segment = target.series.between(start, stop)
+        total = target.segment_term(values, segment) + target.log_density_sum(values, segment)
+        return target.weigh(total)
+
+    def logdensity(point: Array) -> Array:
+        log_prior = target.log_coordinates_prior(by_name(point, target.priors))
+        return log_prior + log_likelihood(point, get_row(starts, 0), get_row(stops, _LEAVES - 1))
+
+    centre, root = newton(logdensity, axis.centre, axis.scale)
+    widest = 1 / jnp.max(jnp.abs(root) / axis.scale[:, None], axis=0)
+    steps = (root * jnp.minimum(jnp.sqrt(jnp.sum(has_length)), widest)).T
+    states = jnp.vstack([centre, *(centre + distance * steps for distance in _DISTANCES)])
+    logs = jax.vmap(lambda x: jax.vmap(partial(log_likelihood, x))(starts, stops))(states).T
+    logs = jnp.where(has_length[:, None], jnp.fmax(logs, _FLOOR), 0.0)
+    # By chance, about one burst in a whole series is worth its two switches.
+    penalty = jnp.log(rank_range(target)[1] + 1) / 2 + 1
+    return jnp.where(has_length[1:], _margins(logs, penalty), -jnp.inf), states
 
 
-def search(target: PartitionTarget, shared: Coordinates) -> Tree:
-    """Fit the intervals from the smallest up, each from the mode of the better of its halves."""
-    target, leaves, axis = target.with_history(shared), _num_leaves(target), target.free_axis
-    last, chunk_size = rank_range(target)[1], min(_CHUNK, leaves // 2)
+def search(
+    target: PartitionTarget, shared: Coordinates, num_switches: int, num_atoms: int
+) -> Found:
+    """Search every block at every scale, and keep at most `num_switches`, the sharpest."""
+    target, axis = target.with_history(shared), Axis.of(target.priors)
+    last = jnp.sum(jnp.isfinite(target.knots)) + 1
+    batch = min(_BATCH, max(len(target.knots) // _LEAVES, 1))
 
-    def fit_interval(tree: Tree, level: Array, number: Array) -> tuple[Array, ...]:
-        ranks = jnp.minimum((number + np.arange(2, dtype=np.int32)) << level, last)
-        times = time_at_rank(ranks + 0.5, target)
-        segment = target.series.between(*map(Cut._make, zip(*target.locate(times), strict=True)))
-        halves = 2 * leaves - (4 * leaves >> level) + 2 * number + np.arange(2, dtype=np.int32)
-        halves = jnp.maximum(halves, 0)
-        of_halves, is_found = take(tree.log_evidence, halves), take(tree.is_found, halves).any()
-        start = jnp.where(level > 0, take_row(tree.modes, halves[0]), axis.centre)
+    def search_batch(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        leaf, first, kept, _ = carry
+        # The last block overlaps the one before, so that it is as long.
+        offsets = first + leaf * _LEAVES * np.arange(batch)
+        starts = jnp.maximum(jnp.minimum(offsets, last - leaf * _LEAVES), 0)
+        ranks = jnp.minimum(starts[:, None] + leaf * np.arange(_LEAVES + 1), last)
+        margins, states = jax.vmap(partial(_search_block, target, shared, axis))(ranks)
+        ranks = ranks[:, 1:-1]
+        margins = jnp.where(ranks >= offsets[:, None], margins, -jnp.inf).astype(jnp.float32)
+        new = (margins, ranks, jnp.full_like(ranks, leaf))
+        kept = [jnp.append(*pair) for pair in zip(kept, new, strict=True)]
+        best = lax.top_k(kept[0], num_switches)[1]
 
-        def sum_at(free: Array) -> Array:
-            return target.log_density_sum(target.segment_values(free, shared), segment)
+        following = first + leaf * _LEAVES * batch
+        is_over = following >= last
+        leaf = jnp.where(is_over, leaf * _BATCH * (first > 0), leaf)
+        return leaf, jnp.where(is_over, 0, following), [x[best] for x in kept], states
 
-        value, proposal = fit_segment(target, shared, segment, sum_at, start)
-        log_odds = jnp.sum(of_halves) - value + jnp.log((ranks[1] - ranks[0]) / last / _MIN_ODDS)
-        is_split = (level > 0) & (log_odds > 0)
-        is_found &= level > 0
-        mode = start if proposal is None else proposal.centre
-        return value, mode, jnp.where(is_split & ~is_found, log_odds, -jnp.inf), is_split | is_found
-
-    def fit_level(carry: tuple[Array, Tree]) -> tuple[Array, Tree]:
-        level, tree = carry
-        first, count = (
-            2 * leaves - (2 * leaves >> level),
-            ((last.astype(jnp.int32) - 1) >> level) + 1,
-        )
-
-        def fit_chunk(chunk: Array, filled: Tree) -> Tree:
-            numbers = chunk_size * chunk + np.arange(chunk_size, dtype=np.int32)
-            found = jax.vmap(partial(fit_interval, tree, level))(numbers)
-            write = partial(lax.dynamic_update_slice_in_dim, start_index=first + numbers[0], axis=0)
-            return Tree._make([*map(write, filled[:-1], found), (first, count)])
-
-        num_chunks = (batch_max(count) - 1) // chunk_size + 1
-        return level + 1, lax.fori_loop(jnp.int32(0), num_chunks, fit_chunk, tree)
-
-    # A level's last chunk may run past the end of the tree.
-    size, zero = 2 * leaves + chunk_size, jnp.int32(0)
-    modes = jnp.tile(axis.centre, (size, 1))
-    empty = Tree(
-        jnp.zeros(size), modes, jnp.full(size, -jnp.inf), jnp.zeros(size, bool), (zero, zero)
+    size, zeros = len(axis.centre), jnp.zeros(num_switches, int)
+    states = jnp.zeros((batch, 1 + len(_DISTANCES) * size, size))
+    *_, (margins, ranks, leaves), states = lax.while_loop(
+        lambda carry: carry[0] > 0,
+        search_batch,
+        (jnp.asarray(1), jnp.asarray(0), [zeros.astype(jnp.float32), zeros, zeros], states),
     )
-    _, tree = lax.while_loop(
-        lambda carry: (carry[0] == 0) | (carry[1].top[1] > _TOP), fit_level, (zero, empty)
-    )
-    return Tree._make([*(x[: 2 * leaves] for x in tree[:-1]), tree.top])
-
-
-def edges_around(tree: Tree, count: int) -> Candidates:
-    """Return edges across the intervals of the `count` clearest changes, and a little beyond."""
-    log_odds, index = lax.top_k(tree.log_odds.astype(jnp.float32), min(count, len(tree.log_odds)))
-    size = len(tree.log_odds)
-    level = lax.clz(size - 1 - index) - lax.clz(jnp.int32(size - 1))
-    number = index - (size - (size >> level))
-    ranks = (number[:, None] + _EDGES) * (1 << level)[:, None]
-    # With too little room for all, each change first gets the edges that are furthest apart.
-    gains = jnp.where(log_odds[:, None] > 0, _EDGE_ORDER + jnp.tanh(log_odds[:, None] / 99), 0.0)
-    return Candidates(ranks, gains)
+    gains = jnp.where(margins[:, None] > 0, _EDGE_ORDER + jnp.tanh(margins[:, None] / 9), 0.0)
+    # The blocks of the last batch span the series.
+    states = jnp.resize(states.swapaxes(0, 1), (num_atoms, size))
+    atoms = jax.vmap(lambda x: as_vector(by_name(x, target.priors), target.free_priors))(states)
+    return Found(Candidates(ranks[:, None] + leaves[:, None] * _EDGES, gains), atoms)

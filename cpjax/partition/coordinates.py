@@ -27,7 +27,7 @@ _PRIOR_DRAWS = 256
 _NORMAL_IQR = 1.349
 # The half-width of quadrature's search, in the prior's standard deviations. Data can pull a
 # parameter far from its prior, but a wider range spreads the same search points more thinly.
-_HALF_WIDTH = 60.0
+HALF_WIDTH = 60.0
 
 
 @cache
@@ -99,7 +99,7 @@ class Axis(NamedTuple):
             low, centre, high = jnp.sort(jax.vmap(prior.sample)(keys), axis=0)[
                 _PRIOR_DRAWS // 4 :: _PRIOR_DRAWS // 4
             ]
-            reach = jnp.full(centre.shape, _HALF_WIDTH)
+            reach = jnp.full(centre.shape, HALF_WIDTH)
             return cls(centre, (high - low) / _NORMAL_IQR, reach, reach)
 
         each = {name: of_prior(prior) for name, prior in priors.items()}

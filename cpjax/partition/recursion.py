@@ -108,6 +108,17 @@ def backward(
     return Messages(jnp.where(jnp.arange(size + band) == end, at_end, arriving), leaving)
 
 
+class Neighbours(NamedTuple):
+    """Two sites that stand for all those on one side of a change, with the flow to or from each.
+
+    The first is the likeliest. The second is the likeliest for its nearness, since a short segment
+    can make the change's density far steeper, however little the sites alone show of it.
+    """
+
+    sites: Array
+    flows: Array
+
+
 class Marginals(NamedTuple):
     """What the forward recursion finds for each of C sites.
 
@@ -116,20 +127,24 @@ class Marginals(NamedTuple):
     masses
         The expected number of changes in its cell.
     previous, following
-        The likeliest site before a change in that cell, and the likeliest after, in other cells.
+        With arrays of shape (C, 2): the neighbours of a change in that cell, in other cells.
     """
 
     masses: Array
-    previous: Array
-    following: Array
+    previous: Neighbours
+    following: Neighbours
 
 
-def forward(log_entries: Array, messages: Messages, end: Array) -> Marginals:
-    """Follow the chain from the origin, and add up its visits to each site."""
+def forward(log_entries: Array, messages: Messages, times: Array, end: Array) -> Marginals:
+    """Follow the chain from the origin, and add up its visits to the sites at these `times`."""
     (size, band), layers = log_entries.shape, np.arange(len(messages.arriving))
+    times = jnp.pad(times, (0, band), "edge")
 
     def next_layer(flows: Array) -> Array:
         return jnp.append(0.0, flows[:-1]) + jnp.where(layers == layers[-1], flows, 0.0)
+
+    def move_along(ahead: Array, last: Any = 0) -> Array:
+        return jnp.column_stack([ahead, jnp.full(len(ahead), last, ahead.dtype)])
 
     def leave_site(site: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
         (arrivals, best, previous), found = carry
@@ -138,26 +153,40 @@ def forward(log_entries: Array, messages: Messages, end: Array) -> Marginals:
         firsts = next_layer(arrivals[:, 0]) + ((site == 0) & (layers == 0))
         seconds = next_layer(firsts * (1 - going))
         flows = (firsts + seconds / going)[:, None] * transitions[:, 1:]
+        total = jnp.sum(flows, axis=0)
+        lengths = lax.dynamic_slice_in_dim(times, site + 1, band - 1) - get_row(times, site)
         # A far neighbour is spread over more cells than a near one, which the root allows for.
-        total = jnp.sum(flows, axis=0) * np.sqrt(np.arange(1, band, dtype=np.float32))
-        following = site + 1 + jnp.argmax(total).astype(jnp.int32)
+        nearness = jnp.maximum(lengths / times[-1], 1e-15).astype(jnp.float32) ** -2
+        scores = total * jnp.stack([np.sqrt(np.arange(1, band, dtype=np.float32)), nearness])
+        steps = jnp.argmax(scores, axis=1).astype(jnp.int32)
         own = Marginals(
-            jnp.sum(firsts + seconds, dtype=float) - (site == 0), previous[0], following
+            jnp.sum(firsts + seconds, dtype=float) - (site == 0),
+            Neighbours(*(x[:, 0] for x in previous)),
+            Neighbours(site + 1 + steps, total[steps]),
         )
-        # The arrays hold the band ahead of the next site, so they move along by one.
+        # The arrays hold the band ahead of the next site.
+        is_better = scores > best[:, 1:]
         ahead = (
-            jnp.pad(arrivals[:, 1:] + flows, ((0, 0), (0, 1))),
-            jnp.append(jnp.maximum(best[1:], total), 0.0),
-            jnp.append(jnp.where(total > best[1:], site, previous[1:]), site + band - 1),
+            move_along(arrivals[:, 1:] + flows),
+            move_along(jnp.maximum(best[:, 1:], scores)),
+            Neighbours(
+                move_along(jnp.where(is_better, site, previous.sites[:, 1:]), site + band - 1),
+                move_along(jnp.where(is_better, total, previous.flows[:, 1:])),
+            ),
         )
         return ahead, set_row(found, site, own)
 
-    ahead = (
-        jnp.zeros((len(layers), band), jnp.float32),
-        jnp.zeros(band, jnp.float32),
+    zeros, sites = (
+        jnp.zeros((2, band), jnp.float32),
         np.arange(-1, band - 1, dtype=np.int32).clip(0),
     )
-    sites = jnp.arange(size, dtype=jnp.int32)
-    return lax.fori_loop(
-        jnp.int32(0), end, leave_site, (ahead, Marginals(jnp.zeros(size), sites, sites))
-    )[1]
+    ahead = (
+        jnp.zeros((len(layers), band), jnp.float32),
+        zeros,
+        Neighbours(jnp.tile(sites, (2, 1)), zeros),
+    )
+    itself = Neighbours(
+        jnp.tile(jnp.arange(size, dtype=jnp.int32)[:, None], 2), jnp.zeros((size, 2), jnp.float32)
+    )
+    empty = Marginals(jnp.zeros(size), itself, itself)
+    return lax.fori_loop(jnp.int32(0), end, leave_site, (ahead, empty))[1]

@@ -194,9 +194,9 @@ def refine(target: PartitionTarget, resolution: Resolution) -> Round:
     is_searched = len(target.knots) > _SHORT or target.likelihood.log_density
 
     def search(grid: Grid, axes: Axes, _: Array) -> tuple[Grid, Array]:
-        tree = bursts.search(target, by_name(axes.centre, target.shared_priors))
-        found = bursts.edges_around(tree, resolution.max_cells // 12)
-        return grid.refined(target, found, 0.0), tree.typical_modes(num_atoms)
+        shared = by_name(axes.centre, target.shared_priors)
+        edges, atoms = bursts.search(target, shared, resolution.max_cells // 8, num_atoms)
+        return grid.refined(target, edges, 0.0), atoms
 
     @jax.jit
     def one_round(number: Array, plan: tuple[Any, ...]) -> tuple[Round, tuple[Any, ...], Array]:
@@ -256,7 +256,7 @@ def _sum_partitions(
     def run(log_odds: Array) -> tuple[Messages, Marginals]:
         layers, end = _layers(target, log_odds), grid.end
         messages = backward(log_entries, jnp.log(grid.widths), layers, end, end)
-        return messages, forward(log_entries, messages, end)
+        return messages, forward(log_entries, messages, grid.sites, end)
 
     if target.max_changes <= MAX_COUNTED:
         messages, marginals = run(log_odds)
@@ -314,16 +314,19 @@ def _tabulate(
         lambda x: x[: len(nodes)], found
     )
     weights = jax.nn.softmax(log_masses(log_values)) if len(nodes) > 1 else jnp.ones(1)
-    best, cells = jnp.argmax(weights), jnp.arange(len(grid.sites))
-    previous, following = marginals.previous[best], marginals.following[best]
-    starts, stops = jnp.column_stack([previous, cells]), jnp.column_stack([cells, following])
+    best = jnp.argmax(weights)
+    own, cells = get_row(marginals, best), np.arange(len(grid.sites)).repeat(2).reshape(-1, 2)
+    starts, stops = (
+        jnp.stack(pair, axis=1)
+        for pair in [(own.previous.sites, cells), (cells, own.following.sites)]
+    )
     modes = spreads = jnp.zeros((*starts.shape, 0))
     if proposals is not None:
         modes, roots = (x[best, starts, stops - starts] for x in proposals[:2])
         spreads = jnp.sqrt(jnp.sum(roots**2, axis=-1))
-        modes += jax.vmap(jax.vmap(target.shift))(modes, sites.time[starts], sites.time[stops])
-    shared = by_name(nodes[best], target.shared_priors)
-    profiles = log_profiles(target, shared, grid, jnp.column_stack([previous, following]), modes)
+        shift = jnp.vectorize(target.shift, signature="(d),(),()->(d)")
+        modes += shift(modes, sites.time[starts], sites.time[stops])
+    profiles = log_profiles(target, by_name(nodes[best], target.shared_priors), grid, own, modes)
     masses = jnp.nansum(weights[:, None] * marginals.masses, axis=0)
     riskiest = jnp.asarray(0)
     if len(points) > len(nodes):
@@ -331,7 +334,7 @@ def _tabulate(
         layers = _layers(target, log_odds[best])
         risks = found[3][rows[1:]] + _log_mean_weights(grid, layers, found[0][rows])
         riskiest = jnp.argmax(jnp.nan_to_num(risks, nan=-jnp.inf)) // 2
-    within = (masses, profiles, modes, spreads)
+    within = (masses, profiles, modes[:, :, 0], spreads[:, :, 0])
     return Round(grid, axes, log_entries, proposals, log_odds, log_values, *within, riskiest)
 
 

@@ -125,20 +125,20 @@ def floored_density(
 
 
 def running_sums(target: PartitionTarget, shared: Coordinates, before: Array, free: Array) -> Array:
-    """Return how the sum of `log_density` varies as a change moves among some times in each cell.
+    """Return the sum of `log_density` up to some times in each cell, less a constant for each row.
 
-    `before` has a row for each cell, which counts the observations up to each of its times. `free`
-    has the free coordinates on the two sides of the change. Each row has an arbitrary constant.
+    `before` has the axes (cell, time), and counts the observations up to each time. `free` has the
+    axes (cell, side, neighbour, coordinate), and the result (cell, side, neighbour, time).
     """
     firsts = lax.cummax(jnp.min(before, axis=1))
     cells = jnp.searchsorted(firsts, jnp.arange(len(target.series.times)), side="right") - 1
 
-    def gain(index: Array, observation: Observation) -> Array:
+    def terms(index: Array, observation: Observation) -> Array:
         term = partial(floored_density, target, shared, observation=observation)
-        left, right = jax.vmap(term)(take_row(free, take(cells, index)))
-        return left - right
+        return jax.vmap(jax.vmap(term))(take_row(free, take(cells, index)))
 
-    return take(jnp.cumulative_sum(target.series.map(gain), include_initial=True), before)
+    sums = jnp.cumulative_sum(target.series.map(terms), axis=0, include_initial=True)
+    return jnp.moveaxis(sums[before], 1, -1)
 
 
 def site_sums(target: PartitionTarget, shared: Coordinates, before: Array, atoms: Array) -> Sums:
@@ -221,8 +221,10 @@ class Quadratics(NamedTuple):
         """Return the sum from site i to site j, by its expansion about the numbered `atom`."""
         value, gradient, hessian = (take_row(x, j, atom) - take_row(x, i, atom) for x in self[1:])
         step = free - self.atoms[atom]
-        # Where the sum is not concave, its expansion would rise without limit.
-        return value + gradient @ step - jnp.abs(jnp.sum(hessian * step * step[:, None])) / 2
+        # Where the sum is not concave, its expansion would rise without limit. `jnp.abs` would
+        # give the wrong sign to the curvature at the atom itself.
+        bend = jnp.sum(hessian * step * step[:, None])
+        return value + gradient @ step + jnp.where(bend > 0, -bend, bend) / 2
 
 
 class Cubics(NamedTuple):

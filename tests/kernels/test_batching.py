@@ -135,17 +135,18 @@ def test_a_copy_with_other_tuning_drops_the_constants():
 @pytest.mark.slow
 def test_the_cells_of_a_sweep_are_tuned_apart(tmp_path):
     def adapt(_tuning, window):
-        return {"every": int(window.moves["independence"].accepted.sum() % 2 * 2)}
+        return {"every": int(1 + window.moves["independence"].accepted.sum() % 2)}
 
-    builder = replace(walking_if_rejected(0), adapt=adapt, constant_tuning={"every": 0}, warmup=10)
+    builder = replace(walking_if_rejected(0), adapt=adapt, warmup=10)
     cells = sweeps.grid("moranda", "ntds", kernel=builder, replicates=8)
 
     def walks(fit, _):
-        return {"walks": fit.acceptance["walk"]["proposed"] > 0}
+        return {"walks": fit.acceptance["walk"]["proposed"]} | fit.run["tuning"]
 
     together, fewer = (
         sweeps.run(own, tmp_path / str(len(own)), most_draws=8, measure=walks)
         for own in (cells, cells[:1])
     )
-    assert set(together["walks"]) == {True, False}
+    assert set(together["every"]) == {1, 2}
+    assert set(together["walks"] * together["every"]) == {8 * 8}  # the chains and the draws
     assert together["ratio.mean"][0] == fewer["ratio.mean"][0]

@@ -49,7 +49,7 @@ def test_a_cell_that_is_sure_to_hold_two_changes_does_not_hide_the_later_ones():
     log_entries = np.where(np.arange(3) == 1, 0.0, NEVER) * np.ones((5, 1))
     log_entries[1, 0] = 40.0
     messages = backward(log_entries, np.zeros(5), Layers.single(jnp.zeros(())), 4, 4)
-    masses = forward(log_entries, messages, jnp.int32(4)).masses
+    masses = forward(log_entries, messages, jnp.arange(len(log_entries)) * 1.0, jnp.int32(4)).masses
     np.testing.assert_allclose(masses, [0, 2, 1, 1, 0], atol=1e-6)
 
 

@@ -68,6 +68,49 @@ def test_a_minimum_length_that_leaves_many_changes_little_room_traps_no_chain():
     assert_counts(fit.posterior["num_changes"], exact, precision=0.01)
 
 
+def with_a_burst(seed):
+    """2,000 steady events, a burst that is on the edge of showing, and the times around it."""
+    generator = np.random.default_rng(seed)
+    ratio = np.exp(generator.uniform(np.log(3), np.log(200)))
+    size = int(generator.uniform(17, 32) / (np.log(ratio) - 1 + 1 / ratio)) + 2
+    start, length = generator.uniform(0.05, 0.9), size / ratio / 2000
+    steady, extra = generator.random(2000), generator.random(round(size * (1 - 1 / ratio)))
+    times = np.sort(np.append(steady, start + length * extra))
+    return cpjax.Events(times, end=1), (start - 0.01, start + length + 0.01)
+
+
+def odds_of_a_burst(events, around, shape, rate):
+    """The odds of two changes between those times against none, from 24 nodes in each gap."""
+    times = events.times
+    knots = np.r_[around[0], times[(times > around[0]) & (times < around[1])], around[1]]
+    fractions, weights = np.polynomial.legendre.leggauss(24)
+    nodes = (knots[:-1, None] + np.outer(np.diff(knots), fractions + 1) / 2).ravel()
+    weights, before = np.outer(np.diff(knots), weights / 2).ravel(), np.searchsorted(times, nodes)
+
+    def log_factor(count, length):
+        constant = shape * np.log(rate) - special.gammaln(shape) + special.gammaln(shape + count)
+        return np.log(length) + constant - (shape + count) * np.log(rate + length)
+
+    i, j = np.triu_indices(len(nodes), 1)
+    first, last = log_factor(before, nodes), log_factor(len(times) - before, 1 - nodes)
+    logs = first[i] + log_factor(before[j] - before[i], nodes[j] - nodes[i]) + last[j]
+    prior_odds = np.log(2) ** 2 / 2 * 120
+    return prior_odds * np.sum(weights[i] * weights[j] * np.exp(logs - log_factor(len(times), 1)))
+
+
+@pytest.mark.slow
+def test_short_bursts_get_their_exact_probabilities():
+    problems = [with_a_burst(seed) for seed in range(100, 150)]
+    exact = [odds_of_a_burst(*problem, 0.5, 0.00025) for problem in problems]
+    doubtful = [each for each in zip(problems, exact, strict=True) if 0.02 < each[1] < 1000]
+    assert doubtful
+    for (events, (low, high)), odds in doubtful:
+        fit = cpjax.fit("segments", events, intensity="constant", rate_prior=(0.5, 0.00025))
+        counts, times = fit.posterior["num_changes"], fit.change_times
+        is_burst = (counts == 2) & (times[..., 0] > low) & (times[..., 1] < high)
+        assert_mean(is_burst, odds / (1 + odds), where=is_burst | (counts == 0), precision=0.01)
+
+
 @pytest.mark.slow
 def test_a_grid_that_is_longer_than_its_band_forces_no_change():
     data = cpjax.Events(np.random.default_rng(0).random(200), end=1)

@@ -154,6 +154,15 @@ def test_lengths_on_a_long_series_are_summed_in_runs_of_boundaries():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("name", ["regression", exhaustive("panel")])
+def test_the_examples_with_vector_parameters_converge(name, capsys):
+    runpy.run_path(f"{ROOT}/examples/{name}.py", run_name="__main__")
+    printed = capsys.readouterr().out
+    assert "Converged" in printed
+    assert "Most likely 1." in printed
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [

@@ -27,7 +27,7 @@ from cpjax.likelihoods.point_process import Piecewise, SegmentTerms
 from cpjax.likelihoods.rescaling import rescaled_end
 from cpjax.numerics.arrays import namespace, temper
 from cpjax.numerics.random import uniforms
-from cpjax.partition.coordinates import Axis
+from cpjax.partition.coordinates import HALF_WIDTH, Axis
 from cpjax.partition.likelihood import Conditional, SegmentLikelihood, Values
 from cpjax.partition.series import Series
 from cpjax.priors import GammaPrior
@@ -75,7 +75,7 @@ class _LogGamma(NamedTuple):
     """A Gamma prior on exp(x), for a parameter x that the likelihood receives as a log."""
 
     gamma: GammaPrior
-    axis: Axis | None = None
+    axis: Axis
 
     def logdensity(self, log_value: Array) -> Array:
         return self.gamma.logdensity(log_value)
@@ -89,7 +89,11 @@ class _LogGamma(NamedTuple):
 
 def rate_priors(intensity: Intensity, data: Data, settings: Settings) -> dict[str, _LogGamma]:
     """Return the priors of `log_rate` and, if the family has a shape, of `log_shape`."""
-    priors = {"log_rate": _LogGamma(GammaPrior(*settings["rate_prior"]))}
+    gamma = GammaPrior(*settings["rate_prior"])
+    # These are the mode of log M and roughly its standard deviation.
+    middle = namespace(*gamma).log(gamma.shape / gamma.rate)
+    axis = Axis(middle, (1 + gamma.shape) ** 0.5 / gamma.shape, HALF_WIDTH, HALF_WIDTH)
+    priors = {"log_rate": _LogGamma(gamma, axis)}
     if not intensity.has_shape:
         return priors
     # The data can pull beta out of its prior: up by the number of failures, and down to the
