@@ -20,7 +20,7 @@ NUM_DRAWS = 2000
 # A report uses at most this many draws. If they are independent, they give a probability to within
 # about 0.001, so more would cost time and hardly change a printed digit. It uses fewer,
 # down to a subsample, if one quantity would otherwise have more than this many values.
-_MAX_REPORTED, _MAX_REPORTED_VALUES = 2**18, 2**23
+_MAX_REPORTED, _MAX_REPORTED_VALUES = 2**18, 2**22
 # Where each draw needs a large array, the draws are cut to keep all the arrays within this many
 # values (32 MB). But they are never cut below the minimum, which a 95% band needs.
 _MAX_VALUES, _MIN_DRAWS = 4_000_000, 100

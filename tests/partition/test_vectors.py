@@ -3,6 +3,8 @@
 import itertools
 from dataclasses import replace
 
+import runpy
+
 import jax
 import jax.numpy as jnp
 import numpy as np
