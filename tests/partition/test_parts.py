@@ -41,7 +41,7 @@ def test_the_recursions_sum_over_every_path_however_far_apart_their_weights(spre
     assert messages.log_evidence == pytest.approx(special.logsumexp(list(paths.values())))
     p_paths = special.softmax(list(paths.values()))
     expected = [p_paths @ [cell in path for path in paths] for cell in range(6)]
-    masses = jax.jit(forward)(log_entries, messages, jnp.int32(end)).masses
+    masses = jax.jit(forward)(log_entries, messages, np.arange(6.0), jnp.int32(end)).masses
     np.testing.assert_allclose(masses, expected, atol=1e-6)  # They are in single precision.
 
 
@@ -49,7 +49,7 @@ def test_a_cell_that_is_sure_to_hold_two_changes_does_not_hide_the_later_ones():
     log_entries = np.where(np.arange(3) == 1, 0.0, NEVER) * np.ones((5, 1))
     log_entries[1, 0] = 40.0
     messages = backward(log_entries, np.zeros(5), Layers.single(jnp.zeros(())), 4, 4)
-    masses = forward(log_entries, messages, jnp.arange(len(log_entries)) * 1.0, jnp.int32(4)).masses
+    masses = forward(log_entries, messages, np.arange(5.0), jnp.int32(4)).masses
     np.testing.assert_allclose(masses, [0, 2, 1, 1, 0], atol=1e-6)
 
 
