@@ -8,10 +8,9 @@ The table evaluates a cell only at its middle, which is called its *site*. The o
 the window are sites too, as cells of no width. Each cell has a few subcells, whose cost is only
 linear in their number.
 
-Each possible new edge has a *gain*, and those with the highest are
-taken. The gain is the variance that the edge would remove from the importance weights of changes
-there, times the root of their expected number. The root favours improbable cells, where an error
-would hold a chain for longest.
+Each possible new edge has a *gain*, and those with the highest are taken. The gain is the variance
+that the edge would remove from the importance weights of changes there, times the root of their
+expected number. The root favours improbable cells, where an error would hold a chain for longest.
 """
 
 from typing import NamedTuple, Self
@@ -132,18 +131,18 @@ class Grid(NamedTuple):
         target: PartitionTarget,
         candidates: Candidates,
         tolerance: float,
-        is_crowded: ArrayLike = False,
+        is_spare: ArrayLike = False,
     ) -> "Grid":
         """Add the edges that gain more than `tolerance`, or the best that there is room for.
 
-        Half of the room is left for later, when more is known. Cells that are `is_crowded` merge in
-        pairs.
+        Half of the room is left for later, when more is known. Every second cell that `is_spare`
+        merges with the one before.
         """
         cells, last = np.arange(len(self.ranks)), self.ranks[-1, -1]
-        edges = jnp.where(is_crowded & (cells % 2 == 0), last, self.ranks[:, 0])[1:]
+        edges = jnp.where(is_spare & (cells % 2 == 0), last, self.ranks[:, 0])[1:]
         ranks, gains = (x.ravel() for x in candidates)
         gains, best = lax.top_k(gains.astype(jnp.float32), min(len(edges) // 2, len(gains)))
-        is_taken = (gains > tolerance) & (jnp.arange(len(best)) < (len(edges) - self.end + 1) // 2)
+        is_taken = (gains > tolerance) & (jnp.arange(len(best)) < jnp.sum(edges == last) // 2)
         ranks = jnp.clip(jnp.where(is_taken, ranks[best], last), edges[0], last)
         ranks = ranks if target.changes.is_continuous else jnp.floor(ranks)
         return Grid.of(target, _distinct(jnp.append(edges, ranks))[: len(edges)], self.subcells)

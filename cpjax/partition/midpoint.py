@@ -2,9 +2,8 @@
 
 This is the table's recursion, with every segment's evidence found accurately and not quickly. Free
 parameters are integrated by the trapezoid rule after a sinh transform. The nodes are held fixed
-under differentiation, and every loop has a static length, so `jax.grad` reaches the prior.
-With one free
-coordinate, the sums of any `log_density` are interpolated.
+under differentiation, and every loop has a static length, so `jax.grad` reaches the prior. With one
+free coordinate, the sums of any `log_density` are interpolated.
 """
 
 from functools import partial

@@ -68,6 +68,8 @@ _MIN_LOG_CORRECTION, _MAX_LOG_CORRECTION = -0.5, 4.0
 # A change with unusual neighbours does not follow its cell's profile. So about this fraction of the
 # paths ignore one profile, and a quarter as many take one step that the table finds improbable.
 _DEFENSIVE = 0.1
+# Cells that expect fewer changes than this may be merged.
+_UNUSED = 1e-12
 # The partitions from which the shared coordinates' line is chosen.
 _PILOTS = 16
 # The shared coordinates are taken to be near their peak from this round on, counting from 0.
@@ -102,7 +104,7 @@ class Resolution(NamedTuple):
     subcells: int
     tolerance: float
     band: int = 192
-    max_rounds: int = 10
+    max_rounds: int = 20
 
     @classmethod
     def of(cls, target: PartitionTarget, *, is_rough: bool = False) -> Self:
@@ -407,10 +409,14 @@ def _finer_grid(
     gains *= jnp.where(found.masses > 1, 1.0, jnp.clip(allowed, 0.0, 1.0) ** 3)[:, None]
     first, last = around(_CHANGES_PER_BAND / 2)
     is_crowded = (last - first >= resolution.band) & (jnp.arange(len(first)) < grid.end)
-    finer = grid.refined(target, Candidates(ranks, gains), resolution.tolerance, is_crowded)
-    added = finer.end - grid.end
-    is_slight = (added <= grid.end // 8) & (jnp.max(gains) < 10 * resolution.tolerance)
-    return finer, ((added == 0) | is_slight) & ~is_crowded.any()
+    # If the posterior moves as the cells narrow, it leaves behind cells whose room is needed.
+    is_unused = (found.masses + jnp.roll(found.masses, 1) < _UNUSED) & (
+        grid.end > 3 * resolution.max_cells // 4
+    )
+    candidates = Candidates(ranks, gains)
+    finer = grid.refined(target, candidates, resolution.tolerance, is_crowded | is_unused)
+    is_slight = (finer.end - grid.end <= grid.end // 8) & (jnp.max(gains) < 10 * resolution.tolerance)
+    return finer, (jnp.all(finer.sites == grid.sites) | is_slight) & ~is_crowded.any()
 
 
 def _expand(target: PartitionTarget, table: Table) -> Expansions:

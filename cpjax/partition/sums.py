@@ -40,8 +40,8 @@ from cpjax.partition.series import Observation, Segment, run_recursion
 from cpjax.partition.target import PartitionTarget
 
 # The floor on one log density. Without it, one impossible observation would swamp the cumulative
-# sums of all that follow. It is low enough to rule out any segment that holds that observation.
-_FLOOR = -1e6
+# sums of all that follow. It must be below any term that matters, even for counts in the billions.
+_FLOOR = -1e9
 # Paths are summed in groups of this many. A few have far more to sum than the rest, so it is small.
 _PATHS_PER_GROUP = 32
 
