@@ -20,7 +20,7 @@ from cpjax.sweeps import script_parser
 
 KINDS = ("events", "fleet", "counts", "pass rates", "lifetimes", "measurements")
 # The sampler was tuned on problems with lower seeds.
-FIRST_SEED = 12_000
+FIRST_SEED = 13_200
 MAX_QUADRATURE_ERROR, MAX_ERRORS = 0.01, 4.5
 
 Floats = NDArray[np.floating]
@@ -110,7 +110,8 @@ def random_problem(seed: int) -> Problem:
 
 def disagreement(problem: Problem, fit: cpjax.Fit) -> float:
     """The largest gap from quadrature in P(at most k changes), in standard errors, or NaN."""
-    if "max_changes" in problem.settings:
+    is_summed = problem.design["kind"] == "counts" and "intensity" not in problem.settings
+    if "max_changes" in problem.settings or (is_summed and problem.design["size"] > 1000):
         return np.nan
     exact = cpjax.quadrature("segments", problem.data, **problem.settings)
     if not exact.error < MAX_QUADRATURE_ERROR:

@@ -69,7 +69,7 @@ _MIN_LOG_CORRECTION, _MAX_LOG_CORRECTION = -0.5, 4.0
 # paths ignore one profile, and a quarter as many take one step that the table finds improbable.
 _DEFENSIVE = 0.1
 # Cells that expect fewer changes than this may be merged.
-_UNUSED = 1e-12
+_UNUSED = 1e-8
 # The partitions from which the shared coordinates' line is chosen.
 _PILOTS = 16
 # The shared coordinates are taken to be near their peak from this round on, counting from 0.
@@ -400,7 +400,9 @@ def _finer_grid(
         bounds = (expected + side * changes / 2 for side in (-1, 1))
         return tuple(jnp.minimum(count_at_most(expected, x), grid.end) for x in bounds)
 
-    log_densities = jnp.log(found.masses / grid.widths)[:, None] + found.log_profiles
+    # A peak that is narrower than a subcell may show at the site alone, and must still be split.
+    missed = jnp.maximum(found.log_corrections - logsumexp(found.log_subcell_masses, axis=1), 0.0)
+    log_densities = (jnp.log(found.masses / grid.widths) + missed)[:, None] + found.log_profiles
     (ranks, gains), (first, last) = grid.splits(target, log_densities), around(_CHANGES_PER_BAND)
     wanted = jnp.cumsum(jnp.sum(gains > resolution.tolerance, axis=1))
     allowed = (resolution.band - BLOCK - (last - first)) / (wanted[last] - wanted[first] + 1)
@@ -410,12 +412,12 @@ def _finer_grid(
     first, last = around(_CHANGES_PER_BAND / 2)
     is_crowded = (last - first >= resolution.band) & (jnp.arange(len(first)) < grid.end)
     # If the posterior moves as the cells narrow, it leaves behind cells whose room is needed.
-    is_unused = (found.masses + jnp.roll(found.masses, 1) < _UNUSED) & (
-        grid.end > 3 * resolution.max_cells // 4
-    )
+    is_full = (allowed < 1) | (grid.end > 3 * resolution.max_cells // 4)
+    is_unused = is_full & (found.masses + jnp.roll(found.masses, 1) < _UNUSED)
     candidates = Candidates(ranks, gains)
     finer = grid.refined(target, candidates, resolution.tolerance, is_crowded | is_unused)
-    is_slight = (finer.end - grid.end <= grid.end // 8) & (jnp.max(gains) < 10 * resolution.tolerance)
+    is_slight = jnp.abs(finer.end - grid.end) <= grid.end // 8
+    is_slight &= jnp.max(gains) < 10 * resolution.tolerance
     return finer, (jnp.all(finer.sites == grid.sites) | is_slight) & ~is_crowded.any()
 
 

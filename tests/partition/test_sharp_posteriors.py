@@ -17,6 +17,7 @@ from cpjax.partition import tuned
 from cpjax.partition.expansions import TOLERANCE
 from cpjax.partition.refinement import Resolution, make_table
 from cpjax.partition.whole import propose
+from experiments.random_posteriors import random_problem
 from tests.support import assert_counts, assert_mean, exhaustive, slow
 
 
@@ -125,6 +126,26 @@ def test_a_grid_that_is_longer_than_its_band_forces_no_change():
 def test_steady_counts_that_are_very_large_show_no_change(mean):
     fit = cpjax.fit("segments", cpjax.Counts(np.random.default_rng(0).poisson(mean, 100)))
     assert (fit.converged, fit.probability_of_change() < 0.01) == (True, True)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [12_158, 12_182])
+def test_steps_that_mimic_a_trend_in_huge_counts_are_each_resolved(seed):
+    problem = random_problem(seed)
+    fit = cpjax.fit("segments", problem.data, max_changes=20, **problem.settings)
+    assert fit.converged
+    assert fit.acceptance["partition"]["rate"] > 0.8
+
+
+@pytest.mark.exhaustive
+def test_a_trend_in_huge_counts_has_the_same_posterior_by_quadrature():
+    data = random_problem(12_260).data
+    settings = {"likelihood": "poisson", "intensity": "power_law"}
+    exact = cpjax.quadrature("segments", data, **settings)
+    # This is from a sum over all partitions, with 4,001 nodes for each segment's shape.
+    assert exact.p_changes[9] == pytest.approx(0.926, abs=exact.error + 0.001)
+    fit = cpjax.fit("segments", data, **settings)
+    assert_mean(fit.posterior["num_changes"] == 9, 0.926, precision=0.005)
 
 
 @pytest.mark.slow

@@ -1,9 +1,8 @@
 """Vector parameters, several columns, covariates and a user's prior on the changes."""
 
 import itertools
-from dataclasses import replace
-
 import runpy
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
