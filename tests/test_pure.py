@@ -28,8 +28,9 @@ def test_sample_gives_the_draws_of_a_fit_with_the_same_seed():
     target = cpjax.posterior("segments", EVENTS, **CONSTANT)
     draws, info = jax.jit(lambda key: cpjax.sample(key, target, **sizes))(jax.random.key(5))
     assert draws.keys() == fit.posterior.keys()
+    # Part of the table is in single precision, which the two programs round differently.
     for name, values in draws.items():
-        np.testing.assert_allclose(values, fit.posterior[name], rtol=1e-9, err_msg=name)
+        np.testing.assert_allclose(values, fit.posterior[name], rtol=1e-6, atol=1e-6, err_msg=name)
     assert info["partition"].accepted.sum() == fit.acceptance["partition"]["accepted"]
 
 

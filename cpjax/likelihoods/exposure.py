@@ -77,7 +77,7 @@ class Exposure(NamedTuple):
         return cls.of(intensity, edges, 1.0 * (entered - left))
 
     def _piece(self, time: Array) -> Array:
-        return jnp.maximum(count_at_most(self.edges[:-1], time) - 1, 0)
+        return jnp.maximum(count_at_most(self.edges, time) - 1, 0)
 
     def at(self, time: Array) -> Array:
         """The exposure per unit of time just after a time."""

@@ -45,6 +45,16 @@ def test_a_fleets_exposure_is_the_sum_over_its_systems(name, size):
     assert errors.max() < 1e-9
 
 
+@pytest.mark.parametrize("name", ["constant", "power_law"])
+@pytest.mark.parametrize("size", [3, 4, 96])
+def test_the_last_piece_counts_whether_or_not_padding_follows_it(name, size):
+    edges, systems = np.linspace(0, 1, size + 1), 1.0 + np.arange(size)
+    exposure, family = Exposure.of(INTENSITIES[name], edges, systems), INTENSITIES[name]
+    found = jax.jit(lambda own: own.log_exposure(family, *jnp.array([0.0, 1.0, 2.0])))(exposure)
+    assert np.exp(found) == pytest.approx(systems @ np.diff(INTEGRALS[name](edges, 2)), rel=1e-11)
+    assert exposure.at(jnp.asarray(0.999)) == size
+
+
 def test_a_family_with_a_kink_in_its_shape_is_not_interpolated():
     def integral(t, shape):
         return t + t.__array_namespace__().minimum(t, shape)

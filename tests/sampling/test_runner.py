@@ -143,12 +143,17 @@ def test_fits_and_sweeps_use_every_device_or_else_the_default_one():
 import tempfile, jax
 from cpjax import kernels, sweeps
 from cpjax.sampling import blocks, runner
+from cpjax.sweeps import batch
 from tests.sampling.test_runner import COUNTER, Odometer
 used, drive = set(), blocks.Chains._drive
 def spy(chains, block, *others):
     used.add((jax.tree.leaves(block.states)[0].device.id, block.rows.start))
     return drive(chains, block, *others)
-blocks.Chains._drive = spy
+def begin_and_tell(*arguments, begin=batch.Sampler.begin):
+    running = begin(*arguments)
+    used.add((jax.tree.leaves(running.moving)[0].device.id, 0))
+    return running
+blocks.Chains._drive, batch.Sampler.begin = spy, begin_and_tell
 def show(action):
     used.clear()
     action()
