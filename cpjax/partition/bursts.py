@@ -25,7 +25,8 @@ from cpjax.partition.coordinates import Axis, Coordinates, as_vector, by_name
 from cpjax.partition.grid import Candidates, rank_range, time_at_rank
 from cpjax.partition.target import PartitionTarget
 
-_LEAVES = 256
+# Blocks overlap, so that one of them holds the whole of any burst that longer leaves would blur.
+_LEAVES, _OVERLAP = 256, 64
 # This many blocks are searched at once. The leaves grow by the same factor, until one batch holds
 # the whole series. The grid's own cells resolve anything larger.
 _BATCH = 8
@@ -101,8 +102,9 @@ def search(
 
     def search_batch(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         leaf, first, kept, _ = carry
-        # The last block overlaps the one before, so that it is as long.
-        offsets = first + leaf * _LEAVES * np.arange(batch)
+        stride = leaf * (_LEAVES - _OVERLAP)
+        offsets = first + stride * np.arange(batch)
+        # A block that would run past the end moves back, so that it is as long as the others.
         starts = jnp.maximum(jnp.minimum(offsets, last - leaf * _LEAVES), 0)
         ranks = jnp.minimum(starts[:, None] + leaf * np.arange(_LEAVES + 1), last)
         margins, states = jax.vmap(partial(_search_block, target, shared, axis))(ranks)
@@ -112,8 +114,8 @@ def search(
         kept = [jnp.append(*pair) for pair in zip(kept, new, strict=True)]
         best = lax.top_k(kept[0], num_switches)[1]
 
-        following = first + leaf * _LEAVES * batch
-        is_over = following >= last
+        following = first + stride * batch
+        is_over = following + leaf * _OVERLAP >= last
         leaf = jnp.where(is_over, leaf * _BATCH * (first > 0), leaf)
         return leaf, jnp.where(is_over, 0, following), [x[best] for x in kept], states
 
