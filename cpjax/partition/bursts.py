@@ -1,10 +1,10 @@
 """A search at every scale for changes that a grid's cells would hide.
 
-A *burst* is a segment so short that it fits inside one cell. To find those, the series is cut into
-*blocks* of 256 *leaves*. A leaf is first the gap between two knots, then 8 gaps, and so on. Each
-block is fitted as one segment. Its *states* are those parameters, and some that are ever further
-from them. The Viterbi algorithm then gives a state to each leaf, with a penalty for each switch,
-and the switches become edges of the grid.
+A *burst* is a segment so short that it fits inside one cell. To find those, each stretch between
+the changes that are known is cut into *blocks* of up to 256 *leaves*. A leaf is first the gap
+between two knots, then 8 gaps, and so on. Each block is fitted as one segment. Its *states* are
+those parameters, and some that are ever further from them. The Viterbi algorithm then gives a state
+to each leaf, with a penalty for each switch, and the switches become edges of the grid.
 
 So a burst is tested between its own ends. Comparing fixed intervals would see only part of it, and
 miss some whose posterior probability is near 1.
@@ -20,16 +20,15 @@ from jax import Array, lax
 
 from cpjax.approximations.laplace import newton
 from cpjax.likelihoods.point_process import Cut
-from cpjax.numerics.arrays import get_row
+from cpjax.numerics.arrays import get_row, select
 from cpjax.partition.coordinates import Axis, Coordinates, as_vector, by_name
 from cpjax.partition.grid import Candidates, rank_range, time_at_rank
 from cpjax.partition.target import PartitionTarget
 
 # Blocks overlap, so that one of them holds the whole of any burst that longer leaves would blur.
 _LEAVES, _OVERLAP = 256, 64
-# This many blocks are searched at once. The leaves grow by the same factor, until one batch holds
-# the whole series. The grid's own cells resolve anything larger.
-_BATCH = 8
+# The leaves grow by this factor, and this many blocks are searched at once.
+_GROWTH, _BATCH = 8, 8
 # The states' distances along each axis, in standard errors of an estimate from one leaf. A smaller
 # change needs so many leaves to show that longer leaves will find it.
 _DISTANCES = np.outer(2.0 ** np.arange(-1, 4), [-1, 1]).ravel()
@@ -56,9 +55,10 @@ def _margins(log_likelihoods: Array, penalty: Array) -> Array:
         scores = jnp.maximum(scores - jnp.max(scores), -penalty) + row
         return scores, scores - jnp.max(scores)
 
-    zeros = jnp.zeros(log_likelihoods.shape[1])
-    before = lax.scan(extend, zeros, log_likelihoods[:-1])[1]
-    after = lax.scan(extend, zeros, log_likelihoods[1:], reverse=True)[1]
+    # A burst at the end of a block needs only one switch, and so pays half as much again.
+    at_ends = jnp.full(log_likelihoods.shape[1], -penalty / 2).at[0].set(0.0)
+    before = lax.scan(extend, at_ends, log_likelihoods[:-1])[1]
+    after = lax.scan(extend, at_ends, log_likelihoods[1:], reverse=True)[1]
     return -penalty - jnp.max(before + after, axis=1)
 
 
@@ -93,20 +93,29 @@ def _search_block(
 
 
 def search(
-    target: PartitionTarget, shared: Coordinates, num_switches: int, num_atoms: int
+    target: PartitionTarget, shared: Coordinates, changes: Array, num_switches: int, num_atoms: int
 ) -> Found:
-    """Search every block at every scale, and keep at most `num_switches`, the sharpest."""
+    """Search between `changes` at sorted whole ranks, and keep the sharpest switches."""
     target, axis = target.with_history(shared), Axis.of(target.priors)
     last = jnp.sum(jnp.isfinite(target.knots)) + 1
-    batch = min(_BATCH, max(len(target.knots) // _LEAVES, 1))
+    bounds = jnp.concatenate([jnp.zeros(1, int), jnp.minimum(changes, last), last[None]])
+    batch, lengths = min(_BATCH, max(len(target.knots) // _LEAVES, 1)), jnp.diff(bounds)
+
+    def count_blocks(leaf: Array) -> Array:
+        """The blocks in each stretch. There are none if shorter leaves left little to find."""
+        counts = 1 + jnp.maximum(lengths - leaf * _OVERLAP - 1, 0) // (leaf * (_LEAVES - _OVERLAP))
+        return jnp.where(lengths > jnp.where(leaf > 1, leaf * _OVERLAP, 1), counts, 0)
 
     def search_batch(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        leaf, first, kept, _ = carry
-        stride = leaf * (_LEAVES - _OVERLAP)
-        offsets = first + stride * np.arange(batch)
+        leaf, first, kept, atoms = carry
+        counts, numbers = count_blocks(leaf), first + np.arange(batch)
+        stops = jnp.cumsum(counts)
+        stretch = jnp.searchsorted(stops, jnp.minimum(numbers, stops[-1] - 1), side="right")
+        low, high = bounds[stretch], bounds[stretch + 1]
+        offsets = low + (numbers - (stops - counts)[stretch]) * leaf * (_LEAVES - _OVERLAP)
         # A block that would run past the end moves back, so that it is as long as the others.
-        starts = jnp.maximum(jnp.minimum(offsets, last - leaf * _LEAVES), 0)
-        ranks = jnp.minimum(starts[:, None] + leaf * np.arange(_LEAVES + 1), last)
+        starts = jnp.maximum(jnp.minimum(offsets, high - leaf * _LEAVES), low)
+        ranks = jnp.minimum(starts[:, None] + leaf * np.arange(_LEAVES + 1), high[:, None])
         margins, states = jax.vmap(partial(_search_block, target, shared, axis))(ranks)
         ranks = ranks[:, 1:-1]
         margins = jnp.where(ranks >= offsets[:, None], margins, -jnp.inf).astype(jnp.float32)
@@ -114,20 +123,19 @@ def search(
         kept = [jnp.append(*pair) for pair in zip(kept, new, strict=True)]
         best = lax.top_k(kept[0], num_switches)[1]
 
-        following = first + stride * batch
-        is_over = following + leaf * _OVERLAP >= last
-        leaf = jnp.where(is_over, leaf * _BATCH * (first > 0), leaf)
-        return leaf, jnp.where(is_over, 0, following), [x[best] for x in kept], states
+        # Each atom is a state of a block of the shortest leaves. They are spread over the series.
+        block = np.arange(num_atoms) * stops[-1] // num_atoms - first
+        own = states[jnp.clip(block, 0, batch - 1), np.arange(num_atoms) % states.shape[1]]
+        atoms = jnp.where((leaf == 1) & (block >= 0)[:, None], own, atoms)
+        leaf, first = select(first + batch < stops[-1], (leaf, first + batch), (leaf * _GROWTH, 0))
+        return leaf, first, [x[best] for x in kept], atoms
 
-    size, zeros = len(axis.centre), jnp.zeros(num_switches, int)
-    states = jnp.zeros((batch, 1 + len(_DISTANCES) * size, size))
-    *_, (margins, ranks, leaves), states = lax.while_loop(
-        lambda carry: carry[0] > 0,
+    zeros, atoms = jnp.zeros(num_switches, int), jnp.tile(axis.centre, (num_atoms, 1))
+    *_, (margins, ranks, leaves), atoms = lax.while_loop(
+        lambda carry: count_blocks(carry[0]).any(),
         search_batch,
-        (jnp.asarray(1), jnp.asarray(0), [zeros.astype(jnp.float32), zeros, zeros], states),
+        (jnp.asarray(1), jnp.asarray(0), [zeros.astype(jnp.float32), zeros, zeros], atoms),
     )
     gains = jnp.where(margins[:, None] > 0, _EDGE_ORDER + jnp.tanh(margins[:, None] / 9), 0.0)
-    # The blocks of the last batch span the series.
-    states = jnp.resize(states.swapaxes(0, 1), (num_atoms, size))
-    atoms = jax.vmap(lambda x: as_vector(by_name(x, target.priors), target.free_priors))(states)
+    atoms = jax.vmap(lambda x: as_vector(by_name(x, target.priors), target.free_priors))(atoms)
     return Found(Candidates(ranks[:, None] + leaves[:, None] * _EDGES, gains), atoms)

@@ -2,14 +2,15 @@
 
 A round does the following:
 
-1. It adds the edges that the last round asked for (`grid`), or at first those around any `bursts`.
+1. It adds the edges that the last round asked for (`grid`).
 2. At each node of the shared parameters, it fits every segment in the band (`evidence`), and sums
    over all partitions (`recursion`).
 3. At the best node, it finds the density of a change within each cell (`profile`). That shows which
    cells are too wide.
 4. It moves the nodes, if they miss the posterior of the shared parameters (`shared`).
 
-The rounds stop once there is little left to gain.
+The rounds stop once there is little left to gain. After the first round, and once more before they
+stop, the series is searched for `bursts`.
 """
 
 from functools import partial
@@ -56,7 +57,7 @@ MAX_COUNTED = 20
 """Up to this cap on the changes, the table has a layer for each number of them."""
 
 
-# A series is short if its padded length is at most this. Its first cells can hide no burst.
+# A series is short if its padded length is at most this.
 _SHORT = 257
 # A grid has space for some spare cells, and more for each change that the cap allows. Cells are
 # rationed so that the band spans at least this many expected changes, and a longer segment is then
@@ -161,6 +162,13 @@ class Round(NamedTuple):
         offsets = np.resize(_ATOM_OFFSETS, (count, 1)) if self.modes.shape[-1] == 1 else 0.0
         return self.modes[chosen] + offsets * self.spreads[chosen]
 
+    def typical_ranks(self, count: int) -> Array:
+        """Return a whole rank for each expected change, padded to `count` with the window's end."""
+        cells = count_at_most(jnp.cumsum(self.masses), np.arange(count) + 0.5)
+        return jnp.ceil((self.grid.ranks[cells, 0] + self.grid.ranks[cells, -1] - 1) / 2).astype(
+            int
+        )
+
     def is_turned(self, number: Array) -> Array:
         """Whether another axis is to become the line. That may happen in one round only."""
         return (number == _SETTLED) & (self.riskiest > 0)
@@ -178,6 +186,16 @@ class Round(NamedTuple):
         return jnp.clip(logs, _MIN_LOG_CORRECTION, _MAX_LOG_CORRECTION)
 
 
+class _Plan(NamedTuple):
+    """What the next round starts from, and whether a grid that seemed finished was searched."""
+
+    grid: Grid
+    axes: Axes
+    atoms: Array
+    log_odds: Array
+    is_checked: Array
+
+
 def make_table(target: PartitionTarget, resolution: Resolution | None = None) -> Table:
     """Refine a grid, and turn the results of the last round into a proposal table."""
     table = _table(target, refine(target, resolution or Resolution.of(target)))
@@ -192,44 +210,45 @@ def make_rough_table(target: PartitionTarget) -> Table:
 def refine(target: PartitionTarget, resolution: Resolution) -> Round:
     """Run the rounds, and return the results of the last."""
     prior, num_atoms = target.shared_axis, min(32 + 2 * target.max_changes, 256)
-    num_shared, first_grid = len(prior.centre), Grid.even(target, *resolution[:3])
-    is_searched = len(target.knots) > _SHORT or target.likelihood.log_density
+    num_shared = len(prior.centre)
 
-    def search(grid: Grid, axes: Axes, _: Array) -> tuple[Grid, Array]:
-        shared = by_name(axes.centre, target.shared_priors)
-        edges, atoms = bursts.search(target, shared, resolution.max_cells // 8, num_atoms)
-        return grid.refined(target, edges, 0.0), atoms
+    def search(found: Round, plan: _Plan) -> tuple[Grid, Array]:
+        shared = by_name(plan.axes.centre, target.shared_priors)
+        changes = found.typical_ranks(target.max_changes)
+        sizes = resolution.max_cells // 8, num_atoms
+        edges, atoms = bursts.search(target, shared, changes, *sizes)
+        return plan.grid.refined(target, edges, 0.0), atoms
 
     @jax.jit
-    def one_round(number: Array, plan: tuple[Any, ...]) -> tuple[Round, tuple[Any, ...], Array]:
-        grid, axes, atoms, log_odds = plan
-        if is_searched:
-            # What counts as a burst depends on the shared parameters, which take time to settle.
-            is_due = (number == 0) | (number == _SETTLED) & (num_shared > 0)
-            grid, atoms = lax.cond(is_due, search, lambda g, _, a: (g, a), grid, axes, atoms)
+    def one_round(number: Array, plan: _Plan) -> tuple[Round, _Plan, Array]:
+        grid, axes, atoms, log_odds, is_checked = plan
         found = _tabulate(target, grid, axes, atoms, log_odds, resolution.band)
         if num_shared > 1:
             found, axes = _across_the_line(target, found, number)
         elif num_shared:
             axes = moved_along(axes, found.log_values)
-        (finer, is_done), atoms = (
-            _finer_grid(target, found, resolution),
-            found.typical_modes(num_atoms),
-        )
+        finer, is_done = _finer_grid(target, found, resolution)
         if num_shared:
             is_done &= is_resolved(found.log_values, _NODES_TO_SPAN) & ~found.is_turned(number)
-            is_done &= number >= (_SETTLED if is_searched or num_shared > 1 else 1)
-        elif target.likelihood.log_density:
-            is_done &= number >= 1
-        return found, (finer, axes, atoms, found.log_odds), is_done
+            is_done &= number >= (_SETTLED if num_shared > 1 else 1)
+        if target.likelihood.log_density:
+            is_done &= number >= _SETTLED
+        plan = _Plan(
+            finer, axes, found.typical_modes(num_atoms), found.log_odds, is_checked | is_done
+        )
+        # The first search starts the grid off. The second sees bursts that large changes masked.
+        is_due = (number == 0) | is_done & ~is_checked
+        grid, atoms = lax.cond(is_due, search, lambda _, p: (p.grid, p.atoms), found, plan)
+        plan = plan._replace(grid=grid, atoms=jnp.where(number == 0, atoms, plan.atoms))
+        return found, plan, is_done & (grid.end == finer.end)
 
     def iterate(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         return carry[0] + 1, *one_round(carry[0], carry[2])
 
-    axes = Axes(prior.centre, jnp.diag(prior.scale))
+    grid, axes = Grid.even(target, *resolution[:3]), Axes(prior.centre, jnp.diag(prior.scale))
     atoms = jnp.tile(target.free_axis.centre, (num_atoms, 1))
     log_odds = jnp.full(len(nodes_on(axes)), -2 * jnp.log(target.end))
-    plan, zero = (first_grid, axes, atoms, log_odds), jnp.asarray(0)
+    plan, zero = _Plan(grid, axes, atoms, log_odds, jnp.asarray(False)), jnp.asarray(0)
     # The loop starts from zeros, since a first round outside it would be compiled a second time.
     empty = jax.tree.map(jnp.zeros_like, one_round.eval_shape(zero, plan)[0])
     return lax.while_loop(

@@ -112,6 +112,18 @@ def test_short_bursts_get_their_exact_probabilities():
         assert_mean(is_burst, odds / (1 + odds), where=is_burst | (counts == 0), precision=0.01)
 
 
+@pytest.mark.parametrize("step", [1, 3])
+@pytest.mark.parametrize("size", [150, slow(900)])
+def test_one_high_period_is_found_with_or_without_a_large_step_elsewhere(size, step):
+    counts = np.repeat([1000, 1000 * step], [size - 40, 40])
+    counts[70] = 1215
+    data = cpjax.Counts(counts)
+    fit = cpjax.fit("segments", data, intensity="constant")
+    exact = cpjax.quadrature("segments", data, intensity="constant").p_changes
+    assert exact[2 + (step > 1)] > 0.02
+    assert_counts(fit.posterior["num_changes"], exact, precision=0.005)
+
+
 @pytest.mark.slow
 def test_a_grid_that_is_longer_than_its_band_forces_no_change():
     data = cpjax.Events(np.random.default_rng(0).random(200), end=1)
