@@ -20,7 +20,7 @@ from cpjax.sweeps import script_parser
 
 KINDS = ("events", "fleet", "counts", "pass rates", "lifetimes", "measurements")
 # The sampler was tuned on problems with lower seeds.
-FIRST_SEED = 13_200
+FIRST_SEED = 14_400
 MAX_QUADRATURE_ERROR, MAX_ERRORS = 0.01, 4.5
 
 Floats = NDArray[np.floating]
