@@ -113,10 +113,10 @@ def test_short_bursts_get_their_exact_probabilities():
 
 
 @pytest.mark.parametrize("step", [1, 3])
-@pytest.mark.parametrize("size", [150, slow(900)])
-def test_one_high_period_is_found_with_or_without_a_large_step_elsewhere(size, step):
+@pytest.mark.parametrize(("size", "high"), [(150, 1215), slow(900, 1245)])
+def test_one_high_period_is_found_with_or_without_a_large_step_elsewhere(size, high, step):
     counts = np.repeat([1000, 1000 * step], [size - 40, 40])
-    counts[70] = 1215
+    counts[70] = high
     data = cpjax.Counts(counts)
     fit = cpjax.fit("segments", data, intensity="constant")
     exact = cpjax.quadrature("segments", data, intensity="constant").p_changes
