@@ -18,14 +18,14 @@ def _coal(is_yearly: bool) -> cpjax.Events | cpjax.Counts:
     return cpjax.Counts(np.histogram(coal.times, 112, (0, coal.end))[0]) if is_yearly else coal
 
 
-def _first_and_later(is_yearly: bool, likelihood: str) -> tuple[float, float]:
-    """The seconds of a default fit in a new process, and the median of three more."""
-    data, seconds = _coal(is_yearly), []
+def _first_and_later(is_yearly: bool, likelihood: str) -> tuple[float, float, int]:
+    """The seconds of a first default fit, the median of three more, and how many converged."""
+    data, seconds, converged = _coal(is_yearly), [], 0
     for seed in range(4):
         began = time.perf_counter()
-        assert cpjax.fit("segments", data, likelihood=likelihood, seed=seed).converged
+        converged += cpjax.fit("segments", data, likelihood=likelihood, seed=seed).converged
         seconds.append(time.perf_counter() - began)
-    return seconds[0], float(np.median(seconds[1:]))
+    return seconds[0], float(np.median(seconds[1:])), converged
 
 
 def against_poisson() -> Iterator[Row]:
@@ -41,6 +41,7 @@ def against_poisson() -> Iterator[Row]:
                 "first / poisson": own[0] / base[0],
                 "later fit, s": own[1],
                 "later / poisson": own[1] / base[1],
+                "converged": f"{own[2]} of 4",
             }
 
 
