@@ -22,7 +22,7 @@ from cpjax.approximations.laplace import newton
 from cpjax.likelihoods.point_process import Cut
 from cpjax.numerics.arrays import get_row, select
 from cpjax.partition.coordinates import Axis, Coordinates, as_vector, by_name
-from cpjax.partition.grid import Candidates, rank_range, time_at_rank
+from cpjax.partition.grid import Candidates, end_rank, rank_range, time_at_rank
 from cpjax.partition.target import PartitionTarget
 
 # Blocks overlap, so that one of them holds the whole of any burst that longer leaves would blur.
@@ -97,7 +97,7 @@ def search(
 ) -> Found:
     """Search between `changes` at sorted whole ranks, and keep the sharpest switches."""
     target, axis = target.with_history(shared), Axis.of(target.priors)
-    last = jnp.sum(jnp.isfinite(target.knots)) + 1
+    last = end_rank(target)
     bounds = jnp.concatenate([jnp.zeros(1, int), jnp.minimum(changes, last), last[None]])
     batch, lengths = min(_BATCH, max(len(target.knots) // _LEAVES, 1)), jnp.diff(bounds)
 

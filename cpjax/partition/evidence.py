@@ -35,7 +35,7 @@ BLOCK = 16
 _SPREADS, _SPREAD_WEIGHTS = (-0.99, -0.5, 0.0, 0.5, 0.99), np.array([1, 4, 6, 4, 1]) / 16
 
 
-def fit_segment(
+def _fit_segment(
     target: PartitionTarget,
     shared: Coordinates,
     segment: Segment,
@@ -91,7 +91,7 @@ def tabulate_band(
         first, last = jnp.minimum(first, end), jnp.minimum(first + span, end)
         segment = target.series.between(*(Cut(*(take(x, i) for x in sites)) for i in (first, last)))
         sum_at, start = sums(first, last, segment, start)
-        value, proposal = fit_segment(target, shared, segment, sum_at, start)
+        value, proposal = _fit_segment(target, shared, segment, sum_at, start)
         spread = take(spreads, first) + take(spreads, last)
         value += log_length_weights(target, segment.start, segment.stop, spread)
         return jnp.where(

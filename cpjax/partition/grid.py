@@ -53,12 +53,16 @@ def time_at_rank(ranks: Array, target: PartitionTarget) -> Array:
     return jnp.minimum(low + (ranks - whole) * (high - low), high)
 
 
+def end_rank(target: PartitionTarget) -> Array:
+    """Return the rank of the end of the window, as an integer."""
+    return jnp.sum(jnp.isfinite(target.knots)) + 1
+
+
 def rank_range(target: PartitionTarget) -> tuple[Array, Array]:
     """Return the ranks between which a change may fall."""
-    last = jnp.sum(jnp.isfinite(target.knots)) + 1.0
     # The times before the first knot, or after the last, would snap to an end of the window.
     margin = 0.0 if target.changes.is_continuous else 1.0
-    return jnp.asarray(margin), last - margin
+    return jnp.asarray(margin), end_rank(target) - margin
 
 
 class Grid(NamedTuple):

@@ -165,9 +165,9 @@ class Round(NamedTuple):
     def typical_ranks(self, count: int) -> Array:
         """Return a whole rank for each expected change, padded to `count` with the window's end."""
         cells = count_at_most(jnp.cumsum(self.masses), np.arange(count) + 0.5)
-        return jnp.ceil((self.grid.ranks[cells, 0] + self.grid.ranks[cells, -1] - 1) / 2).astype(
-            int
-        )
+        middles = (self.grid.ranks[cells, 0] + self.grid.ranks[cells, -1]) / 2
+        # Halves round down, since a boundary's cell lies just above its rank.
+        return jnp.ceil(middles - 0.5).astype(int)
 
     def is_turned(self, number: Array) -> Array:
         """Whether another axis is to become the line. That may happen in one round only."""
