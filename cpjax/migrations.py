@@ -31,6 +31,11 @@ def fit_settings(
     return dict(stored) if set(names) <= set(stored) else {**defaults(), **stored}
 
 
+def study_may_choose(stored: Mapping[str, Any]) -> bool:
+    """Whether the fits of a sweep choose their models from the data, which began in 0.2.0."""
+    return stored["study"].get("may_choose", False)
+
+
 def position_leaves(state: list[Any], position: list[Any]) -> list[Any]:
     """Pick the position out of the leaves of a state that has another version's structure.
 

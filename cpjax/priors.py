@@ -673,6 +673,31 @@ class ScalePrior(NamedTuple):
         return jnp.exp(log_value)
 
 
+class SpikeAndSlab(NamedTuple):
+    """A prior whose coordinate follows the prior `slab` with probability `p_slab`, and is else 0.
+
+    Its density is with respect to length plus a unit mass at 0. A segment may have one such
+    coordinate, which lets it be exactly level or have a trend.
+    """
+
+    slab: Any
+    p_slab: Values
+
+    def __str__(self) -> str:
+        return f"{self.slab} with probability {_show(self.p_slab)}, or else 0"
+
+    def logdensity(self, coordinate: Array) -> Array:
+        elsewhere = jnp.log(self.p_slab) + self.slab.logdensity(coordinate)
+        return jnp.where(coordinate == 0, jnp.log1p(-self.p_slab), elsewhere)
+
+    def sample(self, rng_key: Array) -> Array:
+        is_slab = uniform_array(subkey(rng_key, 0), ()) < self.p_slab
+        return jnp.where(is_slab, self.slab.sample(subkey(rng_key, 1)), 0.0)
+
+    def value(self, coordinate: Array) -> Array:
+        return self.slab.value(coordinate)
+
+
 class CountPrior(NamedTuple):
     """A Poisson or geometric prior, with the given mean, on a count n = 0, 1, 2, ...
 

@@ -278,6 +278,13 @@ def apply_settings(checks: Mapping[str, Check], given: Mapping[str, Any]) -> Set
     return {name: checks[name](name, value) for name, value in given.items() if value is not None}
 
 
+def without_auto(given: Mapping[str, Any], names: Sequence[str]) -> Settings:
+    """Drop any of the named settings that is "auto", which is the same as leaving it out."""
+    return {
+        n: x for n, x in given.items() if not (n in names and isinstance(x, str) and x == "auto")
+    }
+
+
 def _is_number(value: Any) -> bool:
     if isinstance(value, np.ndarray | jax.Array) and not value.ndim and not is_traced(value):
         value = value.item()
@@ -460,6 +467,11 @@ def fraction(name: str, value: Any) -> float:
     cpjax.errors.InputError: level must be a number above 0 and below 1, not 95.
     """
     return _real(name, value, lambda x: 0 < x < 1, "a number above 0 and below 1")
+
+
+def probability(name: str, value: Any) -> float:
+    """Check that a setting is a probability, which may be 0 or 1."""
+    return _real(name, value, lambda x: 0 <= x <= 1, "a number from 0 to 1")
 
 
 def probability_below_one(name: str, value: Any) -> float:

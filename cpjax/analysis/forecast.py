@@ -10,16 +10,24 @@ from cpjax.data import Counts, Data, Fleet, Lifetimes
 from cpjax.data.times import Floats, Time, parse_time
 from cpjax.errors import InputError
 from cpjax.models import Layer, Panel
+from cpjax.numerics.statistics import QUANTILES
 from cpjax.predictive.failures import (
     Hazards,
-    PosteriorPredictive,
     simulation_limit,
     wait_for_next,
     wait_quantiles,
 )
+from cpjax.predictive.readings import ReadingsPredictive
 from cpjax.predictive.subsample import subsample
 from cpjax.report.events import classical_mtbf, rate_unit
-from cpjax.report.text import show_number, show_probability, show_reliability, show_table, wrap
+from cpjax.report.text import (
+    show_estimate,
+    show_number,
+    show_probability,
+    show_reliability,
+    show_table,
+    wrap,
+)
 from cpjax.sampling.identity import identity_of
 from cpjax.sampling.record import FitRecord
 from cpjax.settings import fraction, positive, reals, whole_number
@@ -36,6 +44,8 @@ _HORIZON_DIVISOR = 10
 _DEFAULT_AGE_FRACTIONS = (0.1, 0.5, 0.9)
 # The reliability curve needs no simulation, so it can afford enough points to look smooth.
 _NUM_AGES = 200
+# Trials go on at their pace in this many last periods, and come in at most so many batches.
+_RECENT, _MAX_BATCHES = 7, 1000
 
 
 class Forecast(Result):
@@ -61,6 +71,10 @@ class Forecast(Result):
         with its ``mean`` and the probability of none, ``p_none``; and the ``"time_to_next"``
         failure. Counts with an exposure also have the future ``"exposure"``, and their intensity
         and MTBF are in its unit.
+
+        Pass rates have the ``"probability"`` of failure now, and the ``"failures"`` among the
+        ``"exposure"`` trials to come. Measurements have their ``"mean"`` now, the ``"next"`` one,
+        and the ``"value"`` that is a horizon after the last.
 
         For lifetimes, ``"ages"`` lists a dict for each ``age``, with its ``reliability`` (which
         also has a ``mean``) and ``hazard``. Any covariate values are in ``"at"``.
@@ -114,7 +128,7 @@ def forecast(
             if age is not None:
                 raise InputError("An age is for lifetimes. Give a horizon (--horizon).")
             predictive = model.future(data, settings, draws)
-            parts = _failures(
+            parts = (_readings if isinstance(predictive, ReadingsPredictive) else _failures)(
                 data, predictive, _horizon_length(data, horizon), exposure, levels, seed
             )
     lines, values, warnings, panels = parts
@@ -204,7 +218,7 @@ def _band(x: Floats, points: Floats, levels: Floats) -> list[Layer]:
 
 def _failures(
     data: Data,
-    predictive: PosteriorPredictive,
+    predictive: Any,
     horizon: float,
     exposure: float | None,
     levels: Floats,
@@ -257,9 +271,7 @@ def _failures(
         | {"mean": simulated[:, -1].mean(), "p_none": survival[-1]},
         "time_to_next": _named(next_wait),
     }
-    warnings = []
-    if horizon > data.duration:
-        warnings.append("The horizon is longer than the record, so this rests on the model's form.")
+    warnings = _beyond_the_record(data, horizon)
     if runaway := np.mean(np.isinf(simulated[:, -1])):
         warnings.append(f"In {runaway:.2%} of simulations the failures multiply without bound.")
     time = f"time after the end{days and ', in days'}"
@@ -281,6 +293,60 @@ def _failures(
         ),
     ]
     return show_table(rows) + notes, values, warnings, panels
+
+
+def _readings(
+    data: Any, predictive: Any, horizon: float, trials: float | None, levels: Floats, seed: int
+) -> Parts:
+    """Forecast measurements up to the horizon, or the failures among the trials to come."""
+    generator, days = np.random.default_rng(seed), " days" if data.is_dated else ""
+    now, values = _quantiles(predictive.now, levels), {"horizon": horizon}
+
+    def simulated(times: Floats, trials: Floats) -> Floats:
+        runs = (predictive.simulate(generator, times, trials) for _ in range(_SIMULATIONS_PER_DRAW))
+        return np.concatenate(list(runs))
+
+    if isinstance(data, Counts):
+        assert data.trials is not None
+        if trials is None:
+            trials = horizon * float(np.mean(data.trials[-_RECENT:] / data.lengths[-_RECENT:]))
+        count = int(np.clip(round(horizon / np.median(data.lengths)), 1, _MAX_BATCHES))
+        waits = np.linspace(0, horizon, count + 1)
+        each = np.diff(np.round(positive("exposure", trials) * waits / horizon))
+        paths = np.cumsum(simulated(data.end + (waits[1:] + waits[:-1]) / 2, each), axis=1)
+        waits, band, last = waits[1:], _quantiles(paths, levels), paths[:, -1]
+        failures = _named(band[:, -1]) | {"mean": last.mean(), "p_none": np.mean(last == 0)}
+        values |= {"exposure": each.sum(), "probability": _named(now), "failures": failures}
+        rows = [
+            ["Probability of failure now", _show_interval(now)],
+            [
+                f"Failures in the next {horizon:g}{days}, among {each.sum():,.0f} trials",
+                _show_interval(band[:, -1]),
+            ],
+        ]
+        title, label = "Failures to come", "failures"
+    else:
+        step = min(data.duration / len(data), horizon)
+        waits = np.linspace(step, horizon, min(round(horizon / step), _NUM_AGES))
+        waits = np.append(waits[:-1], horizon)
+        band = _quantiles(simulated(data.times[-1] + waits, waits), levels)
+        values |= {"mean": _named(now), "next": _named(band[:, 0]), "value": _named(band[:, -1])}
+        names = {
+            "mean": "Level now",
+            "next": "The next measurement",
+            "value": f"The one {horizon:g}{days} after the last",
+        }
+        shown = (dict(zip(QUANTILES, values[key].values(), strict=True)) for key in names)  # pyright: ignore
+        rows = [[words, show_estimate(x)] for words, x in zip(names.values(), shown, strict=True)]
+        title, label = "Measurements to come", data.name or "value"
+    time = f"time after the end{days and ', in days'}"
+    panel = Panel(title, time, label, _band(waits, band, levels), "number", from_zero=False)
+    return show_table(rows), values, _beyond_the_record(data, horizon), [panel]
+
+
+def _beyond_the_record(data: Data, horizon: float) -> list[str]:
+    warning = "The horizon is longer than the record, so this rests on the model's form."
+    return [warning] if horizon > data.duration else []
 
 
 def _survival(data: Lifetimes, hazards: Hazards, age: Any, levels: Floats) -> Parts:

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from cpjax.analysis.result import Result, sampled_model
-from cpjax.data import Lifetimes
+from cpjax.data import Lifetimes, Measurements
 from cpjax.data.base import Data
 from cpjax.data.times import Floats
 from cpjax.errors import InputError
@@ -57,6 +57,14 @@ _FAULTS = {
     ),
     "drift": ("it runs ahead of the failures in one part of the record, and behind in another", ""),
 }
+_FAULTS_OF_MEASUREMENTS = {
+    "clustering": (
+        "the noise has heavier tails than it can explain",
+        "the noise is narrower than it expects, or is skewed",
+    ),
+    "persistence": ("high and low values come in runs", "high and low values alternate"),
+    "drift": ("it lies above the values in one part of the record, and below in another", ""),
+}
 
 
 class ModelCheck(Result):
@@ -75,8 +83,8 @@ class ModelCheck(Result):
     trend or change. The first two tests are two-sided, and a p-value below 0.01 in any of the three
     is a misfit.
 
-    Counts use each period's randomised quantile residual. Lifetimes use the gaps in the total time
-    on test of their Cox-Snell residuals.
+    Counts and measurements use each row's quantile residual. Lifetimes use the gaps in the total
+    time on test of their Cox-Snell residuals.
 
     Attributes
     ----------
@@ -203,8 +211,8 @@ def _gap_panels(gaps: Floats, replicates: Floats) -> list[Panel]:
 
 
 def _rows(data: Data) -> int:
-    """The number of rows of lifetime data, or 0 for any other kind."""
-    return len(data) if isinstance(data, Lifetimes) else 0
+    """The number of rows of lifetimes or measurements, or 0 for any other kind of data."""
+    return len(data) if isinstance(data, Lifetimes | Measurements) else 0
 
 
 def check_model(fit: FitRecord, seed: int) -> ModelCheck:
@@ -228,14 +236,15 @@ def check_model(fit: FitRecord, seed: int) -> ModelCheck:
     # Given the number of failures, the censored time after the last one is exchangeable with the
     # gaps, so it is kept unless observation ended at a failure.
     gaps = gaps if gaps[:, -1].any() else gaps[:, :-1]
-    if min(gaps.shape[1], data.num_failures) < MIN_GAPS:
-        raise InputError(f"A check of the model needs at least {MIN_GAPS} failures or periods.")
+    is_measured = isinstance(data, Measurements)
+    if min(gaps.shape[1], len(data) if is_measured else data.num_failures) < MIN_GAPS:
+        raise InputError(f"A check of the model needs at least {MIN_GAPS} failures or rows.")
     count = min(_MAX_REPLICATES, max(_MAX_VALUES // gaps.shape[1], _MIN_REPLICATES))
     replicates = generator.standard_exponential((count, gaps.shape[1]))
     observed, replicated = _statistics(gaps), _statistics(replicates)
 
     rows, tests, faults = [["", "data", "model", "p"]], {}, []
-    for name, (if_high, if_low) in _FAULTS.items():
+    for name, (if_high, if_low) in (_FAULTS_OF_MEASUREMENTS if is_measured else _FAULTS).items():
         above = 1 - np.searchsorted(np.sort(replicated[name]), observed[name]).mean() / count
         p_value = 2 * min(above, 1 - above) if if_low else above
         tests[name] = {
@@ -246,7 +255,7 @@ def check_model(fit: FitRecord, seed: int) -> ModelCheck:
         rows.append([name, *(f"{value:.3f}" for value in tests[name].values())])
         faults += [if_high if above < 0.5 else if_low] if p_value < THRESHOLD else []
     verdict = f"The model does not fit: {'; '.join(faults)}." if faults else "No sign of misfit."
-    if faults and data.describe()["ties"] and not settings.get("resolution"):
+    if faults and data.describe().get("ties") and not settings.get("resolution"):
         verdict += " Tied times can cause this, if they are rounded or are inspections."
     panels = _gap_panels(gaps, replicates)
     if cox_snell is not None:

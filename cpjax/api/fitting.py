@@ -14,7 +14,7 @@ from cpjax.partition import Quadrature
 from cpjax.sampling.evidence import find_evidence, monte_carlo_evidence
 from cpjax.sampling.own_code import checked_target
 from cpjax.sampling.smc import TARGET_ERROR
-from cpjax.sampling.specification import KernelChoice
+from cpjax.sampling.specification import KernelChoice, settings_to_fit
 from cpjax.settings import one_of, positive, random_seed
 
 
@@ -168,7 +168,7 @@ def quadrature(
     """
     model = get_model(model)
     with jax.enable_x64(True):
-        resolved = model.settings(data, prior, **settings)
+        resolved = settings_to_fit(model, data, prior, None, settings)[0]
         return model.quadrature(checked_target(model, data, resolved))
 
 
@@ -246,7 +246,7 @@ def evidence(
     if method is not None:
         one_of("smc")("method", method)
     with jax.enable_x64(True):
-        resolved = model.settings(data, prior, **settings)
+        resolved = settings_to_fit(model, data, prior, None, settings)[0]
         checked_target(model, data, resolved)
         if method is None and kernel is None:
             return find_evidence(model, data, resolved, seed, error)

@@ -16,9 +16,15 @@ from cpjax.sampling import storage
 from cpjax.sampling.identity import Identity
 from cpjax.sampling.json_values import plain
 from cpjax.sampling.record import FitRecord
-from cpjax.sampling.resume import run_with_checkpoints
+from cpjax.sampling.resume import longer_run, require_resumable, run_with_checkpoints
 from cpjax.sampling.runner import configure_run
-from cpjax.sampling.specification import FitSpec, KernelChoice, solve
+from cpjax.sampling.specification import (
+    FitSpec,
+    KernelChoice,
+    is_default_kernel,
+    settings_to_fit,
+    solve,
+)
 
 
 class FitRequest:
@@ -41,8 +47,13 @@ class FitRequest:
     ) -> None:
         self._model = model = get_analysis(model)
         self._data, self._checkpoint = data, checkpoint
-        self._settings = model.settings(data, prior, **settings)
-        self._warnings = model.settings_without_effect(data, prior, settings)
+        is_resumed = checkpoint is not None and Path(checkpoint).exists()
+        self._earlier = storage.load(checkpoint) if checkpoint and is_resumed else None
+        # A checkpoint keeps the model that it was begun with, even if that was not chosen.
+        may_choose = self._earlier is None or "chosen" in self._earlier.settings
+        self._settings, self._warnings = settings_to_fit(
+            model, data, prior, kernel, settings, may_choose=may_choose
+        )
         if isinstance(model, DirectModel):
             if kernel not in (None, model.method):
                 raise InputError(
@@ -55,12 +66,14 @@ class FitRequest:
             return
         assert isinstance(model, Model)
         self._spec = spec = FitSpec.of(model, data, self._settings, kernel)
-        self._earlier = None
-        if checkpoint is not None and Path(checkpoint).exists():
-            self._earlier = storage.load(checkpoint)
+        has_own_length = any(
+            sizes.get(x) is not None for x in ("warmup", "draws", "thin", "superchains")
+        )
+        self._may_run_on = not has_own_length and is_default_kernel(model, kernel, self._settings)
+        if self._earlier is not None:
             # These defaults depend on the device and the version, and a run may go on with others.
-            stored = {name: self._earlier.run.get(name) for name in ("chains", "warmup")}
-            sizes = sizes | {name: size for name, size in stored.items() if sizes[name] is None}
+            stored = self._earlier.run | self._earlier.run.get("asked", {})
+            sizes = sizes | {x: stored.get(x) for x in ("chains", "warmup") if sizes[x] is None}
         self.identity = spec.identity(configure_run(spec.target, spec.builder, seed=seed, **sizes))
 
     @jax.enable_x64(True)
@@ -77,6 +90,21 @@ class FitRequest:
         spec, plan = self._spec, self.identity.run
         if advice := spec.model.advice(spec.data, spec.settings):
             logging.getLogger("cpjax").warning(advice)
-        if self._checkpoint is None:
-            return spec.assemble(spec.sample(**plan, progress=progress))
-        return run_with_checkpoints(spec, plan, self._checkpoint, self._earlier, progress)
+        if (earlier := self._earlier) is not None and (asked := earlier.run.get("asked")):
+            require_resumable(earlier, self.identity, self._checkpoint)
+            raised = {name: earlier.settings[name] for name in asked if name in spec.settings}
+            spec = spec.with_settings(raised)._replace(asked=asked)
+            plan = plan | {name: earlier.run[name] for name in asked if name in plan}
+        while True:
+            if self._checkpoint is None:
+                fit = spec.assemble(spec.sample(**plan, progress=progress))
+            else:
+                fit = run_with_checkpoints(spec, plan, self._checkpoint, earlier, progress)
+            if (relaxed := spec.relaxed(fit)) is not None:
+                spec = relaxed
+            elif self._may_run_on and (longer := longer_run(fit, self.identity.run)):
+                spec = spec._replace(asked={name: plan[name] for name in longer} | spec.asked)
+                plan = plan | longer
+            else:
+                return fit
+            earlier = None

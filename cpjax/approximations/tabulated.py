@@ -5,6 +5,8 @@ a variable v, whose density is the broken line through the tabulated values. Tha
 triangles, so drawing from it needs no special function. The stretch takes the bounded range of v
 to the whole real line, which gives z polynomial tails. Unlike a normal or a Student t, the proposal
 follows a skewed density.
+
+The last coordinate may also have a point mass at 0, which is called the spike.
 """
 
 from collections.abc import Callable
@@ -34,6 +36,8 @@ OFFSETS = _PLACES * _STRETCH
 
 # Every node has at least this probability, in case the proposal serves a slightly other density.
 _FLOOR = 1e-3
+# So have the spike and the rest, at least this one.
+_SPIKE_FLOOR = 0.01
 # One correction narrows an axis by at most this factor, so that the new nodes still span the gap
 # between two old ones, and widens it by at most the other.
 _MIN_ZOOM, _MAX_ZOOM = 1 / 6, 3.0
@@ -52,6 +56,10 @@ class Axes(NamedTuple):
     def nodes(self) -> Array:
         """Return the points at which to tabulate, with the shape (D, NUM_NODES, D)."""
         return self.centre + self.root.T[:, None, :] * OFFSETS[:, None]
+
+    def at_spike(self, point: Array) -> Array:
+        """Move a point along the last axis, until its last coordinate is 0."""
+        return (point - self.root[:, -1] * point[-1] / self.root[-1, -1]).at[-1].set(0.0)
 
     def corrected(self, log_values: Array) -> "Axes":
         """Move and scale each axis to suit the log density at the `nodes`."""
@@ -103,11 +111,14 @@ class Tabulated(NamedTuple):
     masses
         Shape (D, NUM_NODES): in proportion to the probability of each node's triangle. A table
         holds thousands of proposals, so these are in single precision.
+    p_spike
+        The probability that the last coordinate is exactly 0, or None if it never is.
     """
 
     centre: Array
     root: Array
     masses: Array
+    p_spike: Array | None = None
 
     @classmethod
     def of(cls, axes: Axes, log_values: Array) -> Self:
@@ -124,26 +135,36 @@ class Tabulated(NamedTuple):
         node = sum(jnp.where(each < for_node * total, 1.0, 0.0) for each in below)
         v = materialize(node + _PLACES[0] + first - second)
         z = v * lax.rsqrt(1 - (v / _REACH) ** 2)
-        return materialize(self.centre + jnp.sum(self.root * z, axis=1)), self._logdensity(v)
+        point = self.centre + jnp.sum(self.root * z, axis=1)
+        if self.p_spike is not None:
+            is_spike = uniform(rng_key, 3 * size) < self.p_spike
+            point = jnp.where(is_spike, Axes(self.centre, self.root).at_spike(point), point)
+        return (point := materialize(point)), self._logdensity(v, point)
 
     def logdensity(self, point: Array) -> Array:
         """Evaluate the normalised log density at one point."""
         z = jnp.sum(invert_lower(self.root.T).T * (point - self.centre), axis=1)
-        return self._logdensity(z * lax.rsqrt(1 + (z / _REACH) ** 2))
+        return self._logdensity(z * lax.rsqrt(1 + (z / _REACH) ** 2), point)
 
     def _columns(self) -> list[Array]:
         """Return each node's masses apart, since XLA would not vectorise so short an axis."""
         return [self.masses[:, node].astype(float) for node in range(NUM_NODES)]
 
-    def _logdensity(self, v: Array) -> Array:
+    def _logdensity(self, v: Array, point: Array) -> Array:
         columns = self._columns()
         pairs = zip(columns, _PLACES, strict=True)
         height = sum(mass * jnp.maximum(1 - jnp.abs(v - place), 0.0) for mass, place in pairs)
         room = jnp.maximum(1 - (v / _REACH) ** 2, 0.0)
-        return jnp.sum(log(height / sum(columns) * room * jnp.sqrt(room) / jnp.diag(self.root)))
+        each = height / sum(columns) * room * jnp.sqrt(room) / jnp.diag(self.root)
+        if self.p_spike is not None:
+            last = jnp.where(point[-1] == 0, self.p_spike, (1 - self.p_spike) * each[-1])
+            each = each.at[-1].set(last)
+        return jnp.sum(log(each))
 
 
-def tabulate(logdensity_fn: Callable[[Array], Array], axes: Axes) -> tuple[Array, Tabulated]:
+def tabulate(
+    logdensity_fn: Callable[[Array], Array], axes: Axes, *, has_spike: bool = False
+) -> tuple[Array, Tabulated]:
     """Return a density's log integral and a proposal for it, as if it factorised along the axes.
 
     The axes should be nearly right, as those from Newton's method are for a smooth density. They
@@ -164,7 +185,14 @@ def tabulate(logdensity_fn: Callable[[Array], Array], axes: Axes) -> tuple[Array
     # The loop starts from the values that the axes predict, so the density is compiled only once.
     first = (jnp.asarray(0), axes, jnp.tile(-(OFFSETS**2) / 2, (size, 1)))
     _, axes, log_values = lax.while_loop(is_needed, evaluate, first)
-    log_integral = jnp.sum(logsumexp(log_masses(log_values), axis=1) + jnp.log(jnp.diag(axes.root)))
+    by_axis = logsumexp(log_masses(log_values), axis=1) + jnp.log(jnp.diag(axes.root))
+    proposal = Tabulated.of(axes, log_values)
+    if has_spike:
+        log_spike = jnp.fmax(logdensity_fn(axes.at_spike(axes.centre)), -jnp.inf)
+        by_axis = by_axis.at[-1].set(jnp.logaddexp(by_axis[-1], log_spike))
+        p_spike = jnp.nan_to_num(jnp.exp(log_spike - by_axis[-1]))
+        proposal = proposal._replace(p_spike=jnp.clip(p_spike, _SPIKE_FLOOR, 1 - _SPIKE_FLOOR))
+    log_integral = jnp.sum(by_axis)
     if size > 1:
         log_integral -= (size - 1) * logdensity_fn(axes.centre)
-    return log_integral, Tabulated.of(axes, log_values)
+    return log_integral, proposal

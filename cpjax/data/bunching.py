@@ -10,14 +10,14 @@ Counts are scored by their squared, standardised second differences, as in a chi
 dispersion.
 """
 
-import heapq
 import math
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import chdtrc, ndtr, ndtri, xlogy
+from scipy.special import chdtrc, ndtr, ndtri
 
+from cpjax.data.segmentation import poisson_score, segment_numbers
 from cpjax.data.times import Floats
 
 # The significance level. It is strict because fits run the test unasked, and a false alarm casts
@@ -176,38 +176,7 @@ def _test_periods(counts: Floats, exposures: Floats, middles: Floats) -> Bunchin
 def _segment_numbers(counts: Floats, exposures: Floats, min_rows: int) -> NDArray[np.intp]:
     """For each row, the number of unmistakable changes in the Poisson rate before it.
 
-    Binary segmentation cuts wherever that raises the log likelihood by more than log(n) + 1, a
-    penalty like BIC's, and leaves at least `min_rows` rows on each side.
+    A cut must raise the log likelihood by more than log(n) + 1, a penalty like BIC's.
     """
-    totals = np.cumulative_sum(np.stack([counts, exposures]), axis=1, include_initial=True)
-    threshold, is_cut = math.log(len(counts)) + 1, np.zeros(len(counts), bool)
-    candidates: list[tuple[float, int, int, int]] = []
-
-    def max_log_likelihood(sums: Floats) -> Floats:
-        """The Poisson log likelihood of a count and an exposure, less terms that no cut changes."""
-        # The floors keep the ratio finite and positive where a count or an exposure is 0.
-        return xlogy(sums[0], np.maximum(sums[0], 1e-300) / np.maximum(sums[1], 1e-200))
-
-    def consider(first: int, last: int) -> None:
-        """Queue the best cut of the rows from `first` up to `last`, if it passes the threshold."""
-        if last - first < 2 * min_rows:
-            return
-        inner = totals[:, first + min_rows : last - min_rows + 1]
-        gains = max_log_likelihood(inner - totals[:, [first]]) + max_log_likelihood(
-            totals[:, [last]] - inner
-        )
-        gain = float(np.max(gains) - max_log_likelihood(totals[:, last] - totals[:, first]))
-        if gain > threshold:
-            heapq.heappush(
-                candidates, (-gain, first, first + min_rows + int(np.argmax(gains)), last)
-            )
-
-    consider(0, len(counts))
-    for _ in range(_MAX_CUTS):
-        if not candidates:
-            break
-        _, first, cut, last = heapq.heappop(candidates)
-        is_cut[cut] = True
-        consider(first, cut)
-        consider(cut, last)
-    return np.cumsum(is_cut)
+    threshold = math.log(len(counts)) + 1
+    return segment_numbers(counts, exposures, poisson_score, threshold, min_rows, _MAX_CUTS)

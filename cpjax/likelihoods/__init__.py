@@ -1,6 +1,6 @@
 """The non-homogeneous Poisson process with change points, as pure JAX functions.
 
-An `Intensity` is a parametric family of intensities. Four are built in, and listed in
+An `Intensity` is a parametric family of intensities. Six are built in, and listed in
 `INTENSITIES`. A `Piecewise` gives a family its own parameters in each segment of time.
 `log_likelihood` evaluates such a process on the `PaddedEvents` that `pad_events` makes from failure
 times, and `simulate` draws events from it.
@@ -12,6 +12,8 @@ from cpjax.likelihoods.intensities import (
     CONSTANT,
     COX_LEWIS,
     INTENSITIES,
+    LINEAR,
+    LOG_LINEAR,
     MUSA_OKUMOTO,
     POWER_LAW,
     Intensity,
@@ -28,6 +30,8 @@ __all__ = [
     "CONSTANT",
     "COX_LEWIS",
     "INTENSITIES",
+    "LINEAR",
+    "LOG_LINEAR",
     "MUSA_OKUMOTO",
     "POWER_LAW",
     "Intensity",

@@ -69,13 +69,6 @@ class Exposure(NamedTuple):
             means = means if np.abs(usual).max() <= _MAX_ROUGHNESS * systems.max() else None
         return cls(*jax.tree.map(jnp.asarray, (edges, systems, totals, means)))
 
-    @classmethod
-    def of_windows(cls, intensity: Intensity, starts: Floats, ends: Floats) -> Self:
-        """Build the number of systems under observation, from each one's window."""
-        edges = np.unique(np.concatenate([[0.0], starts, ends]))
-        entered, left = (np.searchsorted(np.sort(x), edges[1:]) for x in (starts, ends))
-        return cls.of(intensity, edges, 1.0 * (entered - left))
-
     def _piece(self, time: Array) -> Array:
         return jnp.maximum(count_at_most(self.edges, time) - 1, 0)
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from cpjax.errors import InputError, unknown
-from cpjax.numerics.arrays import log
+from cpjax.numerics.arrays import log, namespace
 
 
 @dataclass(frozen=True)
@@ -186,6 +186,82 @@ References
 Cox and Lewis (1966).
 """
 
+
+def _log_linear_increment(start: Array, stop: Array, shape: Array) -> Array:
+    """Compute the log of the integral of shape^t, which has a removable singularity at 1."""
+    half = log(shape) * (stop - start) / 2
+    is_small = jnp.abs(half) < 1e-4
+    size = jnp.where(is_small, 1.0, jnp.abs(half))
+    log_mean = jnp.where(is_small, half**2 / 6, size + log(-jnp.expm1(-2 * size) / (2 * size)))
+    return log(stop - start) + log(shape) * (start + stop) / 2 + log_mean
+
+
+def _log_linear_integral(t: Array, shape: Array) -> Array:
+    xp = namespace(t, shape)
+    slope = xp.where(shape == 1, 1e-100, xp.log(shape))
+    return xp.expm1(slope * t) / slope
+
+
+LOG_LINEAR = Intensity(
+    "log_linear",
+    log_intensity=lambda t, shape: t * log(shape),
+    integral=_log_linear_integral,
+    formula="rate * shape^t",
+    stable_log_increment=_log_linear_increment,
+    statistic=lambda t: t,
+    log_intensity_sum=lambda _count, total, shape: total * log(shape),
+)
+r"""The log-linear intensity $\lambda(t) = M \beta^t$, with rate $M$ and shape $\beta$.
+
+It grows by the factor $\beta$ in each unit of time, and so can rise or fall.
+
+Examples
+--------
+>>> from cpjax.likelihoods import LOG_LINEAR
+>>> round(float(LOG_LINEAR.integral(1.0, 2.0)), 3)  # 1 / log(2)
+1.443
+"""
+
+
+def _until_zero(t: Array, shape: Array) -> Array:
+    """Return the earlier of t and the time at which a falling line reaches 0."""
+    xp = namespace(t, shape)
+    is_past = (1 - shape) * t > 1
+    return xp.where(is_past, 1 / xp.where(is_past, 1 - shape, 1.0), t)
+
+
+def _log_line(t: Array, shape: Array) -> Array:
+    return log(jnp.maximum(1 - t + shape * t, 0.0))
+
+
+def _linear_increment(start: Array, stop: Array, shape: Array) -> Array:
+    start, stop = _until_zero(start, shape), _until_zero(stop, shape)
+    return log(stop - start) + _log_line((start + stop) / 2, shape)
+
+
+def _linear_integral(t: Array, shape: Array) -> Array:
+    t = _until_zero(t, shape)
+    return t + (shape - 1) * t**2 / 2
+
+
+LINEAR = Intensity(
+    "linear",
+    log_intensity=_log_line,
+    integral=_linear_integral,
+    formula="rate * (1 + (shape - 1) * t)",
+    stable_log_increment=_linear_increment,
+)
+r"""The linear intensity $\lambda(t) = M (1 + (\beta - 1) t)$, with rate $M$ and shape $\beta$.
+
+It goes from $M$ at time 0 to $M \beta$ at time 1. A line that falls to 0 stays there.
+
+Examples
+--------
+>>> from cpjax.likelihoods import LINEAR
+>>> float(LINEAR.integral(1.0, 3.0))
+2.0
+"""
+
 CONSTANT = Intensity(
     "constant",
     log_intensity=lambda t, _shape: jnp.zeros_like(t),
@@ -205,14 +281,17 @@ Examples
 ('rate', False)
 """
 
-INTENSITIES = {family.name: family for family in (POWER_LAW, MUSA_OKUMOTO, COX_LEWIS, CONSTANT)}
+TRENDS = (POWER_LAW, LOG_LINEAR, LINEAR)
+"""The families that are level at a shape of 1. Their `integral` works on NumPy arrays too."""
+
+INTENSITIES = {family.name: family for family in (*TRENDS, MUSA_OKUMOTO, COX_LEWIS, CONSTANT)}
 """The built-in `Intensity` families, under the names that the ``intensity`` setting accepts.
 
 Examples
 --------
 >>> from cpjax.likelihoods import INTENSITIES
 >>> list(INTENSITIES)
-['power_law', 'musa_okumoto', 'cox_lewis', 'constant']
+['power_law', 'log_linear', 'linear', 'musa_okumoto', 'cox_lewis', 'constant']
 """
 
 

@@ -292,6 +292,7 @@ class Model(Analysis, Monitoring, Prediction, Integration, Simulation):
     | To get | Give |
     |---|---|
     | Settings, as arguments of `cpjax.fit` and `--set` flags | `schema` |
+    | Defaults that are chosen from the data | `choose` |
     | Your own text, results and figure | `report` |
     | Control of the summary | `monitored`, `dims`, `tidy`, `labels`, `conditions` |
     | Forecasts | `future`, or `hazards` for lifetimes |
@@ -404,6 +405,43 @@ class Model(Analysis, Monitoring, Prediction, Integration, Simulation):
             If the posterior would be improper, or the model cannot take these data.
         """
 
+    def choose(self, data: Any, given: Settings) -> Settings:
+        """Choose settings that suit the data, in place of their declared defaults.
+
+        Fits, sweeps, `cpjax.quadrature` and `cpjax.evidence` call this, under the default prior and
+        kernel only.
+
+        Parameters
+        ----------
+        data
+            The data to be fitted, which are of one of the `data_kinds`.
+        given
+            The settings that the user gave, already checked.
+
+        Returns
+        -------
+        Settings
+            Values to use as if the user had given them. By default, none.
+        """
+        return {}
+
+    def relax(self, settings: Settings, draws: Draws) -> Settings:
+        """Loosen any limit that `choose` set and that the posterior presses on.
+
+        Parameters
+        ----------
+        settings
+            Every setting of the fit. The entry `"chosen"` lists those that came from `choose`.
+        draws
+            The stored quantities after `tidy`.
+
+        Returns
+        -------
+        Settings
+            The new values with which to fit again. By default, none.
+        """
+        return {}
+
     def report(self, data: Any, settings: Settings, target: Any, draws: Draws) -> Report:
         """Interpret the draws, beyond the table of means and diagnostics that every fit has.
 
@@ -423,10 +461,11 @@ class Model(Analysis, Monitoring, Prediction, Integration, Simulation):
         """
         return Report(answer=[])
 
-    def warnings(self, data: Any, settings: Settings, target: Any, draws: Draws) -> list[str]:
-        """List the warnings of `report`, for a sweep that wants no more of it.
+    def brief(self, data: Any, settings: Settings, target: Any, draws: Draws) -> Report:
+        """Make as much of `report` as every row of a sweep has.
 
-        Override this if they can be had at much less cost than the whole report.
+        Override this if the warnings can be had at much less cost than the whole report, or to give
+        every row some results.
 
         Parameters
         ----------
@@ -435,10 +474,10 @@ class Model(Analysis, Monitoring, Prediction, Integration, Simulation):
 
         Returns
         -------
-        list of str
-            The same warnings that `report` gives.
+        Report
+            The warnings of `report`, and any of its results. By default, the warnings alone.
         """
-        return self.report(data, settings, target, draws).warnings
+        return Report([], warnings=self.report(data, settings, target, draws).warnings)
 
     @abstractmethod
     def design(self, given: Settings) -> Target:

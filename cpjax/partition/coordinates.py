@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from cpjax.numerics.random import subkey
-from cpjax.priors import Prior
+from cpjax.priors import Prior, SpikeAndSlab
 
 Coordinates = dict[str, Array]
 """The unconstrained coordinates of some parameters, by name."""
@@ -48,16 +48,25 @@ def size_of(priors: Mapping[str, Prior]) -> int:
     return sum(math.prod(shape_of(prior)) for prior in priors.values())
 
 
+def has_spike(priors: Mapping[str, Prior]) -> bool:
+    """Return whether a coordinate may be exactly 0. It is then the last in `as_vector`."""
+    return any(isinstance(prior, SpikeAndSlab) for prior in priors.values())
+
+
+def _in_order(priors: Mapping[str, Prior]) -> list[str]:
+    return sorted(priors, key=lambda name: (isinstance(priors[name], SpikeAndSlab), name))
+
+
 def as_vector(coordinates: Mapping[str, Array], priors: Mapping[str, Prior]) -> Array:
-    """Join the coordinates of the parameters that have these `priors`, in order of name."""
-    parts = [jnp.ravel(coordinates[name]) for name in sorted(priors)]
+    """Join the coordinates of the parameters that have these `priors` into a vector."""
+    parts = [jnp.ravel(coordinates[name]) for name in _in_order(priors)]
     return jnp.concatenate(parts, dtype=float) if parts else jnp.zeros(0)
 
 
 def by_name(vector: Array, priors: Mapping[str, Prior]) -> Coordinates:
     """Split a vector among the parameters that have these `priors`, which undoes `as_vector`."""
     coordinates, first = {}, 0
-    for name in sorted(priors):
+    for name in _in_order(priors):
         shape = shape_of(priors[name])
         coordinates[name] = vector[first : first + math.prod(shape)].reshape(shape)
         first += math.prod(shape)
@@ -93,6 +102,10 @@ class Axis(NamedTuple):
         """
 
         def of_prior(prior: Prior) -> Axis:
+            if isinstance(prior, SpikeAndSlab):
+                # Searches start from the centre and are for the slab, so it must miss the spike.
+                own = of_prior(prior.slab)
+                return own._replace(centre=own.centre + 1e-6 * own.scale)
             if (own := getattr(prior, "axis", None)) is not None:
                 return own
             keys = jax.vmap(partial(subkey, jax.random.key(0)))(jnp.arange(_PRIOR_DRAWS))

@@ -21,7 +21,7 @@ from cpjax.approximations.laplace import newton
 from cpjax.approximations.tabulated import NUM_NODES, Tabulated, tabulate
 from cpjax.likelihoods.point_process import Cut
 from cpjax.numerics.arrays import batch_max, log, take
-from cpjax.partition.coordinates import Coordinates
+from cpjax.partition.coordinates import Coordinates, has_spike
 from cpjax.partition.recursion import NEVER
 from cpjax.partition.series import Segment
 from cpjax.partition.sums import Sums
@@ -55,7 +55,8 @@ def _fit_segment(
 
     if not len(start):
         return logdensity(start), None
-    return tabulate(logdensity, newton(logdensity, start, target.free_axis.scale))
+    axes = newton(logdensity, start, target.free_axis.scale)
+    return tabulate(logdensity, axes, has_spike=has_spike(target.free_priors))
 
 
 def log_length_weights(target: PartitionTarget, start: Array, stop: Array, spread: Array) -> Array:
@@ -123,6 +124,7 @@ def tabulate_band(
     shape, proposals = (size, band, len(axis.centre)), None
     if shape[-1]:
         masses = jnp.zeros((*shape, NUM_NODES), jnp.float32)
-        proposals = Tabulated(jnp.zeros(shape), jnp.zeros((*shape, shape[-1])), masses)
+        p_spike = jnp.zeros((size, band)) if has_spike(target.free_priors) else None
+        proposals = Tabulated(jnp.zeros(shape), jnp.zeros((*shape, shape[-1])), masses, p_spike)
     empty = (jnp.full((size, band), NEVER), proposals)
     return lax.fori_loop(jnp.int32(0), (batch_max(end) - 1) // BLOCK + 1, fill_rows, empty)

@@ -17,7 +17,7 @@ from jax.typing import ArrayLike
 from cpjax.likelihoods.point_process import Cut
 from cpjax.numerics.arrays import batch_max, take
 from cpjax.numerics.quadrature import log_integral
-from cpjax.partition.coordinates import by_name
+from cpjax.partition.coordinates import by_name, has_spike
 from cpjax.partition.evidence import BLOCK, log_length_weights
 from cpjax.partition.recursion import NEVER, Layers, backward
 from cpjax.partition.sums import Cubics
@@ -72,7 +72,11 @@ def log_joint(
             total = None if sums is None else jnp.where(segment.size > 0, sums(*ends, free), 0.0)
             return target.collapse(free, shared, segment, total).log_marginal
 
-        value = log_integral(logdensity, list(axis.points(_COARSE_NODES)), num_nodes)
+        coarse = list(axis.points(_COARSE_NODES))
+        value = log_integral(logdensity, coarse, num_nodes)
+        if has_spike(target.free_priors):
+            level = log_integral(lambda x: logdensity(jnp.append(x, 0.0)), coarse[:-1], num_nodes)
+            value = jnp.logaddexp(value, level)
         first, last = jnp.minimum(first, end), jnp.minimum(first + span, end)
         times = take(sites.time, first), take(sites.time, last)
         # A segment within one cell is taken to be empty, and so has an evidence of 1.

@@ -253,7 +253,7 @@ class PartitionTarget(Target):
         Returns
         -------
         Array
-            The coordinates of `free_priors`, flattened and joined in order of name.
+            The coordinates of `free_priors`, flattened and joined.
         """
         return as_vector(self.from_params(params), self.free_priors)
 
@@ -835,7 +835,7 @@ class PartitionTarget(Target):
         """
         is_segment = position.is_segment
         change_times = self.start + self.time_scale * self.changes.snap(position.boundaries[1:-1])
-        own = self.values(self.from_params(position.params))
+        own = self.observe_segments(position)
         return {
             "num_changes": position.num_changes,
             "log_likelihood": self.log_likelihood(position) + self.log_unit_jacobian,
@@ -844,6 +844,27 @@ class PartitionTarget(Target):
             **{name: jnp.where(is_segment, x.T, jnp.nan).T for name, x in own.items()},
             **self.values(position.shared),
         }
+
+    @property
+    def segment_names(self) -> list[str]:
+        """The names of the stored quantities that `observe_segments` returns."""
+        return list(self.priors)
+
+    def observe_segments(self, position: Partition[Any]) -> Values:
+        """Return the quantities to store for each segment.
+
+        Parameters
+        ----------
+        position
+            The partition.
+
+        Returns
+        -------
+        dict
+            An array with `max_changes + 1` rows under each of `segment_names`. Unless a subclass
+            chooses others, they are the segment parameters on their natural scale.
+        """
+        return self.values(self.from_params(position.params))
 
     @property
     def probe_names(self) -> list[str]:

@@ -51,7 +51,8 @@ def require_valid_priors(likelihood: SegmentLikelihood, own: Any, shared: Any) -
             np.isfinite(leaf).all() for leaf in jax.tree.leaves(prior)
         ):
             raise InputError(f"{subject} gives {name!r} a prior that is not finite: {prior!r}.")
-    for name in (*likelihood.conjugate, *filter(None, [likelihood.level])):
+    level = {likelihood.level} - {None, *getattr(likelihood, "stored", ())}
+    for name in (*likelihood.conjugate, *level):
         if name not in own:
             raise unknown(f"parameter of a segment in {likelihood.name!r}:", name, own)
 

@@ -1,8 +1,10 @@
 """Matplotlib drawing of the panels that a model's report or an analysis describes."""
 
 import math
+import re
 import textwrap
 from dataclasses import replace
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -22,13 +24,23 @@ from cpjax.sampling.record import FitRecord
 _MARGIN = 300.0
 # The names along an axis wrap so as to share about this many letters, or they would overlap.
 _LETTERS_PER_AXIS = 90
+# A title's lines are this long at most, and each takes this many inches.
+_LETTERS_PER_TITLE, _LINE_HEIGHT = 115, 0.25
 # From these numbers of dots and of points on, markers are drawn smaller so that they stay distinct.
 _MANY_DOTS, _MANY_POINTS = 200, 60
 
 
 def fit_title(fit: FitRecord) -> str:
-    """The title of a fit's figure: the model, the data, and a flag if it has not converged."""
-    return f"{fit.model}: {fit.data}{'' if fit.converged else '  (NOT CONVERGED)'}"
+    """The title of a fit's figure: the model and data, the verdict, and each warning's start."""
+    first, *rest = fit.report.answer or [""]
+    verdict = " ".join([first, *takewhile(lambda line: line.startswith(" " * 8), rest)])
+    cautions = [f"Warning: {re.split(r'(?<=[.]) ', text)[0]}" for text in fit.warnings]
+    lines = [
+        f"{fit.model}: {fit.data}{'' if fit.converged else '  (NOT CONVERGED)'}",
+        *([] if verdict.endswith(":") else [" ".join(verdict.split())]),
+        *cautions,
+    ]
+    return "\n".join(textwrap.fill(line, _LETTERS_PER_TITLE) for line in lines if line)
 
 
 def plot_fit(fit: FitRecord, path: PathLike | None = None) -> Figure:
@@ -80,8 +92,9 @@ def draw_panels(
     """Draw panels in up to two columns, showing times as dates if there is an `origin`."""
     columns = min(len(panels), 2)
     rows = math.ceil(len(panels) / columns)
-    figure = new_figure(max(5.5 * columns, 8), 3.4 * rows + 0.3, in_pyplot=in_pyplot)
-    figure.suptitle(title, parse_math=False)
+    height = 3.4 * rows + _LINE_HEIGHT * (title.count("\n") + 1)
+    figure = new_figure(max(5.5 * columns, 8), height, in_pyplot=in_pyplot)
+    figure.suptitle(title, parse_math=False, fontsize=11)
     for number, panel in enumerate(panels, 1):
         _draw_panel(figure.add_subplot(rows, columns, number), panel, origin)
     return figure

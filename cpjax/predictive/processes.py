@@ -4,7 +4,7 @@ They cover the Poisson process, and the negative binomial, Gamma renewal and Haw
 failures that bunch.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -25,6 +25,10 @@ def _poisson_counts(generator: Generator, means: Floats) -> Floats:
     """Simulate cumulative Poisson counts, given their cumulative means along each row."""
     steps = np.diff(np.minimum(means, _MAX_MEAN), prepend=0.0)
     return np.where(means < _MAX_MEAN, generator.poisson(np.maximum(steps, 0)).cumsum(1), np.inf)
+
+
+def _steady_clock(waits: Floats) -> tuple[Floats, Floats]:
+    return waits, np.ones_like(waits)
 
 
 def count_arrivals(arrivals: Iterator[Floats], limits: Floats, max_count: int) -> Floats:
@@ -53,18 +57,26 @@ class PoissonPredictive(PosteriorPredictive):
         Maps times to each draw's intensity and expected count for one system.
     ages, systems
         The distinct ages at the end of observation, and the number of systems at each.
+    clock
+        Maps waits to the time that has passed for the process, and to how fast it then passes.
+        Cycles act through this, which is exact if any trend is slow beside them.
     """
 
     trajectories: Hazards
     ages: Floats
     systems: Floats
+    clock: Callable[[Floats], tuple[Floats, Floats]] = _steady_clock
 
     def hazards(self, waits: Floats) -> tuple[Floats, Floats]:
+        waits, pace = self.clock(waits)
         times = self.ages[:, None] + np.append(0.0, waits)
         intensity, totals = (x.reshape(-1, *times.shape) for x in self.trajectories(times.ravel()))
         with np.errstate(invalid="ignore"):
             integrals = np.nan_to_num(totals[..., 1:] - totals[..., :1], nan=np.inf, posinf=np.inf)
-        return self.systems @ intensity[..., 1:], np.maximum(self.systems @ integrals, 0.0)
+        return pace * (self.systems @ intensity[..., 1:]), np.maximum(self.systems @ integrals, 0.0)
+
+    def mean_intensity(self) -> Floats:
+        return self.trajectories(self.ages)[0] @ self.systems
 
     def expected_counts(self, generator: Generator, waits: Floats, max_count: int) -> Floats:
         return self.hazards(waits)[1]
@@ -129,6 +141,9 @@ class NegativeBinomialPredictive(PosteriorPredictive):
 
     def expected_counts(self, generator: Generator, waits: Floats, max_count: int) -> Floats:
         return self.mean.expected_counts(generator, waits, max_count)
+
+    def mean_intensity(self) -> Floats:
+        return self.mean.mean_intensity()
 
     def with_exposure(self, per_time: float) -> Self:
         return replace(self, mean=self.mean.with_exposure(per_time))

@@ -4,15 +4,15 @@ A Poisson model can mimic bunching only by changes, so it then finds changes tha
 """
 
 from dataclasses import replace
-from functools import lru_cache
 
 import numpy as np
 
 from cpjax.data import Counts, Data, Events, Fleet
-from cpjax.data.bunching import Bunching, bunching_of_counts, bunching_of_gaps
+from cpjax.data.bunching import LEVEL, Bunching, bunching_of_counts, bunching_of_gaps
+from cpjax.likelihoods.cycles import effects_at
 from cpjax.partition.likelihoods.poisson import grouping
 from cpjax.report.base import Report
-from cpjax.report.changes import IS_THERE_A_CHANGE
+from cpjax.report.changes import IS_IT_STEADY, IS_THERE_A_CHANGE
 from cpjax.report.text import show_headline
 from cpjax.settings import Settings
 
@@ -34,6 +34,9 @@ def with_bunching(
     `refit` opens the warning's sentence that names the settings to use instead.
     """
     found = bunching_in(data, settings)
+    if "likelihood" in settings.get("chosen", ()):
+        # The choice of the likelihood has made a sharper test, which allows for the changes.
+        return qualified(report, found._replace(p_value=max(found.p_value, LEVEL)), "")
     warning = (
         f"The failures bunch: {_evidence(data, settings, found)}. This model can only mimic that "
         f"by changes, so it may find too many, and its intervals are too narrow. {refit} "
@@ -76,6 +79,8 @@ def by_period(data: Events | Fleet, settings: Settings) -> str:
 def _withheld(line: str) -> list[str]:
     """If this line of a headline says whether there is a change, make it "Not settled"."""
     verdict, _, figures = line.partition(": ")
+    if verdict.startswith(IS_IT_STEADY):
+        return show_headline(IS_IT_STEADY, "Not settled, because the failures bunch.")
     if not verdict.startswith(IS_THERE_A_CHANGE) or verdict.endswith("Not tested"):
         return [line]
     return [
@@ -99,25 +104,25 @@ def _tested_resolution(data: FailureData, settings: Settings) -> float:
 
 def bunching_in(data: FailureData, settings: Settings) -> Bunching:
     """Test the data for bunching, by their gaps or their counts as suits their ``resolution``."""
-    return _test(data, _tested_resolution(data, settings))
-
-
-# A fit asks for the same test twice: before it runs, and in its report.
-@lru_cache(maxsize=1)
-def _test(data: FailureData, resolution: float) -> Bunching:
-    if (periods := grouping.periods(data, {"resolution": resolution})) is None:
+    settings = settings | {"resolution": _tested_resolution(data, settings)}
+    if (periods := grouping.periods(data, settings)) is None:
         assert not isinstance(data, Counts)
         times = np.append(data.start, data.times)
-        return bunching_of_gaps(
-            np.diff(data.exposure_until(times) if isinstance(data, Fleet) else times)
-        )
+        return bunching_of_gaps(np.diff(grouping.exposure_until(data, settings, times)))
     edges, counts, exposures = periods
     middles = (edges[:-1] + edges[1:]) / 2
-    if isinstance(data, Counts) and data.trials is not None and data.trials.any():
+    if (
+        isinstance(data, Counts)
+        and data.trials is not None
+        and data.trials.any()
+        and not settings["resolution"]
+    ):
         # The count of the rarer outcome is scaled so that, like a Poisson count, its binomial
         # variance equals its mean.
         rarer = min(counts, data.trials - counts, key=np.sum)
-        counts, exposures = rarer / (1 - rarer.sum() / data.trials.sum()), data.trials
+        counts = rarer / (1 - rarer.sum() / data.trials.sum())
+        sign = 1 if rarer.sum() == data.num_failures else -1
+        exposures = data.trials * np.exp(sign * effects_at(data, settings, middles))
     return bunching_of_counts(counts, exposures, middles)
 
 
@@ -134,7 +139,7 @@ def _remedy(data: FailureData, settings: Settings) -> str:
     if isinstance(data, Counts):
         flag = "--set likelihood=negative_binomial"
         if data.trials is not None:
-            return f"{flag}, and give the column of trials as --exposure."
+            return "--set likelihood=beta_binomial."
         varies = " If the time at risk varies, also name its column with --exposure."
         return f"{flag}.{'' if data.has_own_exposure else varies}"
     has_gaps = isinstance(data, Events) and not _tested_resolution(data, settings)

@@ -21,7 +21,7 @@ _OTHER_PRIORS = {"sceptical": 0.1, "even": 0.5, "eager": 0.9}
 # An event seen in none of n independent draws has a probability below 3 / n, with 95% confidence.
 _RULE_OF_THREE = 3
 
-IS_THERE_A_CHANGE = "Is there a change?"
+IS_THERE_A_CHANGE, IS_IT_STEADY = "Is there a change?", "Is it steady?"
 
 _VERDICTS = (
     (0.99, "Yes"),

@@ -1,5 +1,6 @@
 """The parts of a report that all models of a series of events share."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -7,9 +8,11 @@ import numpy as np
 from cpjax.data import Counts, Data, Events, Fleet
 from cpjax.data.times import Floats
 from cpjax.numerics.statistics import spread_out
+from cpjax.partition.likelihoods.poisson import grouping
 from cpjax.report.base import Layer, Panel, Report
 from cpjax.report.distributions import needs_log_axis, with_band
 from cpjax.report.text import show_number
+from cpjax.settings import Settings
 
 # The times at which a curve is evaluated. They are enough to look smooth at the width of a panel,
 # and each costs work for every draw.
@@ -21,6 +24,9 @@ _MAX_POINTS = 2000
 _MAX_STEPS = 300
 # With more failures or periods than this, their marks would merge and hide the curve.
 _MAX_RUG_MARKS = 500
+# Observed rates are drawn for periods of about this many failures, and at most so many periods. A
+# log axis could not show more than the last fraction of them being empty.
+_FAILURES_PER_BAR, _MAX_BARS, _MAX_EMPTY = 10, 100, 0.1
 # With fewer failures than this, even a constant rate is uncertain by a factor of 3 or more.
 _FEW_EVENTS = 5
 # The one-sided confidence level of the bound that is reported for a record with no failure.
@@ -88,28 +94,54 @@ def no_failure_report(data: Data) -> Report:
     return Report(["", line], results={"classical_mtbf_bound": bound})
 
 
-def event_panels(data: Events | Fleet | Counts, curves: Curves) -> list[Panel]:
-    """Panels of the cumulative number of failures and of the intensity, each with its 95% band."""
-    time = time_label(data)
+def event_panels(
+    data: Events | Fleet | Counts, curves: Curves, settings: Settings | None = None
+) -> list[Panel]:
+    """Panels of the cumulative number of failures and of the intensity, each with its 95% band.
+
+    The `curves` leave out any cycles and frailties of the `settings`, so the observed rates are
+    adjusted for those.
+    """
+    time, settings = time_label(data), settings or {}
     scale, unit = rate_unit(data)
     count = [
-        *with_band(curves.times, _expected_count(data, curves), "fitted"),
-        _observed_count(data),
+        *with_band(curves.times, _expected_count(data, curves, settings), "fitted"),
+        _observed_count(data, settings),
     ]
     intensity = with_band(curves.times, scale * curves.intensity)
     spans_decades = needs_log_axis(intensity[1].y)
-    if isinstance(data, Counts):
-        if len(data.counts) <= _MAX_RUG_MARKS:
-            rates = scale * data.counts / np.where(data.exposures > 0, data.exposures, np.nan)
-            steps = Layer.binned("observed", data.edges, rates, "observed")
-            intensity, spans_decades = [*intensity, steps], False
-    elif len(data) <= _MAX_RUG_MARKS:
+    edges, counts, exposures = _shown_periods(data, settings)
+    rates = scale * counts / np.where(exposures > 0, exposures, np.nan)
+    is_adjusted = settings.get("cycles") or settings.get("frailties")
+    spans_decades &= np.mean(counts == 0) < _MAX_EMPTY
+    rates = np.where(spans_decades & (counts == 0), np.nan, rates)
+    intensity.append(
+        Layer.binned("observed", edges, rates, "observed" + ", adjusted" * bool(is_adjusted))
+    )
+    if not isinstance(data, Counts) and len(data) <= _MAX_RUG_MARKS:
         intensity.append(Layer("rug", data.times.tolist(), label="failures"))
     each = " per system" if isinstance(data, Fleet) else ""
     return [
         Panel(f"Cumulative failures{each}", time, "failures", count),
-        Panel(f"Intensity{each}", time, f"failures {unit}", intensity, log_y=spans_decades),
+        Panel(f"Intensity{each}", time, f"failures {unit}", intensity, log_y=bool(spans_decades)),
     ]
+
+
+def _shown_periods(data: Events | Fleet | Counts, settings: Settings) -> grouping.Periods:
+    """Count the failures in periods that are few enough to draw, and long enough to hold some."""
+    size = int(np.clip(data.num_failures / _FAILURES_PER_BAR, 1, _MAX_BARS))
+    if (periods := grouping.periods(data, settings)) is None:
+        assert not isinstance(data, Counts)
+        # Periods with equal numbers of failures can show a short burst.
+        ranks = spread_out(len(data) + 1, size + 1)[1:-1]
+        return grouping.between(
+            data, settings, np.unique([data.start, *data.times[ranks - 1], data.end])
+        )
+    is_shown_whole = isinstance(data, Counts) and len(periods.counts) <= _MAX_RUG_MARKS
+    joined = 1 if is_shown_whole else math.ceil(len(periods.counts) / size)
+    firsts = np.arange(0, len(periods.counts), joined)
+    sums = (np.add.reduceat(x, firsts) for x in periods[1:])
+    return grouping.Periods(np.append(periods.edges[firsts], data.end), *sums)
 
 
 def compensator_panels(data: Events, integrals: Floats) -> list[Panel]:
@@ -129,26 +161,28 @@ def compensator_panels(data: Events, integrals: Floats) -> list[Panel]:
     return event_panels(data, Curves(edges[twice], steps, totals[:, twice]))
 
 
-def _expected_count(data: Events | Fleet | Counts, curves: Curves) -> Floats:
-    """The expected cumulative count at the data's own exposure.
+def _expected_count(data: Events | Fleet | Counts, curves: Curves, settings: Settings) -> Floats:
+    """The expected cumulative count at the data's own exposure, with any cycles.
 
     `curves` assume an exposure of 1 per unit time, which counts by period need not have.
     """
-    if not isinstance(data, Counts) or data.is_whole_time:
+    if isinstance(data, Fleet) or (periods := grouping.periods(data, settings)) is None:
         return curves.expected_count
     times = np.append(data.start, curves.times)
-    exposure = np.interp(times, data.edges, np.append(0.0, np.cumsum(data.exposures)))
-    steps = np.diff(curves.expected_count, prepend=0.0)
-    return np.cumsum(steps * np.diff(exposure) / np.diff(times), axis=1)
+    exposure = np.interp(times, periods.edges, np.append(0.0, np.cumsum(periods.exposures)))
+    steps, lengths = np.diff(curves.expected_count, prepend=0.0), np.diff(times)
+    return np.cumsum(steps * np.diff(exposure) / np.where(lengths > 0, lengths, 1.0), axis=1)
 
 
-def _observed_count(data: Events | Fleet | Counts) -> Layer:
+def _observed_count(data: Events | Fleet | Counts, settings: Settings) -> Layer:
     """A layer of the observed cumulative count. For a fleet, Nelson's mean cumulative function."""
     if isinstance(data, Counts):
         times, steps = data.edges[1:], data.counts
+    elif isinstance(data, Fleet):
+        times, (edges, systems) = data.times, grouping.at_risk(data, settings)
+        steps = 1 / systems[np.searchsorted(edges, times) - 1]
     else:
-        times = data.times
-        steps = 1 / data.at_risk(times) if isinstance(data, Fleet) else np.ones(len(times))
+        times, steps = data.times, np.ones(len(data))
     shown = spread_out(len(times), _MAX_POINTS)
     totals = [0.0, *np.cumsum(steps)[shown].tolist(), float(steps.sum())]
     return Layer(

@@ -162,6 +162,14 @@ def acceptance(moves: Info, earlier: Mapping[str, Any] = _NONE) -> dict[str, dic
     return table
 
 
+def shortfall(summary: Summary, min_ess: float = MIN_ESS) -> float:
+    """Roughly how many times as long the chains must be to converge, or NaN if that is unknown."""
+    r_hats, sizes = (np.array([row[key] for row in summary.values()]) for key in ("r_hat", "ess"))
+    # R-hat less 1 and the reciprocal of the ESS both fall in proportion as the chains lengthen.
+    each = np.append((r_hats - 1) / (MAX_R_HAT - 1), min_ess / np.maximum(sizes, 1.0))
+    return float(np.max(each)) if summary else math.nan
+
+
 def verdict(
     summary: Summary, plan: Mapping[str, int], advice: str = "", min_ess: float = MIN_ESS
 ) -> tuple[bool, str]:
@@ -207,9 +215,7 @@ def verdict(
             f"(--warmup {_NESTED_WARMUP_FACTOR * warmup}), with {SUPERCHAIN_SIZE} or more chains "
             f"in each superchain (--chains {chains}).{advice}"
         )
-    # R-hat less 1 and the reciprocal of the ESS both fall in proportion as the chains lengthen.
-    shortfall = max((r_hat - 1) / (MAX_R_HAT - 1), min_ess / max(ess, 1.0))
-    factor = min(math.ceil(_SAFETY_FACTOR * shortfall), _MAX_ADVISED_FACTOR)
+    factor = min(math.ceil(_SAFETY_FACTOR * shortfall(summary, min_ess)), _MAX_ADVISED_FACTOR)
     return False, (
         f"Not converged: {' and '.join(problems)}. Run {factor} times as long: "
         f"--thin {factor * plan['thin']} --warmup {factor * warmup}.{advice}"

@@ -27,7 +27,7 @@ class Identity(NamedTuple):
         """All that must be equal but the code, by the name that a message gives it."""
         data = [self.data.fingerprint(), str(self.data.origin)]
         names = {"model": self.model, "kernel": self.kernel, "data": data}
-        return names | self.settings | fixed_sizes(self.run)
+        return names | _as_asked(self.settings, self.run)
 
     def digest(self) -> str:
         """A hash by which a result refers to the fit that it follows from."""
@@ -35,9 +35,14 @@ class Identity(NamedTuple):
 
     def has_summary(self, summary: dict[str, Any]) -> bool:
         """Whether the result of a fit's `to_dict` describes this fit, as far as it can tell."""
-        described = {"model": self.model, "data": self.data.describe(), "settings": self.settings}
-        is_described = all(summary[name] == x for name, x in strict_json(described).items())
-        return is_described and fixed_sizes(summary["run"]) == fixed_sizes(self.run)
+        own = [self.model, self.data.describe(), _as_asked(self.settings, self.run)]
+        stored = [summary["model"], summary["data"], _as_asked(summary["settings"], summary["run"])]
+        return stored == strict_json(own)
+
+
+def _as_asked(settings: dict[str, Any], run: dict[str, Any]) -> dict[str, Any]:
+    """The settings and sizes of a fit, before it raised any by itself."""
+    return settings | fixed_sizes(run) | run.get("asked", {})
 
 
 def identity_of(fit: FitRecord) -> Identity:

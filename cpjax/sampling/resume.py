@@ -1,22 +1,28 @@
-"""Checkpointing of a long fit, and extension of a finished one."""
+"""Checkpointing of a long fit, and making a finished one longer."""
 
+import math
+from collections.abc import Mapping
 from pathlib import Path
 from time import monotonic
 from typing import Any
 
 import jax
+import numpy as np
 
 from cpjax import migrations
 from cpjax.errors import InputError
 from cpjax.files import PathLike, require_writable
-from cpjax.sampling import storage
-from cpjax.sampling.identity import require_same_fit
+from cpjax.sampling import diagnostics, storage
+from cpjax.sampling.identity import Identity, require_same_fit
 from cpjax.sampling.own_code import require_same_code, warn_if_unreadable
 from cpjax.sampling.record import FitRecord
 from cpjax.sampling.runner import Run, fixed_sizes
 from cpjax.sampling.snapshot import Snapshot
 from cpjax.sampling.specification import FitSpec, spec_of
 from cpjax.settings import whole_number
+
+MAX_LENGTHENING = 32
+"""An unconverged default fit tries again, up to this many times as long as at first."""
 
 # This interval trades the work that an interruption loses against the time spent writing.
 _SECONDS_BETWEEN_CHECKPOINTS = 20.0
@@ -33,6 +39,25 @@ def _snapshot(fit: FitRecord, spec: FitSpec) -> Snapshot | None:
     return snapshot._replace(tuning=migrations.tuning_leaves(snapshot.tuning, *names))
 
 
+def require_resumable(earlier: FitRecord, new: Identity, path: PathLike | None) -> None:
+    """Raise `InputError` unless the checkpoint at `path` belongs to the `new` fit."""
+    remedy = "Choose another file, or delete that one."
+    require_same_fit(earlier, new, f"The checkpoint {path}", remedy)
+
+
+def longer_run(fit: FitRecord, first: Mapping[str, Any]) -> dict[str, int]:
+    """The `warmup` and `thin` with which to try an unconverged fit again, if there are any.
+
+    `first` is the configuration of its first run. A longer warm-up is often what was missing, so
+    the chains start afresh and are not extended.
+    """
+    shortfall, spent = diagnostics.shortfall(fit.summary), fit.run["thin"] // first["thin"]
+    if fit.converged or math.isnan(shortfall) or spent >= MAX_LENGTHENING:
+        return {}
+    factor = min(2 ** math.ceil(math.log2(np.clip(2 * shortfall, 4, 64))) * spent, MAX_LENGTHENING)
+    return {name: factor * first[name] for name in ("warmup", "thin")}
+
+
 def run_with_checkpoints(
     spec: FitSpec,
     plan: dict[str, Any],
@@ -46,8 +71,7 @@ def run_with_checkpoints(
     """
     subject = f"The checkpoint {path}"
     if earlier is not None:
-        remedy = "Choose another file, or delete that one."
-        require_same_fit(earlier, spec.identity(plan), subject, remedy)
+        require_resumable(earlier, spec.identity(plan), path)
     warn_if_unreadable(spec.code_digests, subject)
     require_writable(Path(path).parent)
     due = 0.0

@@ -19,7 +19,7 @@ from cpjax.data.stored import UnknownData
 from cpjax.errors import InputError, unknown
 from cpjax.kernels.base import KernelBuilder, as_builder
 from cpjax.models import ANALYSES, Model, Report, Target, get_model
-from cpjax.models.base import DirectModel
+from cpjax.models.base import Analysis, DirectModel
 from cpjax.numerics.compiler import Compiler
 from cpjax.numerics.edits import watch
 from cpjax.predictive.subsample import Draws
@@ -46,6 +46,7 @@ class FitSpec(NamedTuple):
     """A sampled model with its data and full settings, the resulting target, and a kernel.
 
     The user's code is hashed before it runs, since that is how a later process will find it.
+    `asked` has the first value of any setting or size that the fit has since raised by itself.
     """
 
     model: Model
@@ -55,6 +56,7 @@ class FitSpec(NamedTuple):
     builder: KernelBuilder
     target: Target
     code_digests: Digests = {}
+    asked: dict[str, Any] = {}
 
     @classmethod
     def of(cls, model: Model, data: Any, settings: Settings, kernel: KernelChoice) -> Self:
@@ -71,8 +73,11 @@ class FitSpec(NamedTuple):
 
     def identity(self, plan: dict[str, Any]) -> Identity:
         """The identity of the fit that this run configuration would give."""
-        settings = plain(self.settings)
+        settings, plan = plain(self.settings), self._with_asked(plan)
         return Identity(self.model.name, self.kernel, self.data, settings, plan, self.code_digests)
+
+    def _with_asked(self, plan: dict[str, Any]) -> dict[str, Any]:
+        return plan | {"asked": self.asked} if self.asked else plan
 
     def sample(self, **options: Any) -> Run:
         """Run the kernel on the target. The options are those of `runner.sample`."""
@@ -88,13 +93,26 @@ class FitSpec(NamedTuple):
             fit, report=self.model.report(self.data, self.settings, self.target, fit.posterior)
         )
 
-    def with_warnings(self, fit: FitRecord) -> FitRecord:
-        """Return a copy of a fit whose report has the model's warnings, and nothing else."""
-        found = self.model.warnings(self.data, self.settings, self.target, fit.posterior)
-        return replace(fit, report=Report([], warnings=found))
+    def with_brief(self, fit: FitRecord) -> FitRecord:
+        """Return a copy of a fit with the model's brief report."""
+        return replace(
+            fit, report=self.model.brief(self.data, self.settings, self.target, fit.posterior)
+        )
+
+    def relaxed(self, fit: FitRecord) -> Self | None:
+        """Return the specification with any limit loosened that a fit presses on, or else None."""
+        if not (looser := self.model.relax(self.settings, fit.posterior)):
+            return None
+        asked = {name: self.settings[name] for name in looser} | self.asked
+        return self.with_settings(looser)._replace(asked=asked)
+
+    def with_settings(self, changed: Settings) -> Self:
+        """Return the specification with other values for some settings."""
+        settings = self.settings | changed
+        return self._replace(settings=settings, target=self.model.target(self.data, settings))
 
     def _monitored(self, draws: Draws) -> diagnostics.Monitored:
-        model, data, settings, _, _, target, _ = self
+        model, data, settings, _, _, target, *_ = self
         return diagnostics.Monitored(
             {name: draws[name] for name in monitored(model, settings, target) or draws},
             model.without_moments(data, settings),
@@ -116,7 +134,7 @@ class FitSpec(NamedTuple):
 
     def _record(self, run: Run, earlier: FitRecord | None) -> dict[str, Any]:
         """The fields of a `FitRecord` that need no diagnostics, merged with any `earlier` fit's."""
-        model, data, settings, kernel, _, target, _ = self
+        model, data, settings, kernel, _, target, *_ = self
         draws = {n: np.asarray(x) for n, x in model.tidy(data, settings, run.draws).items()}
         seconds, dims = run.seconds, {**model.dims, **target.stored_dims()}
         statistics = dict(run.statistics)
@@ -132,7 +150,7 @@ class FitSpec(NamedTuple):
             "kernel": kernel,
             "data": data,
             "settings": plain(settings),
-            "run": run.plan | {"tuning": plain(dict(run.tuning))},
+            "run": self._with_asked(run.plan) | {"tuning": plain(dict(run.tuning))},
             "posterior": draws,
             "dims": {
                 name: list(dims.get(name, (f"{name}_dim_{i}" for i in range(x.ndim - 2))))
@@ -171,6 +189,35 @@ def _joined(earlier: Draws, later: Draws) -> dict[str, Any]:
     An array for only part of a run would mislead.
     """
     return {n: np.concatenate([earlier[n], x], axis=1) for n, x in later.items() if n in earlier}
+
+
+def is_default_kernel(model: Model, kernel: KernelChoice, given: Settings) -> bool:
+    """Whether a choice of kernel is the model's first, or leaves it to the model."""
+    name, builder = next(iter(model.builders(given).items()))
+    return kernel is None or kernel is builder or kernel == name
+
+
+def settings_to_fit(
+    model: Analysis,
+    data: Any,
+    prior: str,
+    kernel: KernelChoice,
+    given: Settings,
+    *,
+    may_choose: bool = True,
+) -> tuple[Settings, list[str]]:
+    """Work out every setting of a fit, and a warning for each given one that has no effect.
+
+    Under the default prior and kernel, the model may choose some from the data. Their names are
+    then listed in the entry "chosen".
+    """
+    checked, chosen = model.check_settings(given), {}
+    is_free = may_choose and prior == "default" and getattr(data, "kind", None) in model.data_kinds
+    if isinstance(model, Model) and is_free and is_default_kernel(model, kernel, checked):
+        chosen = {n: x for n, x in model.choose(data, checked).items() if x is not checked.get(n)}
+    settings = model.settings(data, prior, **checked | chosen)
+    idle = model.settings_without_effect(data, prior, checked | chosen)
+    return settings | ({"chosen": sorted(chosen)} if chosen else {}), idle
 
 
 def monitored(model: Model, settings: Settings, target: Target) -> tuple[str, ...] | None:
@@ -244,7 +291,8 @@ def spec_of(fit: FitRecord) -> FitSpec:
     """Recover the full specification of a fit, including its kernel and target."""
     model, settings = model_of(fit)
     kernel = _code(fit, "kernel", fit.kernel, model.builders(settings))
-    return FitSpec.of(model, fit.data, settings, kernel)._replace(kernel=fit.kernel)
+    spec = FitSpec.of(model, fit.data, settings, kernel)
+    return spec._replace(kernel=fit.kernel, asked=fit.run.get("asked", {}))
 
 
 @cache

@@ -214,6 +214,8 @@ def grid(
         given = dict(zip(settings, values, strict=True))
         with jax.enable_x64(True):
             checked = analysis.check_settings(given)
+        # A value such as "auto" asks for the default, but still tells its cells from the others.
+        named = {name: checked.get(name, x) for name, x in given.items() if x is not None}
         kernel_name = (
             get_kernel(analysis, sampler, checked)[0] if isinstance(analysis, Model) else None
         )
@@ -227,7 +229,7 @@ def grid(
             raise InputError(f"A study is limited to {MAX_CELLS:,} cells.")
         cells += [
             Cell(
-                label | plain(checked) | {"replicate": number},
+                label | plain(named) | {"replicate": number},
                 model_choice,
                 sampler,
                 sources[name],

@@ -37,6 +37,12 @@ def _read_study(folder: Path) -> dict[str, Any]:
     return stored
 
 
+def may_choose(folder: Path) -> bool:
+    """Whether a study's fits choose their models, as all do but those of an earlier version."""
+    is_begun = (folder / "study.json").exists()
+    return not is_begun or migrations.study_may_choose(_read_study(folder))
+
+
 def sweep_versions() -> dict[str, str]:
     """The library versions, with a hash that tells cpjax's commits apart between releases."""
     return versions() | {"cpjax source": source_hash()}

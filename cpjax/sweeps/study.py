@@ -130,6 +130,7 @@ def run(
         thin=thin if thin is None else whole_number(1)("thin", thin),
         reports=flag("reports", reports),
         measure=measure,
+        may_choose=folder.may_choose(Path(out)),
     )
     parts, out = _parts(cells), Path(out)
     code = _code_digests(cells, options)

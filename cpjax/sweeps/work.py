@@ -17,7 +17,7 @@ from cpjax.sampling.json_values import plain, strict_json
 from cpjax.sampling.own_code import code_digests, own_code
 from cpjax.sampling.record import FitRecord
 from cpjax.sampling.runner import run_config
-from cpjax.sampling.specification import FitSpec, diagnose_each, get_kernel, solve
+from cpjax.sampling.specification import FitSpec, diagnose_each, get_kernel, settings_to_fit, solve
 from cpjax.sweeps.batch import STAGE, Batch, Sampler
 from cpjax.sweeps.cells import Cell
 from cpjax.sweeps.folder import sweep_versions
@@ -32,7 +32,10 @@ _MAX_VECTOR_LENGTH = 4
 
 
 class Options(NamedTuple):
-    """The options that all the cells of a study share. `cpjax.sweeps.run` describes them."""
+    """The options that all the cells of a study share. `cpjax.sweeps.run` describes them.
+
+    `may_choose` is false for a study that was begun before models were chosen from their data.
+    """
 
     seed: int
     ess: float
@@ -42,6 +45,7 @@ class Options(NamedTuple):
     thin: int | None
     reports: bool
     measure: Measure | None
+    may_choose: bool = True
 
 
 class _Job(NamedTuple):
@@ -83,18 +87,24 @@ def run_cells(cells: Sequence[Cell], options: Options) -> list[Row]:
     """Fit cells, batching those with the same kernel and shapes, and return their rows as JSON."""
     unfinished = {"status": None, "message": None}
     rows = [cell.label | {"seed": cell.seed(options.seed)} | unfinished for cell in cells]
-    batchable: dict[Any, list[_Job]] = defaultdict(list)
+    jobs = []
     with jax.enable_x64(True):
         for cell, row in zip(cells, rows, strict=True):
             with _recording_failure(row):
-                if job := _begin(cell, row, options):
-                    leaves, structure = jax.tree.flatten(job.spec.target)
-                    shapes = tuple((each.shape, each.dtype) for each in map(jax.typeof, leaves))
-                    batchable[job.spec.builder, structure, shapes].append(job)
-        for jobs in batchable.values():
-            with _recording_failure(*(job.row for job in jobs)):
-                _sample(jobs, options)
+                jobs += filter(None, [_begin(cell, row, options)])
+        while jobs:
+            jobs = [again for alike in _batchable(jobs) for again in _sample(alike, options)]
     return strict_json(plain(rows))
+
+
+def _batchable(jobs: list[_Job]) -> list[list[_Job]]:
+    """Group the jobs that have the same kernel and shapes."""
+    groups = defaultdict(list)
+    for job in jobs:
+        leaves, structure = jax.tree.flatten(job.spec.target)
+        shapes = tuple((each.shape, each.dtype) for each in map(jax.typeof, leaves))
+        groups[job.spec.builder, structure, shapes].append(job)
+    return list(groups.values())
 
 
 def _begin(cell: Cell, row: Row, options: Options) -> _Job | None:
@@ -102,10 +112,11 @@ def _begin(cell: Cell, row: Row, options: Options) -> _Job | None:
     model = get_analysis(cell.model)
     data, truth = cell.make_data(options.seed)
     row |= _columns("truth.", truth)
-    settings = model.settings(data, row["prior"], **cell.settings)
+    settings, idle = settings_to_fit(
+        model, data, row["prior"], cell.kernel, cell.settings, may_choose=options.may_choose
+    )
     if "failures" in (description := data.describe()):
         row["failures"] = description["failures"]
-    idle = model.settings_without_effect(data, row["prior"], cell.settings)
     if isinstance(model, DirectModel):
         _fill(row, solve(model, data, settings), idle, truth, options.measure)
         return None
@@ -117,33 +128,42 @@ def _begin(cell: Cell, row: Row, options: Options) -> _Job | None:
     return _Job(row, truth, idle, spec)
 
 
-def _sample(jobs: list[_Job], options: Options) -> None:
-    """Sample cells that share their kernel and shapes, a batch at a time."""
+def _sample(jobs: list[_Job], options: Options) -> list[_Job]:
+    """Sample cells of one kernel and shape a batch at a time, and return any to be fitted again."""
     builder, sizes = jobs[0].spec.builder, {"warmup": options.warmup, "thin": options.thin}
-    plan = run_config(builder, chains=options.chains, draws=options.most_draws, **sizes)
-    sampler = Sampler(builder, plan, jobs[0].spec.target)
-    for first in range(0, len(jobs), sampler.size):
-        own = jobs[first : first + sampler.size]
-        with _recording_failure(*(job.row for job in own)):
-            _sample_batch(sampler, own, options)
+    again = []
+    with _recording_failure(*(job.row for job in jobs)):
+        plan = run_config(builder, chains=options.chains, draws=options.most_draws, **sizes)
+        sampler = Sampler(builder, plan, jobs[0].spec.target)
+        for first in range(0, len(jobs), sampler.size):
+            own = jobs[first : first + sampler.size]
+            with _recording_failure(*(job.row for job in own)):
+                again += _sample_batch(sampler, own, options)
+    return again
 
 
-def _sample_batch(sampler: Sampler, jobs: list[_Job], options: Options) -> None:
+def _sample_batch(sampler: Sampler, jobs: list[_Job], options: Options) -> list[_Job]:
     """Double the draws, and fill in each row at the first length at which its cell converges.
 
-    A row therefore does not depend on how long the rest of its batch needs.
+    A row therefore does not depend on how long the rest of its batch needs. The cells that press on
+    a limit are returned, with that limit loosened.
     """
     batch = Batch(sampler, [job.spec.target for job in jobs], [job.row["seed"] for job in jobs])
-    draws = min(STAGE, options.most_draws)
-    while left := [number for number, job in enumerate(jobs) if job.row["status"] is None]:
-        specs = [jobs[number].spec for number in left]
-        fits = diagnose_each(specs, batch.extend(left, draws), min_ess=options.ess)
-        for (row, truth, warnings, spec), fit in zip((jobs[i] for i in left), fits, strict=True):
-            if fit.converged or draws == options.most_draws:
-                with _recording_failure(row):
-                    done = spec.with_report(fit) if options.reports else spec.with_warnings(fit)
+    draws, again = min(STAGE, options.most_draws), {}
+    while left := [i for i, job in enumerate(jobs) if job.row["status"] is None and i not in again]:
+        fits = diagnose_each(
+            [jobs[i].spec for i in left], batch.extend(left, draws), min_ess=options.ess
+        )
+        for number, fit in zip(left, fits, strict=True):
+            row, truth, warnings, spec = job = jobs[number]
+            with _recording_failure(row):
+                if (relaxed := spec.relaxed(fit)) is not None:
+                    again[number] = job._replace(spec=relaxed)
+                elif fit.converged or draws == options.most_draws:
+                    done = spec.with_report(fit) if options.reports else spec.with_brief(fit)
                     _fill(row, done, warnings, truth, options.measure)
         draws = min(2 * draws, options.most_draws)
+    return list(again.values())
 
 
 def _columns(prefix: str, values: Mapping[str, Any]) -> Row:

@@ -200,8 +200,8 @@ class HiddenMarkov(SoftwareModel):
     def summarise(self, data: Events, settings: Settings, target: Any, draws: Draws) -> Report:
         return summary.make_report(data, settings, target, draws)
 
-    def warnings(self, data: Events, settings: Settings, target: Any, draws: Draws) -> list[str]:
-        return summary.cap_warning(target, draws) + few_events_warning(data)
+    def brief(self, data: Events, settings: Settings, target: Any, draws: Draws) -> Report:
+        return Report([], warnings=summary.cap_warning(target, draws) + few_events_warning(data))
 
     def future(self, data: Events, settings: Settings, chosen: Subsample) -> PosteriorPredictive:
         return MarkovPredictive.after(len(data), chosen)

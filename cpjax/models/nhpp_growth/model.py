@@ -167,9 +167,9 @@ class NHPPGrowth(Model):
         report += self._dispersion(data, settings, draws)
         return report + prediction_report(data, settings, predictive)
 
-    def warnings(self, data: Any, settings: Settings, target: Any, draws: Draws) -> list[str]:
+    def brief(self, data: Any, settings: Settings, target: Any, draws: Draws) -> Report:
         scatter = self._dispersion(data, settings, draws).warnings
-        return prior_warnings(data, draws) + scatter + few_events_warning(data)
+        return Report([], warnings=prior_warnings(data, draws) + scatter + few_events_warning(data))
 
     def _dispersion(self, data: Any, settings: Settings, draws: Draws) -> Report:
         if settings["likelihood"] != POISSON.name:

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from cpjax.data import Counts, Data, Events, Fleet, Lifetimes
 from cpjax.data.times import Floats
-from cpjax.models.segments import crow_amsaa
+from cpjax.models.segments import crow_amsaa, headline
 from cpjax.models.segments.cautions import with_cautions
 from cpjax.models.segments.curves import curves, level_and_slope, levels, trajectories
 from cpjax.models.segments.processes import POISSON
@@ -18,6 +18,7 @@ from cpjax.models.segments.summary import (
     is_clear,
     located_changes,
     own_report,
+    p_greater,
     prior_line,
     probe_line,
     segment_table,
@@ -45,13 +46,8 @@ def make_report(data: Data, settings: Settings, target: RateTarget, draws: Draws
     results = _given_count(data, settings, draws, count.likeliest)
     results["shared"] = {name: quantiles(draws[name]) for name in target.shared_priors}
     table = segment_table(_segment_rows(data, results["segments"]), changes.results["changes"])
-    report = count.report() + changes
+    report = _headline(data, settings, draws, count.report()) + changes
     report += Report(table, _assumptions(data, settings, target), results)
-    if settings.get("resolution"):
-        report = (
-            Report([f"Times are taken as rounded (resolution={settings['resolution']:g})."])
-            + report
-        )
     if isinstance(data, Lifetimes):
         report += _lifetime_report(data, settings, draws)
     else:
@@ -61,11 +57,27 @@ def make_report(data: Data, settings: Settings, target: RateTarget, draws: Draws
     return _with_warnings(report, data, settings, count, draws)
 
 
-def warnings(
+def brief(
     data: Data, settings: Settings, _target: RateTarget, count: CountPosterior, draws: Draws
-) -> list[str]:
-    """The warnings of `make_report`, without the cost of its curves and tables."""
-    return _with_warnings(Report([]), data, settings, count, thinned(draws)).warnings
+) -> Report:
+    """The headline and the warnings of `make_report`, without the cost of its curves and tables."""
+    draws = thinned(draws)
+    return _with_warnings(
+        _headline(data, settings, draws, Report([])), data, settings, count, draws
+    )
+
+
+def _headline(data: Data, settings: Settings, draws: Draws, count: Report) -> Report:
+    def at(params: Subsample, times: Floats) -> Floats:
+        with np.errstate(over="ignore"):
+            return np.exp(level_and_slope(data, settings, params, times)[0])
+
+    scale, unit = rate_unit(data)
+    level = headline.Level(
+        at, "hazard" if isinstance(data, Lifetimes) else "intensity", unit, scale
+    )
+    trend = "log_shape" if settings["intensity"].has_shape else None
+    return headline.make_report(data, settings, draws, level, trend, count)
 
 
 def _with_warnings(
@@ -92,7 +104,7 @@ def _event_report(
 ) -> Report:
     """The figures for a repairable system, with the Crow-AMSAA fit if no change is likeliest."""
     boundaries = target.likelihood.boundaries(data, settings)
-    panels = event_panels(data, curves(data, settings, draws))
+    panels = event_panels(data, curves(data, settings, draws), settings)
     panels.append(change_time_panel(data, draws["change_times"], boundaries))
     is_classical = settings["likelihood"] is POISSON and (
         not isinstance(data, Counts) or data.is_whole_time
@@ -127,7 +139,7 @@ def _located_size(
     size = _size(left, right)
     size["kind"] = "level" if is_clear(size["p_increase"]) else "unclear"
     if settings["intensity"].has_shape:
-        size["p_trend_up"] = float(np.mean(right_slope > left_slope))
+        size["p_trend_up"] = p_greater(right_slope, left_slope)
         size["shape_before"] = _exp_quantiles(before["log_shape"])
         size["shape_after"] = _exp_quantiles(after["log_shape"])
         if size["kind"] == "unclear" and is_clear(size["p_trend_up"]):
@@ -186,13 +198,16 @@ def _assumptions(data: Data, settings: Settings, target: RateTarget) -> list[str
     if isinstance(data, Fleet):
         notes.append("Times are ages, and intensities are those of one system.")
     if (edges := grouping.period_edges(data, settings)) is not None:
+        length = f" (resolution={settings['resolution']:g})" if settings["resolution"] else ""
         notes.append(
-            f"Failures are counted in {len(edges) - 1:,} periods; changes fall between those."
+            f"Failures are counted in {len(edges) - 1:,} periods{length}. Changes fall between."
         )
-        if isinstance(data, Lifetimes):
+        if isinstance(data, Lifetimes) and not settings["inspections"]:
             notes.append("A unit is taken to have failed halfway through the period that found it.")
     parameters = ("rate", "shape") if family.has_shape else ("rate",)
     priors = [show_prior(settings, name) for name in parameters]
+    if settings.get("p_trend") not in (None, 1):
+        priors[-1] += f" with probability {settings['p_trend']:g}, or else 1"
     priors += [f"{name} ~ {prior}" for name, prior in target.shared_priors.items()]
     return [
         *notes,

@@ -16,7 +16,8 @@ from cpjax.data.times import Floats, show_count
 from cpjax.errors import InputError
 from cpjax.models.base import Model
 from cpjax.models.capabilities import Observed
-from cpjax.models.segments import failure_summary, parameter_summary
+from cpjax.models.segments import auto, failure_summary, parameter_summary, readings
+from cpjax.models.segments.auto.pilot import MAX_CAP
 from cpjax.models.segments.curves import trajectories
 from cpjax.models.segments.examples import LARGER_CAPACITY, example_data, larger_example, window_for
 from cpjax.models.segments.processes import POISSON
@@ -32,26 +33,29 @@ from cpjax.models.segments.target import RateTarget, SegmentsTarget
 from cpjax.models.segments.ties import advice_on_ties, refuse_unusable_ties
 from cpjax.partition import PartitionTarget, Quadrature, SegmentLikelihood, tuned
 from cpjax.partition.likelihoods.rates import RateLikelihood
+from cpjax.partition.likelihoods.trends import TrendLikelihood, TrendTarget
 from cpjax.partition.marginal import importance_evidence
 from cpjax.partition.pointwise import pointwise_log_likelihood
 from cpjax.partition.quadrature import integrate, is_affordable
 from cpjax.partition.validation import require_possible_data
-from cpjax.predictive.failures import Hazards, PosteriorPredictive
+from cpjax.predictive.failures import Hazards
 from cpjax.predictive.subsample import Draws, Subsample
 from cpjax.priors import GammaPrior
 from cpjax.report.base import Report
 from cpjax.report.bunching import advice_on_bunching, by_period
-from cpjax.settings import Check, Schema, Settings, checks_of
+from cpjax.settings import Check, Schema, Settings, checks_of, without_auto
 
 # The larger test problem allows this many changes, and its prior mean is this fraction of the cap.
 # Long partitions are then common and the cap is sometimes reached. A higher cap slows the check.
 _LARGER_CAP = 10
 _LARGER_MEAN_FRACTION = 0.6
+# A cap that was chosen for the user is raised if more than this fraction of the draws are at it.
+_MAX_AT_CAP = 0.002
 
 
 def _likelihood(given: Settings, data: Data | None = None) -> SegmentLikelihood | None:
     """The likelihood that was given, or else the default for `data`, or None without either."""
-    if given.get("likelihood") is not None:
+    if given.get("likelihood") not in (None, "auto"):
         return check_likelihood("likelihood", given["likelihood"])
     return None if data is None else default_likelihood(data)
 
@@ -77,14 +81,23 @@ def _has_intensity(settings: Settings) -> bool:
     return isinstance(settings["likelihood"], RateLikelihood)
 
 
+def _parameter_target(
+    likelihood: SegmentLikelihood, data: Data, settings: Settings, capacity: int | None
+) -> PartitionTarget:
+    """Build the posterior of a likelihood that has no intensity."""
+    variant = likelihood.variant(data, settings) if likelihood.variant else likelihood
+    kind = TrendTarget if isinstance(variant, TrendLikelihood) else PartitionTarget
+    return kind.of(likelihood, data, settings, capacity)
+
+
 def _hook(settings: Settings, name: str, subject: str) -> Any:
     """Return the likelihood's function `name`, or raise an error that opens with `subject`."""
     likelihood = settings["likelihood"]
     if (function := getattr(likelihood, name)) is None:
         raise InputError(
-            f"{subject} for an intensity of failures, or a likelihood that gives its `{name}`, and "
-            f"likelihood={likelihood.name} has neither. The fit's summary gives the parameters of "
-            "its latest segment."
+            f"{subject} for one series under a built-in likelihood other than regression, or for "
+            f"a likelihood that gives its `{name}`. This fit, under likelihood={likelihood.name}, "
+            "is neither. Its summary gives the parameters of its latest segment."
         )
     return function
 
@@ -169,6 +182,18 @@ class Segments(Model):
             checks |= checks_of(each.settings)
         return checks
 
+    def check_settings(self, given: Settings) -> Settings:
+        return super().check_settings(without_auto(given, ("likelihood", "intensity")))
+
+    def choose(self, data: Data, given: Settings) -> Settings:
+        return auto.choose(data, given)
+
+    def relax(self, settings: Settings, draws: Draws) -> Settings:
+        cap, is_chosen = settings["max_changes"], "max_changes" in settings.get("chosen", ())
+        is_reached = np.mean(draws["num_changes"] == cap) > _MAX_AT_CAP
+        is_free = is_chosen and settings["num_changes"] is None and cap < MAX_CAP
+        return {"max_changes": min(4 * cap, MAX_CAP)} if is_free and is_reached else {}
+
     def data_kinds_for(self, given: Settings) -> tuple[str, ...]:
         likelihood = _likelihood(given)
         return tuple(likelihood.data_kinds) if likelihood else self.data_kinds
@@ -186,8 +211,8 @@ class Segments(Model):
         )
 
     def kernels_for(self, settings: Settings) -> list[str]:
-        is_poisson = settings["likelihood"] is POISSON
-        return [name for name in self.kernels if name != "published" or is_poisson]
+        is_published = settings["likelihood"] is POISSON and settings["p_trend"] in (None, 1)
+        return [name for name in self.kernels if name != "published" or is_published]
 
     def defaults(self, data: Data, prior: str, given: Settings) -> Settings:
         likelihood = _likelihood(given) or default_likelihood(data)
@@ -227,7 +252,7 @@ class Segments(Model):
         # Only random times need room for more observations than the window has.
         is_random = capacity and likelihood.simulate_series and window.boundaries() is None
         fitting = max(capacity, len(window.observations()[0]) + 2) if is_random else None  # pyright: ignore
-        return PartitionTarget.of(likelihood, window, settings, fitting)
+        return _parameter_target(likelihood, window, settings, fitting)
 
     def design(self, given: Settings) -> PartitionTarget:
         return self.design_for(self.data_kinds_for(given)[0], given)
@@ -259,7 +284,7 @@ class Segments(Model):
         settings = self.test_settings(data, given | {"likelihood": likelihood})
         if isinstance(likelihood, RateLikelihood):
             return self.blank(data, settings, capacity)
-        return PartitionTarget.of(likelihood, data, settings, capacity)
+        return _parameter_target(likelihood, data, settings, capacity)
 
     def idle_moves(self, given: Settings) -> list[str]:
         highest = given.get("num_changes", given.get("max_changes"))
@@ -276,7 +301,7 @@ class Segments(Model):
         return Observed(float(target.start) + scale * series.times[rows], columns), truth
 
     def advice(self, data: Data, settings: Settings) -> str:
-        if settings["likelihood"] is not POISSON:
+        if settings["likelihood"] is not POISSON or "likelihood" in settings.get("chosen", ()):
             return ""
         return advice_on_ties(data, settings) or advice_on_bunching(data, settings)
 
@@ -284,10 +309,10 @@ class Segments(Model):
         summary = failure_summary if _has_intensity(settings) else parameter_summary
         return summary.make_report(data, settings, target, draws)
 
-    def warnings(self, data: Any, settings: Settings, target: Any, draws: Draws) -> list[str]:
+    def brief(self, data: Any, settings: Settings, target: Any, draws: Draws) -> Report:
         summary = failure_summary if _has_intensity(settings) else parameter_summary
         count = CountPosterior.of(settings, target, draws)
-        return summary.warnings(data, settings, target, count, draws)
+        return summary.brief(data, settings, target, count, draws)
 
     def quadrature(self, target: PartitionTarget) -> Quadrature:
         return integrate(target)
@@ -306,8 +331,10 @@ class Segments(Model):
         exact = integrate(target)
         return Evidence(exact.log_evidence, exact.error)
 
-    def future(self, data: Any, settings: Settings, chosen: Subsample) -> PosteriorPredictive:
-        subject = "A forecast, with its MTBF and its failures to come, is"
+    def future(self, data: Any, settings: Settings, chosen: Subsample) -> Any:
+        if readings.applies(data, settings):
+            return readings.future(data, settings, chosen)
+        subject = "A forecast is"
         return _hook(settings, "future", subject)(data, settings, chosen)
 
     def hazards(self, data: Lifetimes, settings: Settings, chosen: Subsample) -> Hazards:
@@ -324,8 +351,12 @@ class Segments(Model):
             return super().pointwise_log_likelihood(data, settings, chosen)
         if isinstance(data, Lifetimes):
             raise InputError("These lifetimes enter the fit as totals, and not unit by unit.")
-        return pointwise_log_likelihood(self.target(data, settings), chosen)
+        if isinstance(target := self.target(data, settings), TrendTarget):
+            return readings.pointwise_log_likelihood(data, settings, chosen)
+        return pointwise_log_likelihood(target, chosen)
 
     def residuals(self, data: Any, settings: Settings, chosen: Subsample) -> Floats:
+        if readings.applies(data, settings):
+            return readings.residuals(data, settings, chosen)
         subject = "The check of a model's residuals is"
         return _hook(settings, "residuals", subject)(data, settings, chosen)

@@ -10,6 +10,8 @@ import numpy as np
 from cpjax.data import Counts
 from cpjax.data.base import Data, Points
 from cpjax.data.times import Floats
+from cpjax.likelihoods.cycles import effects_at
+from cpjax.models.segments import headline, readings
 from cpjax.models.segments.summary import (
     CountPosterior,
     Results,
@@ -17,16 +19,18 @@ from cpjax.models.segments.summary import (
     is_clear,
     located_changes,
     own_report,
+    p_greater,
     prior_line,
     probe_line,
+    segment_at,
     segment_table,
     show_direction,
 )
 from cpjax.numerics.statistics import quantiles, spread_out
 from cpjax.partition import SegmentLikelihood
-from cpjax.partition.coordinates import shape_of
-from cpjax.partition.likelihoods.binomial import BINOMIAL
+from cpjax.partition.likelihoods.logistic import BINOMIAL
 from cpjax.partition.likelihoods.measurements import NORMAL, STUDENT_T
+from cpjax.partition.likelihoods.trends import TrendTarget
 from cpjax.partition.target import PartitionTarget
 from cpjax.predictive.subsample import Draws, Subsample, subsample, thinned
 from cpjax.report.base import Layer, Panel, Report
@@ -50,14 +54,15 @@ def make_report(data: Data, settings: Settings, target: PartitionTarget, draws: 
     """Build the report of a fit under any segment likelihood, from its parameters' draws."""
     likelihood, count = target.likelihood, CountPosterior.of(settings, target, draws)
     stored = thinned(draws)
-    (labels, own), (shared, common) = (
-        _entries(data, likelihood, priors, stored)
-        for priors in (target.priors, target.shared_priors)
-    )
+    labels, own = _entries(data, likelihood, target.segment_names, stored, 3)
+    shared, common = _entries(data, likelihood, target.shared_priors, stored, 2)
     draws = {name: stored[name] for name in ("num_changes", "change_times")} | own
-    results = _given_count(data, draws, list(labels), count.likeliest)
+    level = likelihood.level if isinstance(target, TrendTarget) else None
+    results = _given_count(data, draws, list(labels), count.likeliest, level)
     results["shared"] = {name: quantiles(x) for name, x in common.items()}
-    changes = located_changes(data, draws, partial(_sizes, labels), partial(_size_lines, labels))
+    changes = located_changes(
+        data, draws, partial(_sizes, labels, level), partial(_size_lines, labels, bool(level))
+    )
 
     rows = [["segment", *labels.values()]] + [
         [str(number), *(show_estimate(segment[name]) for name in labels)]
@@ -69,7 +74,7 @@ def make_report(data: Data, settings: Settings, target: PartitionTarget, draws: 
         for name, words in shared.items()
     ]
     where = change_time_panel(data, draws["change_times"], likelihood.boundaries(data, settings))
-    panels = _parameter_panels(data, likelihood.level, labels, subsample(draws))
+    panels = _parameter_panels(data, settings, target, labels, subsample(draws))
     if len(shared) <= _MAX_SHARED_PANELS:
         panels += [histogram(f"Shared {words}", words, common[n]) for n, words in shared.items()]
     rest = Report(
@@ -79,16 +84,36 @@ def make_report(data: Data, settings: Settings, target: PartitionTarget, draws: 
         warnings=_warnings(data, settings, target, count),
         panels=[*panels, where, count_panel(count.p_changes, count.p_prior)],
     )
-    return _with_own_parts(count.report() + changes + rest, data, settings, stored)
+    opening = _headline(data, settings, target, stored, count.report())
+    return _with_own_parts(opening + changes + rest, data, settings, stored)
+
+
+def _headline(
+    data: Data, settings: Settings, target: PartitionTarget, draws: Draws, count: Report
+) -> Report:
+    likelihood, level = target.likelihood, None
+    if (name := likelihood.level) is not None and draws[name].ndim == 3:
+        has_slope = isinstance(target, TrendTarget)
+        at = partial(readings.level_at, name) if has_slope else lambda params, _: params[name]
+        noun = _entries(data, likelihood, [name], draws, 3)[0][name]
+        level = headline.Level(at, noun, is_ratio=isinstance(data, Counts))
+    trend = "slope" if isinstance(target, TrendTarget) and "slope" in draws else None
+    return headline.make_report(data, settings, draws, level, trend, count)
 
 
 def _entries(
-    data: Data, likelihood: SegmentLikelihood, priors: Mapping[str, Any], draws: Draws
+    data: Data, likelihood: SegmentLikelihood, names: Iterable[str], draws: Draws, axes: int
 ) -> tuple[dict[str, str], dict[str, Any]]:
-    """Split parameters into scalars, named as in ``mean[0]``, and return their words and draws."""
+    """Split parameters into scalars, named as in ``mean[0]``, and return their words and draws.
+
+    The draws of a scalar have this many `axes`.
+    """
     labels, entries = {}, {}
-    for name, prior in priors.items():
-        words, indices = likelihood.labels.get(name, name), list(np.ndindex(shape_of(prior)))
+    for name in names:
+        words, indices = (
+            likelihood.labels.get(name, name),
+            list(np.ndindex(draws[name].shape[axes:])),
+        )
         words = words(data) if callable(words) else words
         suffixes = [str(list(index)) if index else "" for index in indices]
         words = [words + each for each in suffixes] if isinstance(words, str) else list(words)  # pyright: ignore
@@ -101,10 +126,24 @@ def _entries(
 
 
 def _parameter_panels(
-    data: Data, level: str | None, labels: Mapping[str, str], chosen: Subsample
+    data: Data,
+    settings: Settings,
+    target: PartitionTarget,
+    labels: Mapping[str, str],
+    chosen: Subsample,
 ) -> list[Panel]:
     """Plot the first few parameters, with the observations under their level or on their own."""
-    points, panels = data.points(), []
+    points, panels, level = data.points(), [], target.likelihood.level
+    times = np.append(data.start, curve_times(data))
+    curves = segment_at(data, chosen, np.tile(times, (len(chosen["change_times"]), 1)), "left")
+    if isinstance(target, TrendTarget) and points and level:
+        # The level's own curve shows its slope.
+        curves = {**curves, level: readings.level_at(level, curves, times)}
+        labels = {name: words for name, words in labels.items() if name != "slope"}
+        if settings["cycles"]:
+            effects = -effects_at(data, settings, points.times)
+            values = readings.level_at(level, {level: points.values}, points.times, effects)
+            points = Points(points.times, values, f"{points.label}, less the cycle")
     columns = [] if points is None else list(points.values.reshape(len(points.times), -1).T)
     levels = [name for name in labels if name.partition("[")[0] == level]
     observed = dict(zip(levels, columns, strict=True)) if len(levels) == len(columns) else {}
@@ -115,36 +154,51 @@ def _parameter_panels(
         )
     for name, words in list(labels.items())[:_MAX_PARAMETER_PANELS]:
         own = points._replace(values=observed[name]) if points and name in observed else None
-        panels.append(_parameter_panel(data, chosen, name, words, own))
+        panels.append(_parameter_panel(data, times, curves[name], words, own))
     return panels
 
 
-def _given_count(data: Data, draws: Draws, names: list[str], count: int) -> Results:
+def _given_count(
+    data: Data, draws: Draws, names: list[str], count: int, level: str | None
+) -> Results:
     """Summarise the change times, their sizes and the segments, in draws with `count` changes."""
     has_count = draws["num_changes"] == count
-    kept = [{name: draws[name][..., j][has_count] for name in names} for j in range(count + 1)]
+    times = draws["change_times"][has_count][:, :count]
+    edges = np.pad(times, ((0, 0), (1, 1)), constant_values=(data.start, data.end))
+    kept = [
+        {name: draws[name][..., j][has_count] for name in names} | {"middle": middle}
+        for j, middle in enumerate((edges[:, :-1] + edges[:, 1:]).T / 2)
+    ]
+    pairs = zip(itertools.pairwise(kept), times.T, strict=True)
     return change_time_results(data, draws, count) | {
-        "change_sizes": [_sizes(names, *pair) for pair in itertools.pairwise(kept)],
-        "segments": [{name: quantiles(x) for name, x in each.items()} for each in kept],
+        "change_sizes": [_sizes(names, level, *pair, time) for pair, time in pairs],
+        "segments": [{name: quantiles(each[name]) for name in names} for each in kept],
     }
 
 
-def _sizes(names: Iterable[str], before: Subsample, after: Subsample, *_: Floats) -> Results:
-    """Summarise each parameter's value before and after a change, and the difference."""
+def _sizes(
+    names: Iterable[str], level: str | None, before: Subsample, after: Subsample, times: Floats
+) -> Results:
+    """Summarise each parameter's value before and after a change, and the difference.
+
+    A `level` that may have a slope is taken at the change, and not at the middle of its segment.
+    """
+    if level is not None:
+        before, after = ({**x, level: readings.level_at(level, x, times)} for x in (before, after))
     return {
         name: {
             "before": quantiles(before[name]),
             "after": quantiles(after[name]),
             "difference": quantiles(after[name] - before[name]),
-            "p_increase": float(np.mean(after[name] > before[name])),
+            "p_increase": p_greater(after[name], before[name]),
         }
         for name in names
     }
 
 
-def _size_lines(labels: Mapping[str, str], sizes: Results) -> list[str]:
-    """A line for each parameter, or if there are many, for each that moved in a clear direction."""
-    lines, is_long = [], len(sizes) > _MAX_LISTED
+def _size_lines(labels: Mapping[str, str], is_terse: bool, sizes: Results) -> list[str]:
+    """A line for each parameter, or if that would be long, for each that clearly moved."""
+    lines, is_long = [], is_terse or len(sizes) > _MAX_LISTED
     listed = {name: x for name, x in sizes.items() if not is_long or is_clear(x["p_increase"])}
     for name, size in listed.items():
         before, after = (show_median(size[side]) for side in ("before", "after"))
@@ -152,7 +206,7 @@ def _size_lines(labels: Mapping[str, str], sizes: Results) -> list[str]:
             f"the {labels[name]} {show_direction(size['p_increase'])} from {before} to {after}, a "
             f"change of {show_estimate(size['difference'])}."
         )
-    if others := len(sizes) - len(listed):
+    if (others := len(sizes) - len(listed)) and not (is_terse and listed):
         lines.append(f"{others} of the {len(sizes)} parameters moved in no clear direction.")
     return lines
 
@@ -164,17 +218,13 @@ def _observed(points: Points) -> Layer:
 
 
 def _parameter_panel(
-    data: Data, chosen: Subsample, name: str, words: str, points: Points | None
+    data: Data, times: Floats, curves: Floats, words: str, points: Points | None
 ) -> Panel:
     """Plot one parameter over time, averaged over the number of changes.
 
     If the parameter is the level of the data, the observations are drawn behind it.
     """
-    times = np.append(data.start, curve_times(data))
-    segment = np.zeros((len(chosen[name]), len(times)), int)
-    for change in chosen["change_times"].T:
-        segment += change[:, None] < times
-    layers = with_band(times, np.take_along_axis(chosen[name], segment, axis=1))
+    layers = with_band(times, curves)
     if points:
         layers.insert(0, _observed(points))
     title, y_label = words[:1].upper() + words[1:], points.label if points else words
@@ -188,7 +238,7 @@ def _assumptions(settings: Settings, target: PartitionTarget) -> list[str]:
     others = [
         f" {name} = {settings[name]}."
         for name in likelihood.settings
-        if not name.endswith("_prior")
+        if not name.endswith("_prior") and not isinstance(settings[name], dict | None)
     ]
     return [
         f"Likelihood: {likelihood.name}{formula}.{''.join(others)}",
@@ -197,12 +247,13 @@ def _assumptions(settings: Settings, target: PartitionTarget) -> list[str]:
     ]
 
 
-def warnings(
+def brief(
     data: Data, settings: Settings, target: PartitionTarget, count: CountPosterior, draws: Draws
-) -> list[str]:
-    """The warnings of `make_report`, without the cost of its curves and tables."""
-    report = Report([], warnings=_warnings(data, settings, target, count))
-    return _with_own_parts(report, data, settings, draws).warnings
+) -> Report:
+    """The headline and the warnings of `make_report`, without the cost of its curves and tables."""
+    report = _headline(data, settings, target, thinned(draws), Report([]))
+    report += Report([], warnings=_warnings(data, settings, target, count))
+    return _with_own_parts(report, data, settings, draws)
 
 
 def _with_own_parts(report: Report, data: Data, settings: Settings, draws: Draws) -> Report:

@@ -6,6 +6,8 @@ Each extends the last segment past the end of the window, and assumes no further
 import numpy as np
 
 from cpjax.data import Counts, Events, Fleet
+from cpjax.data.times import Floats
+from cpjax.likelihoods.cycles import cyclic_time, effects_at
 from cpjax.models.segments.curves import trajectories
 from cpjax.partition.likelihoods.poisson import grouping
 from cpjax.predictive.processes import (
@@ -37,10 +39,18 @@ def _trend(
     data: Events | Fleet | Counts, settings: Settings, chosen: Subsample
 ) -> PoissonPredictive:
     """The Poisson process that continues the fitted intensity, from each system's present age."""
-    ages, systems = np.unique(
-        data.ends if isinstance(data, Fleet) else data.end, return_counts=True
-    )
-    return PoissonPredictive(trajectories(data, settings, chosen), ages, 1.0 * systems)
+    hazards = trajectories(data, settings, chosen)
+    if isinstance(data, Fleet):
+        ages, owners = np.unique(data.ends, return_inverse=True)
+        return PoissonPredictive(
+            hazards, ages, np.bincount(owners, grouping.frailties(data, settings))
+        )
+
+    def clock(waits: Floats) -> tuple[Floats, Floats]:
+        pace = np.exp(effects_at(data, settings, data.end + waits))
+        return cyclic_time(data, settings, data.end, waits), pace
+
+    return PoissonPredictive(hazards, np.array([data.end]), np.ones(1), clock)
 
 
 def poisson(
@@ -57,7 +67,11 @@ def negative_binomial(
     chosen, edges = _thinned_for_fleet(data, chosen), grouping.period_edges(data, settings)
     assert edges is not None
     size = np.maximum(chosen["extra_cv"], _MIN_CV)[:, None] ** -2
-    period = settings["resolution"] or float(np.median(np.diff(edges)))
+    period = float(
+        np.median(
+            np.diff(edges)[:-1] if settings["resolution"] and len(edges) > 2 else np.diff(edges)
+        )
+    )
     return NegativeBinomialPredictive(_trend(data, settings, chosen), size, period)
 
 

@@ -7,17 +7,26 @@ its settings, its forecasts, its residuals and its part of the report.
 from dataclasses import replace
 from typing import Any
 
-from cpjax.data import Counts, Events, Fleet, Lifetimes
+from cpjax.data import Counts, Data, Events, Fleet, Lifetimes
 from cpjax.errors import InputError
-from cpjax.likelihoods.intensities import CONSTANT, POWER_LAW, check_intensity
-from cpjax.models.common import BURN_IN, mean_rate, num_failures
+from cpjax.likelihoods.cycles import CYCLES
+from cpjax.likelihoods.intensities import (
+    CONSTANT,
+    LINEAR,
+    LOG_LINEAR,
+    POWER_LAW,
+    TRENDS,
+    check_intensity,
+)
+from cpjax.models.common import BURN_IN, num_failures
 from cpjax.models.segments import predictive, residuals, shared_summary
 from cpjax.partition.likelihoods import poisson
 from cpjax.partition.likelihoods.hawkes import HAWKES as HAWKES_LIKELIHOOD
-from cpjax.partition.likelihoods.negative_binomial import negative_binomial
+from cpjax.partition.likelihoods.negative_binomial import EXTRA_CV_PRIOR, negative_binomial
 from cpjax.partition.likelihoods.poisson import grouping
 from cpjax.partition.likelihoods.poisson.times import events_likelihood
 from cpjax.partition.likelihoods.renewal import renewal
+from cpjax.partition.likelihoods.trends import P_TREND
 from cpjax.settings import (
     Condition,
     Context,
@@ -57,11 +66,12 @@ def _is_lifetimes(context: Context) -> bool:
     return isinstance(context.data, Lifetimes)
 
 
-def _rate_prior(context: Context) -> tuple[float, float]:
+def default_rate_prior(data: Data, time_scale: float) -> tuple[float, float]:
     """The default Gamma prior of a segment's rate, scaled to the observed mean rate."""
-    if context.data.num_failures == 0 and not context.data.is_blank:
-        return _NO_FAILURE_SHAPE, _NO_FAILURE_WEIGHT / mean_rate(context)
-    mean = mean_rate(context) * (_EARLY_HAZARD_FACTOR if _is_lifetimes(context) else 1)
+    mean = max(data.num_failures, 1) * time_scale / data.exposure
+    if data.num_failures == 0 and not data.is_blank:
+        return _NO_FAILURE_SHAPE, _NO_FAILURE_WEIGHT / mean
+    mean *= _EARLY_HAZARD_FACTOR if isinstance(data, Lifetimes) else 1
     return _DEFAULT_RATE_SHAPE, _DEFAULT_RATE_SHAPE / mean
 
 
@@ -92,39 +102,80 @@ def _is_constant(context: Context) -> bool:
     return context.given.get("intensity", CONSTANT) is CONSTANT
 
 
-_HAS_STEPS = Condition(
-    lambda context: not _is_lifetimes(context) or _is_constant(context),
-    "For lifetimes, the hazard is constant between its steps. Leave out intensity.",
-)
-_HAS_TIMES = Condition(
-    lambda context: not isinstance(context.data, Counts) or not context.given.get("resolution"),
-    "resolution is for failure times, and these data are {data.kind}.",
-)
+def _positive_numbers(name: str, value: Any) -> bool | list[float]:
+    """Check a setting that is a list of positive numbers, or a flag that leaves it to the fit."""
+    return value if isinstance(value, bool) else [positive(name, x) for x in reals(name, value)]
+
+
+def _check_inspections(name: str, value: Any) -> list[float]:
+    return [] if value is False else [positive(name, x) for x in reals(name, value)]
+
+
+def _check_p_trend(name: str, value: Any) -> float:
+    if isinstance(value, int | float) and value == 0:
+        raise InputError(f"For no trend in any segment, give intensity=constant and no {name}.")
+    return P_TREND.check(name, value)
+
+
 _HAS_LIFETIMES = Condition(_is_lifetimes, "{name} is for lifetimes.")
 
 _INTENSITY = Setting(
     check_intensity,
-    "The family of the intensity in a segment",
+    "The family of the intensity in a segment, or auto",
     default=lambda context: CONSTANT if _is_lifetimes(context) else POWER_LAW,
-    only_with=[_HAS_STEPS],
 )
 _RESOLUTION = Setting(
     non_negative,
     "The length of the periods in which failures are counted, such as what they were rounded to",
     default=lambda context: grouping.default_resolution(context.data),
-    only_with=[_HAS_TIMES],
 )
+_PARTS = {
+    "p_trend": Setting(
+        _check_p_trend,
+        P_TREND.help,
+        default=1.0,
+        only_with=[
+            Condition(
+                lambda context: context["intensity"] in TRENDS,
+                "{name} applies only with intensity=power_law, log_linear or linear.",
+            )
+        ],
+    ),
+    "cycles": replace(
+        CYCLES,
+        only_with=[
+            Condition(
+                lambda context: (
+                    isinstance(context.data, Counts)
+                    or (isinstance(context.data, Events) and context["resolution"])
+                    or not context.given.get("cycles")
+                ),
+                "{name} is for counts, or for one system's failures with a resolution.",
+            )
+        ],
+    ),
+    "frailties": Setting(
+        _positive_numbers,
+        "The factor on each system's intensity; true to estimate them, or false",
+        only_with=[
+            Condition(lambda context: isinstance(context.data, Fleet), "{name} is for fleets.")
+        ],
+    ),
+}
 _RATE_PRIOR = Setting(
     gamma_pair,
     "The Gamma prior of a segment's rate M",
-    default=_rate_prior,
+    default=lambda context: default_rate_prior(context.data, context["time_scale"]),
     published=(0.3, 0.3),
     test=lambda context: _TEST_RATE_PRIORS[context.data.kind],
 )
 _SHAPE_PRIOR = Setting(
     gamma_pair,
     "The Gamma prior of a segment's shape beta",
-    default=(2.0, 2.0),
+    # The shape of these two is the ratio of the last rate to the first, which varies widely.
+    default=lambda context: (
+        (0.5, 0.1) if context["intensity"] in (LOG_LINEAR, LINEAR) else (2.0, 2.0)
+    ),
     published=(0.3, 0.3),
     test=(4.0, 4.0),
     has_effect=Condition(
@@ -141,6 +192,12 @@ POISSON = replace(
         "resolution": _RESOLUTION,
         "rate_prior": _RATE_PRIOR,
         "shape_prior": _SHAPE_PRIOR,
+        **_PARTS,
+        "inspections": Setting(
+            _check_inspections,
+            "The only ages at which failures were looked for, or false",
+            only_with=[_HAS_LIFETIMES],
+        ),
         **{
             name: replace(setting, only_with=[_HAS_LIFETIMES, *setting.only_with])
             for name, setting in BURN_IN.items()
@@ -161,12 +218,8 @@ NEGATIVE_BINOMIAL = replace(
         ),
         "rate_prior": _RATE_PRIOR,
         "shape_prior": _SHAPE_PRIOR,
-        "extra_cv_prior": Setting(
-            gamma_pair,
-            "The Gamma prior of c, the extra coefficient of variation of a period's count",
-            default=(1.0, 2.0),
-            test=(3.0, 5.0),
-        ),
+        **_PARTS,
+        "extra_cv_prior": EXTRA_CV_PRIOR,
     },
     variant=lambda _, settings: negative_binomial(settings["intensity"]),
     future=predictive.negative_binomial,
@@ -181,6 +234,7 @@ RENEWAL = replace(
         "intensity": _INTENSITY,
         "rate_prior": _RATE_PRIOR,
         "shape_prior": _SHAPE_PRIOR,
+        "p_trend": _PARTS["p_trend"],
         "gap_shape_prior": Setting(
             normal_pair,
             "The mean and variance of the normal prior on log kappa, the gaps' Gamma shape",

@@ -24,6 +24,7 @@ from cpjax.likelihoods.point_process import Cut, SegmentTerms
 from cpjax.models.segments.target import Params, Position, SegmentsTarget
 from cpjax.numerics.arrays import log_add_exp, materialize, select, take
 from cpjax.numerics.random import uniforms
+from cpjax.partition.coordinates import has_spike
 
 # Green's (1995) bound on the probability of a birth or a death, which leaves at least a tenth of
 # the steps to the moves that keep the number of changes.
@@ -63,6 +64,8 @@ def jump_probabilities(target: SegmentsTarget) -> JumpProbabilities:
         raise InputError(
             "The published kernel is for likelihood=poisson. Use the default kernel, tuned."
         )
+    if has_spike(target.priors):
+        raise InputError("The published kernel gives every segment a trend. Leave out p_trend.")
     log_p = jnp.pad(target.changes.log_p_changes, 1, constant_values=-jnp.inf)
     birth, death = (
         jnp.where(jnp.isfinite(log_p[1:-1]), jnp.minimum(jnp.exp(other - log_p[1:-1]), 1.0), 0.0)

@@ -33,7 +33,8 @@ def poisson(data: Events | Fleet | Counts, settings: Settings, chosen: Subsample
         at_least = np.where(counts > 0, pdtrc(np.maximum(counts - 1, 0), means), 1.0)
         return _quantile_residuals(pdtrc(counts, means), at_least)
     assert not isinstance(data, Counts)
-    return _gap_integrals(data, trajectories(data, settings, chosen))
+    factors = grouping.frailties(data, settings) if isinstance(data, Fleet) else 1.0
+    return _gap_integrals(data, trajectories(data, settings, chosen), factors)
 
 
 def negative_binomial(
@@ -70,15 +71,19 @@ def hawkes(data: Events, settings: Settings, chosen: Subsample) -> Floats:
     return integrals
 
 
-def _gap_integrals(data: Events | Fleet, trajectories: Hazards) -> Floats:
+def _gap_integrals(
+    data: Events | Fleet, trajectories: Hazards, factors: Floats | float = 1.0
+) -> Floats:
     """The integral of the intensity over each gap, and over the time after the last failure.
 
-    A fleet's systems are laid end to end, so that differences between them show as clustering.
+    A fleet's systems are laid end to end, so that any differences between them beyond their
+    `factors` show as clustering.
     """
     members = list(data.systems.values()) if isinstance(data, Fleet) else [data]
     times = np.concatenate([[each.start, *each.times, each.end] for each in members])
     steps = np.maximum(np.diff(trajectories(times)[1]), 0.0)
     sizes = np.array([len(each) + 2 for each in members])
+    steps *= np.repeat(factors * np.ones(len(sizes)), sizes)[1:]
     steps[:, np.cumsum(sizes)[:-1] - 1] = 0.0  # from one system's end to the next one's start
     is_failure = np.concatenate([[False, *[True] * len(each), False] for each in members])[1:]
     totals = np.cumsum(steps, axis=1)

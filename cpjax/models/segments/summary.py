@@ -30,9 +30,6 @@ _MIN_CHANGES_ELSEWHERE = 0.3
 
 # A table of segments with more columns than this is turned on its side, if that makes it narrower.
 _MAX_COLUMNS = 4
-# Counting the changes that are before a time, or at or before it, gives the indices of the segments
-# on its left and on its right.
-_SIDES = (np.less, np.less_equal)
 
 Results = dict[str, Any]
 
@@ -116,6 +113,31 @@ def _dates(origin: np.datetime64, times: Mapping[str, float]) -> dict[str, str]:
     return {name: str(dates_at(origin, time).astype("M8[s]")) for name, time in times.items()}
 
 
+def segment_at(data: Data, chosen: Subsample, times: Floats, side: str) -> Subsample:
+    """Look up the parameters that hold just to the "left" or "right" of some times.
+
+    `times` has a row or a single time for each draw. The result has that shape for each stored
+    quantity of a segment, and for the `middle` of the segment. Shared scalars broadcast against it.
+    """
+    changes, columns = chosen["change_times"], times.reshape(len(times), -1)
+    slots, is_before = np.zeros(columns.shape, int), np.less if side == "left" else np.less_equal
+    for change in changes.T[np.isfinite(changes).any(axis=0)]:
+        slots += is_before(change[:, None], columns)
+    edges = np.pad(
+        np.nan_to_num(changes, nan=data.end),
+        ((0, 0), (1, 1)),
+        constant_values=(data.start, data.end),
+    )
+    each = {**chosen, "middle": (edges[:, :-1] + edges[:, 1:]) / 2}
+    own = {
+        name: np.take_along_axis(x, slots, axis=1).reshape(times.shape)
+        for name, x in each.items()
+        if x.shape == each["middle"].shape
+    }
+    shared = (name for name, x in chosen.items() if x.ndim == 1)
+    return own | {name: chosen[name].reshape(-1, *[1] * (times.ndim - 1)) for name in shared}
+
+
 def located_changes(
     data: Data,
     draws: Draws,
@@ -138,15 +160,10 @@ def located_changes(
     count = min(counts.size, _LOCATED_DRAWS, int(_LOCATED_CHANGES / max(counts.mean(), 1)))
     chosen = subsample(draws, count)
     locations, elsewhere = locate_changes(data, chosen["change_times"])
-    slots = chosen["change_times"].shape[1] + 1
-    per_segment = {name: x for name, x in chosen.items() if x.shape[1:] == (slots,)}
     changes, lines = [], []
     for number, (probability, rows, times) in enumerate(locations, 1):
-        earlier = (is_before(chosen["change_times"][rows], times[:, None]) for is_before in _SIDES)
-        before, after = (
-            {name: x[rows, slot] for name, x in per_segment.items()}
-            for slot in (np.sum(each, axis=1) for each in earlier)
-        )
+        own = {name: x[rows] for name, x in chosen.items()}
+        before, after = (segment_at(data, own, times, side) for side in ("left", "right"))
         change = {"probability": probability, "time": quantiles(times)}
         if data.origin is not None:
             change["date"] = _dates(data.origin, change["time"])
@@ -168,6 +185,11 @@ def located_changes(
         text = f"There are {unlocated}, but no place has a probability of {MIN_PROBABILITY}."
         lines = show_headline(question, text)
     return Report(lines, results={"changes": changes, "changes_elsewhere": elsewhere})
+
+
+def p_greater(after: Floats, before: Floats) -> float:
+    """The probability of a rise. A draw with no difference, as between level segments, is half."""
+    return float(np.mean(after > before) + np.mean(after == before) / 2)
 
 
 def is_clear(p_increase: float) -> bool:

@@ -34,7 +34,7 @@ _HIGH_LOG_SHAPE, _LOW_LOG_SHAPE = 20.0, -200.0
 
 def _can_shrink_onto_ties(data: Data, settings: Settings) -> TypeGuard[Events | Fleet | Lifetimes]:
     """Whether the data are times, and no setting keeps a segment from shrinking onto a tie."""
-    is_guarded = settings["min_length"] or settings.get("resolution") or settings["prior_only"]
+    is_guarded = any(map(settings.get, ("min_length", "resolution", "inspections", "prior_only")))
     return isinstance(data, Events | Fleet | Lifetimes) and not is_guarded
 
 

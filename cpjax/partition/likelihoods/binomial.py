@@ -44,12 +44,13 @@ def _with_trials(data: Counts) -> Any:
     return data
 
 
-def _prior(data: Counts, settings: Mapping[str, Any]) -> dict[str, BetaPrior]:
+def prior(data: Counts, settings: Mapping[str, Any]) -> dict[str, BetaPrior]:
+    """Return the prior of a segment's failure probability, for data that have trials."""
     _with_trials(data)
     return {"probability": BetaPrior(*settings["probability_prior"])}
 
 
-def _statistics(batch: Mapping[str, Array]) -> tuple[Array, Array, Array]:
+def statistics(batch: Mapping[str, Array]) -> tuple[Array, Array, Array]:
     """Return a batch's failures, its passes and the log of its binomial coefficient."""
     failures, passes = batch["count"], batch["trials"] - batch["count"]
     return (
@@ -87,10 +88,10 @@ def _simulate(
     return {"count": jax.random.binomial(rng_key, batch["trials"], params["probability"])}
 
 
-BINOMIAL = SegmentLikelihood(
+CONJUGATE = SegmentLikelihood(
     "binomial",
-    prior=_prior,
-    statistics=_statistics,
+    prior=prior,
+    statistics=statistics,
     log_likelihood=_log_likelihood,
     conjugate=["probability"],
     conditional=_conditional,

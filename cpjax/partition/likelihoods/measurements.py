@@ -38,7 +38,7 @@ _LEVEL_SPREAD = 2.0
 _MIN_SPREAD, _MAX_SPREAD = 1e-100, 1e100
 
 
-def _spread(data: Measurements) -> Any:
+def spread_of(data: Measurements) -> Any:
     """Return each column's standard deviation, or raise an error if one cannot scale a prior."""
     spread = np.std(data.values, axis=0)
     is_usable = (np.ptp(data.values, axis=0) > 0) & (spread > _MIN_SPREAD) & (spread < _MAX_SPREAD)
@@ -61,12 +61,12 @@ def noise_variance(steps: Any) -> Any:
 
 def _level_prior(data: Measurements) -> tuple[Any, Any]:
     """Return the default mean and variance of the normal prior on a segment's level."""
-    return np.mean(data.values, axis=0), (_LEVEL_SPREAD * _spread(data)) ** 2
+    return np.mean(data.values, axis=0), (_LEVEL_SPREAD * spread_of(data)) ** 2
 
 
 def _variance_prior(data: Measurements) -> tuple[Any, Any]:
     """Return the default shape and scale of the inverse-gamma prior on the noise variance."""
-    _spread(data)
+    spread_of(data)
     return 1.0, noise_variance(np.diff(data.values, axis=0))
 
 

@@ -41,7 +41,7 @@ from cpjax.partition.likelihoods.rates import (
 )
 from cpjax.partition.series import Observation, Series
 from cpjax.priors import GammaPrior
-from cpjax.settings import Settings
+from cpjax.settings import Setting, Settings, gamma_pair
 
 # The padded numbers of distinct counts. Plain doubling compiles few programs, and the sum over
 # distinct counts is short enough that its padding costs little.
@@ -55,6 +55,13 @@ _MAX_SIZE = 1e100
 # The log exposure of an empty group, which gives a mean of 0. Minus infinity would give a NaN when
 # multiplied by the count of 0.
 _LOG_NO_EXPOSURE = -1e6
+
+EXTRA_CV_PRIOR = Setting(
+    gamma_pair,
+    "The Gamma prior of c, the extra coefficient of variation of a period's count",
+    default=(1.0, 2.0),
+    test=(3.0, 5.0),
+)
 
 
 def _size(params: Values) -> Array:

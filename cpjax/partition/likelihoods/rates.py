@@ -30,7 +30,7 @@ from cpjax.numerics.random import uniforms
 from cpjax.partition.coordinates import HALF_WIDTH, Axis
 from cpjax.partition.likelihood import Conditional, SegmentLikelihood, Values
 from cpjax.partition.series import Series
-from cpjax.priors import GammaPrior
+from cpjax.priors import GammaPrior, Prior, SpikeAndSlab
 from cpjax.settings import Settings
 
 # A simulation of counts that expects more failures than this is reported as not fitting. A vague
@@ -87,13 +87,13 @@ class _LogGamma(NamedTuple):
         return log_value
 
 
-def rate_priors(intensity: Intensity, data: Data, settings: Settings) -> dict[str, _LogGamma]:
+def rate_priors(intensity: Intensity, data: Data, settings: Settings) -> dict[str, Prior]:
     """Return the priors of `log_rate` and, if the family has a shape, of `log_shape`."""
     gamma = GammaPrior(*settings["rate_prior"])
     # These are the mode of log M and roughly its standard deviation.
     middle = namespace(*gamma).log(gamma.shape / gamma.rate)
     axis = Axis(middle, (1 + gamma.shape) ** 0.5 / gamma.shape, HALF_WIDTH, HALF_WIDTH)
-    priors = {"log_rate": _LogGamma(gamma, axis)}
+    priors: dict[str, Prior] = {"log_rate": _LogGamma(gamma, axis)}
     if not intensity.has_shape:
         return priors
     # The data can pull beta out of its prior: up by the number of failures, and down to the
@@ -110,7 +110,9 @@ def rate_priors(intensity: Intensity, data: Data, settings: Settings) -> dict[st
     )
     above = xp.log((shape + _TAIL_SDS * xp.sqrt(shape) + _RIGHT_MARGIN + data.num_failures) / shape)
     axis = Axis(centre, 1.0, below, above)
-    return priors | {"log_shape": _LogGamma(GammaPrior(shape, rate), axis)}
+    slab, p_trend = _LogGamma(GammaPrior(shape, rate), axis), settings.get("p_trend")
+    may_be_level = isinstance(p_trend, Array) or p_trend not in (None, 1)
+    return priors | {"log_shape": SpikeAndSlab(slab, p_trend) if may_be_level else slab}
 
 
 def log_shape_of(params: Values) -> Array:

@@ -17,10 +17,12 @@ from typing import Any
 from jax import Array
 
 from cpjax.data.fleet import Fleet
+from cpjax.data.lifetimes import Lifetimes
 from cpjax.likelihoods.exposure import Exposure
 from cpjax.likelihoods.intensities import Intensity
 from cpjax.likelihoods.point_process import SegmentTerms
 from cpjax.partition.likelihood import Conditional, Values
+from cpjax.partition.likelihoods.poisson import grouping
 from cpjax.partition.likelihoods.rates import (
     RateLikelihood,
     log_shape_of,
@@ -80,7 +82,7 @@ def summed_exposure(intensity: Intensity, shape: Array, segment: Segment) -> Arr
     return segment.constants["at_risk"].log_exposure(intensity, segment.start, segment.stop, shape)
 
 
-def systems_at_risk(intensity: Intensity, fleet: Fleet, settings: Settings) -> Exposure:
-    """Return the number of systems under observation, as a step function of the rescaled time."""
-    windows = ((x - fleet.start) / settings["time_scale"] for x in (fleet.starts, fleet.ends))
-    return Exposure.of_windows(intensity, *windows)
+def systems_at_risk(intensity: Intensity, data: Fleet | Lifetimes, settings: Settings) -> Exposure:
+    """Return the number of units under observation, as a step function of the rescaled time."""
+    edges, heights = grouping.at_risk(data, settings)
+    return Exposure.of(intensity, (edges - data.start) / settings["time_scale"], heights)

@@ -22,6 +22,7 @@ from cpjax.data.base import Data
 from cpjax.data.counts import Counts
 from cpjax.data.events import Events
 from cpjax.data.fleet import Fleet
+from cpjax.data.lifetimes import Lifetimes
 from cpjax.errors import InputError
 from cpjax.likelihoods.exposure import Exposure
 from cpjax.likelihoods.intensities import CONSTANT, Intensity
@@ -42,9 +43,10 @@ from cpjax.partition.series import Observation, Segment, Series
 from cpjax.settings import Settings
 
 
-def has_exposure(data: Data) -> bool:
+def has_exposure(data: Data, settings: Settings) -> bool:
     """Return whether the time at risk can differ from the elapsed time, as it does for a fleet."""
-    return isinstance(data, Fleet) or (isinstance(data, Counts) and not data.is_whole_time)
+    is_whole_time = data.is_whole_time if isinstance(data, Counts) else isinstance(data, Events)
+    return not is_whole_time or bool(settings.get("cycles"))
 
 
 def _nonzero_periods(series: Series, counts: Array) -> Series:
@@ -65,7 +67,7 @@ def _nonzero_periods(series: Series, counts: Array) -> Series:
 def _encode_counts(
     intensity: Intensity,
     is_summed: bool,
-    data: Events | Fleet | Counts,
+    data: Events | Fleet | Counts | Lifetimes,
     settings: Settings,
     capacity: int | None,
 ) -> Series:
@@ -76,7 +78,7 @@ def _encode_counts(
     constants: dict[str, Any] = {}
     if isinstance(data, Fleet):
         constants["at_risk"] = systems_at_risk(intensity, data, settings)
-    elif has_exposure(data):
+    elif has_exposure(data, settings):
         constants["at_risk"] = Exposure.of(intensity, edges, systems)
     size = max(capacity, len(edges)) if capacity else series_length(len(counts), is_summed=False)
     padding = (0, size - len(counts))
@@ -142,7 +144,7 @@ def _simulate_counts(
 
 
 def _refuse_to_decode(_series: Series, _time_scale: float) -> NoReturn:
-    raise InputError("Simulate exact times, with no resolution, and round them.")
+    raise InputError("Simulate exact times, with no resolution or inspections, and round them.")
 
 
 @cache
