@@ -18,12 +18,19 @@ def _coal(is_yearly: bool) -> cpjax.Events | cpjax.Counts:
     return cpjax.Counts(np.histogram(coal.times, 112, (0, coal.end))[0]) if is_yearly else coal
 
 
+def _named(likelihood: str) -> dict[str, Any]:
+    return {
+        "likelihood": likelihood,
+        "intensity": "constant" if likelihood == "hawkes" else "power_law",
+    }
+
+
 def _first_and_later(is_yearly: bool, likelihood: str) -> tuple[float, float, int]:
     """The seconds of a first default fit, the median of three more, and how many converged."""
     data, seconds, converged = _coal(is_yearly), [], 0
     for seed in range(4):
         began = time.perf_counter()
-        converged += cpjax.fit("segments", data, likelihood=likelihood, seed=seed).converged
+        converged += cpjax.fit("segments", data, seed=seed, **_named(likelihood)).converged
         seconds.append(time.perf_counter() - began)
     return seconds[0], float(np.median(seconds[1:])), converged
 
@@ -64,7 +71,7 @@ def long_series(likelihood: str, size: int) -> Any:
 
 def _long_fit(likelihood: str, size: int) -> Row:
     data, began = long_series(likelihood, size), time.perf_counter()
-    fit = cpjax.fit("segments", data, likelihood=likelihood)
+    fit = cpjax.fit("segments", data, **_named(likelihood))
     seconds = time.perf_counter() - began
     return {
         "likelihood": likelihood,

@@ -37,6 +37,11 @@ class Case(NamedTuple):
     settings: dict[str, Any]
     rivals: tuple[Rival, ...]
 
+    @property
+    def named(self) -> dict[str, Any]:
+        """The settings, with the model named so that a fit samples the rivals' posterior."""
+        return {"likelihood": "poisson", "intensity": "power_law"} | self.settings
+
 
 def _many(num_changes: int, *, has_room: bool = False) -> Case:
     """Threefold steps. With room for weak changes, the prior expects as many as there are."""
@@ -119,14 +124,14 @@ def _race(title: str, long_seconds: float | None = None) -> list[Row]:
             )
             (run,) = found.measurements.values()
             return Timed(run.summary, run.cpu_seconds, run.converged)
-        fit = cpjax.fit("segments", data, seed=seed, progress=False, **case.settings)
+        fit = cpjax.fit("segments", data, seed=seed, progress=False, **case.named)
         return Timed(fit.summary, fit.seconds["sample"], fit.converged)
 
-    target = make_target("segments", data, **case.settings)
+    target = make_target("segments", data, **case.named)
     rivals = {
         rival.name: _in_c(target, rival) for rival in case.rivals[: 1 if long_seconds else None]
     }
-    cpjax.fit("segments", data, **case.settings)
+    cpjax.fit("segments", data, **case.named)
     own, others = [], {name: [] for name in rivals}
     for seed in range(_ROUNDS if title in CASES and not long_seconds else 3):
         own.append(ours(seed))
@@ -181,7 +186,7 @@ def _wall_times(title: str) -> Row:
     case = (CASES | MANY_CHANGES)[title]
     data = case.data()
     methods: dict[str, Callable[[], int]] = {
-        "cpjax": lambda: cpjax.fit("segments", data, **case.settings).to_dict()["likeliest_count"]
+        "cpjax": lambda: cpjax.fit("segments", data, **case.named).to_dict()["likeliest_count"]
     }
     for name, detect in detectors.installed().items():
         if name == "fastcpd" or len(data) <= _MAX_BLOCKS_EVENTS:

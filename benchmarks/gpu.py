@@ -88,7 +88,13 @@ def _fit(name: str, seed: int, is_first: bool) -> Found:
 
 def _sweep(series: int) -> Found:
     cells, began = (
-        sweeps.grid("segments", {"steady": steady}, replicates=series),
+        sweeps.grid(
+            "segments",
+            {"steady": steady},
+            replicates=series,
+            likelihood="poisson",
+            intensity="power_law",
+        ),
         time.perf_counter(),
     )
     with tempfile.TemporaryDirectory() as folder:

@@ -26,6 +26,8 @@ import numpy as np
 import cpjax
 from cpjax import sweeps
 
+NAMED = {"likelihood": "poisson", "intensity": "power_law"}
+
 def short(seed):
     generator = np.random.default_rng(seed)
     times = generator.random(generator.poisson(80)) ** generator.uniform(0.7, 1.5)
@@ -33,10 +35,11 @@ def short(seed):
 
 def sweep(size):
     with tempfile.TemporaryDirectory() as folder:
-        sweeps.run(sweeps.grid("segments", {"short": short}, replicates=size), folder)
+        sweeps.run(sweeps.grid("segments", {"short": short}, replicates=size, **NAMED), folder)
 
 def bunched(likelihood):
-    return fit(long_series(likelihood, 100_000), likelihood=likelihood).seconds["compile"]
+    named = {"likelihood": likelihood} | ({"intensity": None} if likelihood == "hawkes" else {})
+    return fit(long_series(likelihood, 100_000), **named).seconds["compile"]
 
 def fleet(size):
     generator = np.random.default_rng(0)
@@ -45,7 +48,7 @@ def fleet(size):
     return fit(cpjax.Fleet(map(cpjax.Events, each, ends))).seconds["compile"]
 
 def fit(data, **options):
-    return cpjax.fit("segments", data, **options)
+    return cpjax.fit("segments", data, **NAMED | options)
 
 coal = cpjax.load("coal")
 arrivals = np.sort(np.random.default_rng(0).uniform(0, 1.136, 10**6))

@@ -82,7 +82,7 @@ def cores() -> Iterator[Row]:
 
 def _long_fit(size: int) -> Row:
     events, began = five_changes(size), time.perf_counter()
-    fit = cpjax.fit("segments", events)
+    fit = cpjax.fit("segments", events, likelihood="poisson", intensity="power_law")
     seconds = time.perf_counter() - began
     found = fit.to_dict()["change_times"]
     places = np.array([each["q50"] for each in found])

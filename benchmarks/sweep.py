@@ -19,7 +19,16 @@ def steady(seed: int) -> cpjax.Events:
 def _sweep(series: int) -> Row:
     began = time.perf_counter()
     with tempfile.TemporaryDirectory() as folder:
-        table = sweeps.run(sweeps.grid("segments", {"steady": steady}, replicates=series), folder)
+        table = sweeps.run(
+            sweeps.grid(
+                "segments",
+                {"steady": steady},
+                replicates=series,
+                likelihood="poisson",
+                intensity="power_law",
+            ),
+            folder,
+        )
     return {
         "series": series,
         "seconds": time.perf_counter() - began,

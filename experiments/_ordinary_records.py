@@ -44,7 +44,8 @@ class Design(NamedTuple):
 
     @property
     def name(self) -> str:
-        return f"{self.kind}: {' and '.join(self.nuisances) or 'clean'}{', with a step' * self.has_step}"
+        nuisances = " and ".join(self.nuisances) or "clean"
+        return f"{self.kind}: {nuisances}{', with a step' * self.has_step}"
 
     def __call__(self, seed: int) -> Sample:
         return _SIMULATORS[self.kind](self, np.random.default_rng(seed))
@@ -63,11 +64,11 @@ class Design(NamedTuple):
         return np.sin(2 * np.pi * days / CYCLES[self.cycle]) if self.cycle else 0 * days
 
     def step(self, fractions: Floats, weights: Floats, trend: Floats | None = None) -> Floats:
-        """The step halfway through the window, for rows with this much information on their level."""
+        """The step halfway through the window, for rows that have this much information each."""
         is_seen, is_late = fractions < 1, 1.0 * (fractions > 0.5)
         known = [np.ones_like(fractions), *([] if trend is None else [trend])]
         columns = (np.sqrt(weights) * np.array([*known, is_late])).T[is_seen]
-        information = np.linalg.qr(columns, mode="r")[-1, -1] ** 2
+        information = np.asarray(np.linalg.qr(columns, mode="r"))[-1, -1] ** 2
         return self.has_step * SCORE / np.sqrt(information) * (is_late - 0.5)
 
 

@@ -29,6 +29,7 @@ DESIGNS = {"steady": (1, 1), "power law": (0.6, 1), "2-fold drop": (1, 2), "4-fo
 """The shape of each, and the factor by which its rate falls halfway through the window."""
 REPLICATES = {"segments": 320, "binary-segmentation": 40, "spike-slab": 10}
 CHANGE, ALARM = 0.5, 0.9
+POWER_LAW: dict[str, Any] = {"likelihood": "poisson", "intensity": "power_law"}
 CONSTANT = "segments, constant"
 
 
@@ -150,12 +151,19 @@ def run_poisson(arguments: argparse.Namespace) -> None:
         for design, values in DESIGNS.items()
     }
     grids = {
-        model: sweeps.grid(model, sources, replicates=-(-count // 20) if arguments.quick else count)
+        model: sweeps.grid(
+            model,
+            sources,
+            replicates=-(-count // 20) if arguments.quick else count,
+            **(POWER_LAW if model == "segments" else {}),
+        )
         for model, count in REPLICATES.items()
         if model in ("segments", *(arguments.model or REPLICATES))
     }
     count = len(grids["segments"]) // len(sources)
-    grids[CONSTANT] = sweeps.grid("segments", sources, intensity="constant", replicates=count)
+    grids[CONSTANT] = sweeps.grid(
+        "segments", sources, likelihood="poisson", intensity="constant", replicates=count
+    )
     table = sweeps.run(
         [cell for cells in grids.values() for cell in cells],
         arguments.out / "cells",

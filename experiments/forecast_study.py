@@ -17,7 +17,13 @@ from cpjax.plots import finish, label_axes, new_figure
 
 END, HORIZON, LEVEL = 1.0, 0.5, 0.9
 PRIORS: dict[str, dict[str, Any]] = {
-    "segments": {"rate_prior": (6, 0.15), "shape_prior": (20, 20), "max_changes": 3},
+    "segments": {
+        "likelihood": "poisson",
+        "intensity": "power_law",
+        "rate_prior": (6, 0.15),
+        "shape_prior": (20, 20),
+        "max_changes": 3,
+    },
     "hmm": {"rate_prior": (4, 0.2)},
     "jelinski-moranda": {"mean_faults": 60, "rate_prior": (10, 20)},
     "hazard": {"early_prior": (4, 2), "late_prior": (4, 8), "change_range": (0, 1)},

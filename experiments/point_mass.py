@@ -58,7 +58,7 @@ def bayes_factors(names: list[str], out: Path, seed: int) -> None:
     for name in names:
         data = cpjax.load(name)
         at_failures = cpjax.evidence("spike-slab", data, spike_ratio=0, seed=seed, error=0.08)
-        anywhere = cpjax.evidence("segments", data)
+        anywhere = cpjax.evidence("segments", data, likelihood="poisson", intensity="power_law")
         rows.append(
             {
                 "data": name,

@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 import cpjax
 from cpjax.files import write_csv
+from cpjax.models.segments import Segments
 from cpjax.sweeps import script_parser
 
 KINDS = ("events", "fleet", "counts", "pass rates", "lifetimes", "measurements")
@@ -105,13 +106,18 @@ def random_problem(seed: int) -> Problem:
         scale = (design["step"] - 1) / np.log(design["step"])
         values = generator.normal(scale * logs)
         data = cpjax.Measurements(np.round(values, 1) if design["ties"] else values)
-    return Problem(data, settings, design | settings)
+    # This is a test of the sampler, so the fit must not choose its model, its cap or its prior.
+    plain = Segments().settings(data, **settings)
+    fixed = {
+        x: plain[x] for x in ("likelihood", "intensity", "max_changes", "rate_prior") if x in plain
+    }
+    return Problem(data, fixed | settings, design | settings)
 
 
 def disagreement(problem: Problem, fit: cpjax.Fit) -> float:
     """The largest gap from quadrature in P(at most k changes), in standard errors, or NaN."""
-    is_summed = problem.design["kind"] == "counts" and "intensity" not in problem.settings
-    if "max_changes" in problem.settings or (is_summed and problem.design["size"] > 1000):
+    is_summed = problem.design["kind"] == "counts" and "intensity" not in problem.design
+    if "max_changes" in problem.design or (is_summed and problem.design["size"] > 1000):
         return np.nan
     exact = cpjax.quadrature("segments", problem.data, **problem.settings)
     if not exact.error < MAX_QUADRATURE_ERROR:

@@ -44,7 +44,7 @@ def compare_on(
         fit = cpjax.fit(model, data, seed=seed, **settings)
         evidence = cpjax.evidence(model, data, seed=seed, **settings)
         with jax.enable_x64(True):
-            scores.append(one_step_ahead(fit, last))
+            scores.append(one_step_ahead(fit, last, print))
         label = " ".join([model, *(f"{key}={value}".lower() for key, value in settings.items())])
         rows.append({"data": name, "model": label, "converged": fit.converged} | evidence._asdict())
         best = max(scores, key=np.sum)

@@ -7,6 +7,7 @@ from hypothesis import settings
 
 import cpjax
 from cpjax.accelerators import share_accelerators
+from cpjax.models import MODELS
 from cpjax.numerics.compiler import fraction_of_memory_maps
 
 share_accelerators()
@@ -67,4 +68,12 @@ def float64():
 
 @pytest.fixture(scope="session")
 def coal_fit():
-    return cpjax.fit("segments", cpjax.load("coal"))
+    return cpjax.fit("segments", cpjax.load("coal"), likelihood="poisson", intensity="power_law")
+
+
+@pytest.fixture(scope="module")
+def plain_models():
+    """For modules that test the sampler on each kind of data's plain model, as if it were named."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(type(MODELS["segments"]), "choose", lambda *_: {})
+        yield

@@ -13,7 +13,7 @@ from cpjax.models import MODELS
 from cpjax.partition import ChangePrior, log_evidence
 from tests.support import assert_counts, by_tier, slow
 
-pytestmark = pytest.mark.usefixtures("float64")
+pytestmark = [pytest.mark.usefixtures("float64"), pytest.mark.usefixtures("plain_models")]
 
 CONSTANT = {"intensity": "constant"}
 COUNTS = Counts([7, 5, 9, 4, 1, 0, 2, 1, 6, 3])

@@ -1,7 +1,8 @@
 """Model comparison by the evidence, by one-step-ahead prediction or by leave-one-out scores."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -15,12 +16,13 @@ from cpjax.data.times import Floats
 from cpjax.errors import InputError
 from cpjax.models import Layer, Model, Panel
 from cpjax.models.capabilities import row_log_likelihoods
-from cpjax.predictive.subsample import draws_for, subsample
+from cpjax.predictive.subsample import Subsample, draws_for, fewer_draws, subsample
 from cpjax.report.text import show_probability, show_table, wrap
+from cpjax.sampling.diagnostics import shortfall
 from cpjax.sampling.evidence import find_evidence
 from cpjax.sampling.record import FitRecord
 from cpjax.sampling.runner import fixed_sizes
-from cpjax.sampling.specification import spec_of
+from cpjax.sampling.specification import FitSpec, diagnose_each, spec_of
 from cpjax.settings import one_of, whole_number
 
 # This many of the last gaps are predicted by default. More would tell models apart better, but each
@@ -28,7 +30,10 @@ from cpjax.settings import one_of, whole_number
 _DEFAULT_STEPS = 15
 # A refit makes this many draws over all its chains, since a prediction subsamples no more.
 _REFIT_DRAWS = 2000
-# A leave-one-out score gets a warning if one draw has more than this fraction of a unit's
+# A refit is good enough if it is within this factor of the length that a whole fit would need: if
+# its R-hats are at most 1.05, and its ESSs at least 80.
+_MAX_SHORTFALL = 5
+# A unit's leave-one-out score takes a refit if one draw has more than this fraction of its
 # importance weight, because the estimate then rests on a handful of draws.
 _MAX_WEIGHT = 0.2
 # A fit is called indistinguishable from the best if it is within this many standard errors, which
@@ -95,8 +100,8 @@ def compare(
 
     Each term refits the model to the earlier failures, under the prior of the whole fit. Lifetimes
     have no order, so theirs is the leave-one-out score $\sum_i \log p(y_i \mid y_{-i})$, where
-    $y_{-i}$ is every unit but unit $i$. It is estimated by truncated importance sampling, without
-    refitting.
+    $y_{-i}$ is every unit but unit $i$. It is estimated by truncated importance sampling, and by a
+    refit for any unit that sways the fit.
 
     Parameters
     ----------
@@ -188,7 +193,10 @@ def compare(
             )
         default = min(_DEFAULT_STEPS, len(data) // 2)
         steps = whole_number(2, len(data) - 2)("last", default if last is None else last)
-        scores = {name: one_step_ahead(fit, steps) for name, fit in named.items()}
+        scores = {
+            name: one_step_ahead(fit, steps, partial(_warn, warnings, name))
+            for name, fit in named.items()
+        }
     description = f"each of the last {steps} gaps, given the failures before it"
     return _by_score(data, "one-step-ahead", description, scores, np.ones(steps), warnings)
 
@@ -212,6 +220,12 @@ def _treat_times_differently(named: Mapping[str, FitRecord], method: str | None)
     evidences cannot be compared. But a Poisson fit to either gives a density for the next failure,
     so their predictive scores can.
     """
+    for part in ("frailties", "inspections"):
+        if len({repr(fit.settings.get(part) or None) for fit in named.values()}) > 1:
+            raise InputError(
+                f"These fits differ in their {part}, so their scores are not on one scale. Give "
+                f"them all the same, or {part}=false."
+            )
     by_resolution = {fit.settings.get("resolution") or 0: name for name, fit in named.items()}
     if len(by_resolution) == 1:
         return False
@@ -245,7 +259,28 @@ def _by_name(fits: list[FitRecord]) -> dict[str, FitRecord]:
     }
 
 
-def one_step_ahead(fit: FitRecord, steps: int) -> Floats:
+def _warn(warnings: list[str], name: str, text: str) -> None:
+    if (warning := f"{name}: {text}") not in warnings:
+        warnings.append(warning)
+
+
+def _refit(fit: FitRecord, spec: FitSpec, warn: Callable[[str], object]) -> Subsample:
+    """Sample a fit's model on part of its data, and run longer while the chains disagree."""
+    plan = fixed_sizes(fit.run) | {
+        "sample_stats": None,
+        "draws": math.ceil(_REFIT_DRAWS / fit.run["chains"]),
+    }
+    for factor in (1, 4, 16):
+        longer = {name: factor * plan[name] for name in ("warmup", "thin")}
+        (refit,) = diagnose_each([spec], [spec.sample(**plan | longer, progress=False)])
+        if not shortfall(refit.summary) > _MAX_SHORTFALL:
+            break
+    else:
+        warn("some of its refits did not converge, so its score is uncertain.")
+    return subsample(refit.posterior)
+
+
+def one_step_ahead(fit: FitRecord, steps: int, warn: Callable[[str], object]) -> Floats:
     """The log predictive density of each of the last `steps` gaps, given the failures before it.
 
     Each gap takes a refit, which keeps the prior of the whole fit. The density is the posterior
@@ -253,16 +288,12 @@ def one_step_ahead(fit: FitRecord, steps: int) -> Floats:
     """
     spec, scores = spec_of(fit), []
     model, data, settings, *_ = spec
-    plan = fixed_sizes(fit.run) | {
-        "sample_stats": None,
-        "draws": math.ceil(_REFIT_DRAWS / fit.run["chains"]),
-    }
     for num_seen in range(len(data) - steps, len(data)):
         end = float(data.times[num_seen - 1])
         past = Events(data.times[:num_seen], start=data.start)
         own = model.settings_until(data, settings, end)
-        run = spec._replace(target=model.target(past, own)).sample(**plan, progress=False)
-        predictive = model.future(past, own, subsample(model.tidy(past, own, run.draws)))
+        earlier = spec._replace(data=past, settings=own, target=model.target(past, own))
+        predictive = model.future(past, own, _refit(fit, earlier, warn))
         intensity, integral = predictive.hazards(data.times[num_seen : num_seen + 1] - end)
         with np.errstate(divide="ignore", invalid="ignore"):
             logs = np.nan_to_num(np.log(intensity) - integral, nan=-np.inf, neginf=-np.inf)
@@ -275,17 +306,25 @@ def _leave_one_out(name: str, fit: FitRecord, warnings: list[str]) -> Floats:
 
     This is truncated importance sampling (Ionides 2008). A draw's weight is the reciprocal of the
     unit's likelihood, and with S draws the normalised weights are capped at 1 / sqrt(S). If one
-    draw dominates, a sentence is appended to `warnings`.
+    draw dominates, the model is fitted again without that unit.
     """
     model, settings = sampled_model(fit)
-    data = fit.data
+    data, warn = fit.data, partial(_warn, warnings, name)
     hazards = model.row_hazards(data, settings, subsample(fit.posterior, draws_for(len(data))))
     logs = row_log_likelihoods(data, hazards)
     normalised = softmax(-logs, axis=0)
     weights = np.minimum(normalised, len(logs) ** -0.5)
-    if np.max(normalised[:, data.count > 0]) > _MAX_WEIGHT:
-        warnings.append(f"{name}: one unit sways the fit so much that its score is too high.")
-    return np.asarray(logsumexp(logs, axis=0, b=weights / weights.sum(axis=0)))
+    scores = np.asarray(logsumexp(logs, axis=0, b=weights / weights.sum(axis=0)))
+    for row in np.flatnonzero((np.max(normalised, axis=0) > _MAX_WEIGHT) & (data.count > 0)):
+        fewer = data.count - (np.arange(len(data)) == row)
+        rest = Lifetimes(
+            data.times, data.event, count=fewer, entry=data.entry, covariates=data.covariates
+        )
+        spec = spec_of(fit)._replace(data=rest, target=model.target(rest, settings))
+        chosen = fewer_draws(_refit(fit, spec, warn), len(data))
+        own = row_log_likelihoods(data, model.row_hazards(rest, settings, chosen))[:, row]
+        scores[row] = logsumexp(own, b=1 / len(own))
+    return scores
 
 
 def _by_evidence(data: Any, found: Mapping[str, Any], warnings: list[str]) -> ModelComparison:

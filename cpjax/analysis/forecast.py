@@ -111,6 +111,8 @@ def forecast(
     levels, data = np.array([1 - level, 1, 1 + level]) / 2, fit.data
     with jax.enable_x64(True):
         model, settings = sampled_model(fit)
+        if reason := fit.report.results.get("withheld"):
+            raise InputError(f"There is no forecast. {reason}")
         if at is not None and "at" not in model.schema:
             raise InputError(f"The model {fit.model!r} has no covariates, so it takes no at.")
         settings |= model.check_settings({} if at is None else {"at": at})

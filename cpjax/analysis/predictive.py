@@ -227,7 +227,7 @@ def check_model(fit: FitRecord, seed: int) -> ModelCheck:
         draws = subsample(
             fit.posterior, min(draws_for(size), _MAX_DRAWS, _MAX_VALUES // (size + 1))
         )
-        if isinstance(data, Lifetimes):
+        if isinstance(data, Lifetimes) and not settings.get("inspections"):
             hazards = model.row_hazards(data, settings, draws)
             cox_snell = np.maximum(hazards(data.times)[1] - hazards(data.entry)[1], 0.0)
             gaps = _time_on_test(data, cox_snell)

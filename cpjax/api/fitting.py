@@ -39,8 +39,12 @@ def fit(
 
     The chains start from dispersed positions, adapt their tuning during warm-up, and then draw with
     the tuning frozen. They run in parallel on all the CPU cores or accelerators available, in
-    float64. A run that has not converged raises no error: look at `Fit.converged` and
+    float64. Under the default kernel and lengths, a run that has not converged is tried again, up
+    to 32 times as long. One that still has not raises no error: look at `Fit.converged` and
     `Fit.warnings`, or print the fit.
+
+    Under the default prior and kernel, ``"segments"`` chooses its likelihood, trend and cycles from
+    the data, unless the `settings` name them.
 
     Parameters
     ----------

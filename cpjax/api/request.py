@@ -1,6 +1,7 @@
 """A fit that has been asked for and checked, but not yet run."""
 
 import logging
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -95,16 +96,18 @@ class FitRequest:
             raised = {name: earlier.settings[name] for name in asked if name in spec.settings}
             spec = spec.with_settings(raised)._replace(asked=asked)
             plan = plan | {name: earlier.run[name] for name in asked if name in plan}
+        spent = dict.fromkeys(("compile", "sample"), 0.0)
         while True:
             if self._checkpoint is None:
                 fit = spec.assemble(spec.sample(**plan, progress=progress))
             else:
                 fit = run_with_checkpoints(spec, plan, self._checkpoint, earlier, progress)
+            spent = {name: x + fit.seconds[name] for name, x in spent.items()}
             if (relaxed := spec.relaxed(fit)) is not None:
                 spec = relaxed
             elif self._may_run_on and (longer := longer_run(fit, self.identity.run)):
                 spec = spec._replace(asked={name: plan[name] for name in longer} | spec.asked)
                 plan = plan | longer
             else:
-                return fit
+                return replace(fit, seconds=spent)
             earlier = None

@@ -475,9 +475,12 @@ class Model(Analysis, Monitoring, Prediction, Integration, Simulation):
         Returns
         -------
         Report
-            The warnings of `report`, and any of its results. By default, the warnings alone.
+            The warnings of `report`, and any of its results. By default, it has no result
+            but any reason for which the answer is `"withheld"`.
         """
-        return Report([], warnings=self.report(data, settings, target, draws).warnings)
+        whole = self.report(data, settings, target, draws)
+        results = {name: x for name, x in whole.results.items() if name == "withheld"}
+        return Report([], results=results, warnings=whole.warnings)
 
     @abstractmethod
     def design(self, given: Settings) -> Target:

@@ -19,6 +19,8 @@ from cpjax.predictive.failures import Hazards, PosteriorPredictive
 _MAX_MEAN = 1e15
 # A floor near the smallest float, which keeps logs finite.
 _TINY = 1e-300
+# A fleet's intensities are evaluated at about this many times at once, to bound the memory.
+_TIMES_AT_ONCE = 500
 
 
 def _poisson_counts(generator: Generator, means: Floats) -> Floats:
@@ -69,11 +71,20 @@ class PoissonPredictive(PosteriorPredictive):
 
     def hazards(self, waits: Floats) -> tuple[Floats, Floats]:
         waits, pace = self.clock(waits)
-        times = self.ages[:, None] + np.append(0.0, waits)
-        intensity, totals = (x.reshape(-1, *times.shape) for x in self.trajectories(times.ravel()))
-        with np.errstate(invalid="ignore"):
-            integrals = np.nan_to_num(totals[..., 1:] - totals[..., :1], nan=np.inf, posinf=np.inf)
-        return pace * (self.systems @ intensity[..., 1:]), np.maximum(self.systems @ integrals, 0.0)
+        size, sums = max(_TIMES_AT_ONCE // (len(waits) + 1), 1), np.zeros((2, 1, 1))
+        for part in (slice(first, first + size) for first in range(0, len(self.ages), size)):
+            times = self.ages[part, None] + np.append(0.0, waits)
+            intensity, totals = (
+                x.reshape(-1, *times.shape) for x in self.trajectories(times.ravel())
+            )
+            with np.errstate(invalid="ignore"):
+                integrals = np.nan_to_num(
+                    totals[..., 1:] - totals[..., :1], nan=np.inf, posinf=np.inf
+                )
+            sums = sums + np.stack(
+                [self.systems[part] @ x for x in (intensity[..., 1:], integrals)]
+            )
+        return pace * sums[0], np.maximum(sums[1], 0.0)
 
     def mean_intensity(self) -> Floats:
         return self.trajectories(self.ages)[0] @ self.systems

@@ -1,10 +1,13 @@
 """A fit's summary and figure as plain data, so that showing a saved fit needs no model code."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+
+from cpjax.report.text import show_headline
 
 
 @dataclass(frozen=True)
@@ -197,3 +200,15 @@ class Report:
             for panel in stored["panels"]
         ]
         return replace(cls(**stored), panels=panels)
+
+
+def withheld(report: Report, settings: Mapping[str, Any], test: str, reason: str) -> Report:
+    """Withhold a report's answer if the data failed the `test` that it names among its results.
+
+    Every other result becomes None, and a forecast is then refused. Under the published prior the
+    answer stands, since its purpose is to reproduce a paper.
+    """
+    if settings["prior"] == "published" or not report.results.get(test, {}).get("is_found"):
+        return report
+    results = dict.fromkeys(report.results) | {test: report.results[test], "withheld": reason}
+    return replace(report, answer=show_headline("No verdict", reason), results=results)

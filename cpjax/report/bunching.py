@@ -11,7 +11,7 @@ from cpjax.data import Counts, Data, Events, Fleet
 from cpjax.data.bunching import LEVEL, Bunching, bunching_of_counts, bunching_of_gaps
 from cpjax.likelihoods.cycles import effects_at
 from cpjax.partition.likelihoods.poisson import grouping
-from cpjax.report.base import Report
+from cpjax.report.base import Report, withheld
 from cpjax.report.changes import IS_IT_STEADY, IS_THERE_A_CHANGE
 from cpjax.report.text import show_headline
 from cpjax.settings import Settings
@@ -27,11 +27,11 @@ FailureData = Events | Fleet | Counts
 
 
 def with_bunching(
-    report: Report, data: FailureData, settings: Settings, refit: str = "Refit with"
+    report: Report, data: FailureData, settings: Settings, remedy: str = ""
 ) -> Report:
     """Test the data for bunching, and add the result to the report of a model that assumes none.
 
-    `refit` opens the warning's sentence that names the settings to use instead.
+    The warning ends with the `remedy`, or else with the likelihood of `segments` to use instead.
     """
     found = bunching_in(data, settings)
     if "likelihood" in settings.get("chosen", ()):
@@ -39,10 +39,16 @@ def with_bunching(
         return qualified(report, found._replace(p_value=max(found.p_value, LEVEL)), "")
     warning = (
         f"The failures bunch: {_evidence(data, settings, found)}. This model can only mimic that "
-        f"by changes, so it may find too many, and its intervals are too narrow. {refit} "
-        f"{_remedy(data, settings)}"
-    )
+        f"by changes, so it may find too many, and its intervals are too narrow. "
+    ) + (remedy or f"Leave out likelihood, or refit with {_remedy(data, settings)}")
     return qualified(report, found, warning)
+
+
+def unless_bunched(report: Report, data: FailureData, settings: Settings) -> Report:
+    """Withhold the answer of a model other than `segments`, if the failures bunch."""
+    remedy = "Fit the model segments, which allows for that."
+    reason = f"The failures bunch, which this model would take for changes. {remedy}"
+    return withheld(with_bunching(report, data, settings, remedy), settings, "bunching", reason)
 
 
 def advice_on_bunching(data: Data, settings: Settings) -> str:

@@ -14,10 +14,11 @@ from cpjax.data.times import Floats
 from cpjax.numerics.statistics import spread_out
 from cpjax.predictive.decisions import NUM_AGES
 from cpjax.predictive.failures import Hazards
-from cpjax.report.base import Report
+from cpjax.report.base import Report, withheld
 from cpjax.report.lifetimes import curve_ages
 from cpjax.report.text import show_number
 from cpjax.report.ties import tied_failures
+from cpjax.settings import Settings
 
 # The significance level is strict because the warning tells the user not to rely on the fit.
 _LEVEL = 0.001
@@ -61,6 +62,13 @@ def misfit_report(
         f"{worst.observed:,.0f}. Do not rely on its reliabilities or its burn-in. {remedy}"
     )
     return Report([], results=results, warnings=[warning])
+
+
+def unless_misfit(report: Report, settings: Settings, remedy: str) -> Report:
+    """Withhold the answer of a report that includes a failed `misfit_report`."""
+    return withheld(
+        report, settings, "misfit", f"This model's hazard does not fit the data. {remedy}"
+    )
 
 
 def _cuts(data: Lifetimes, boundaries: Floats | None) -> Floats:

@@ -199,7 +199,8 @@ def _estimates(fit: FitRecord) -> Row:
         row["r_hat"] = np.max([each["r_hat"] for each in fit.summary.values()])
         row["ess"] = np.min([each["ess"] for each in fit.summary.values()])
         with contextlib.suppress(InputError):  # Some models have no change times.
-            row["p_change"] = fit.probability_of_change()
+            p_change = fit.probability_of_change()
+            row["p_change"] = None if "withheld" in fit.report.results else p_change
     for name, each in fit.summary.items():
         if fit.posterior[name.partition("[")[0]][0, 0].size <= _MAX_VECTOR_LENGTH:
             row |= {f"{name}.{estimate}": each[estimate] for estimate in _ESTIMATES}

@@ -115,7 +115,7 @@ def test_a_default_fit_converges_and_survives_its_file(model, tmp_path):
     assert [warning for warning in fit.warnings if "diverged" in warning] == []
     if fit.run:
         with jax.enable_x64(True):
-            assert spec_of(fit).with_warnings(fit).warnings == fit.warnings
+            assert spec_of(fit).with_brief(fit).warnings == fit.warnings
     fit.save(tmp_path / "fit.nc")
     loaded = cpjax.Fit.load(tmp_path / "fit.nc")
     assert json.dumps(loaded.to_dict(), allow_nan=False) == json.dumps(fit.to_dict())

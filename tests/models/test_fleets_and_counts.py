@@ -12,7 +12,7 @@ from cpjax.models.segments import crow_amsaa
 from cpjax.sampling.runner import sample
 from tests.support import SEGMENTS, assert_counts, assert_mean, exhaustive, segments_target, slow
 
-pytestmark = pytest.mark.usefixtures("float64")
+pytestmark = [pytest.mark.usefixtures("float64"), pytest.mark.usefixtures("plain_models")]
 each_kernel = pytest.mark.parametrize("kernel", [exhaustive("tuned"), slow("published")])
 
 AIRCRAFT = cpjax.load("aircraft")

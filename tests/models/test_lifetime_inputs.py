@@ -14,6 +14,8 @@ from cpjax.data.nonparametric import kaplan_meier, rising_z_score
 from cpjax.numerics.statistics import hpd
 from tests.support import assert_counts, exhaustive
 
+pytestmark = pytest.mark.usefixtures("plain_models")
+
 SPARSE = {
     "one in five": Lifetimes([3, 10], [1, 0], count=[1, 4]),
     "none": Lifetimes([10], [0], count=[5]),

@@ -12,6 +12,8 @@ from cpjax import Events, InputError, Intensity
 from cpjax.models.segments.published import jump_probabilities
 from tests.support import MAX_ERRORS, segments_target
 
+pytestmark = pytest.mark.usefixtures("plain_models")
+
 
 def simulate_steps(seed, boundaries, counts):
     rng = np.random.default_rng(seed)

@@ -18,7 +18,7 @@ from tests.support import (
     slow,
 )
 
-pytestmark = pytest.mark.usefixtures("float64")
+pytestmark = [pytest.mark.usefixtures("float64"), pytest.mark.usefixtures("plain_models")]
 
 MAIN = ["aircraft_power_law_hours", "coal_power_law_years"]
 RUNS = {

@@ -15,6 +15,8 @@ from cpjax.kernels.partition import Partition
 from cpjax.partition.likelihoods.poisson.lifetimes import as_fitted
 from tests.support import MAX_ERRORS, SEGMENTS, segments_target
 
+pytestmark = pytest.mark.usefixtures("plain_models")
+
 TIMES = np.array([0.2, 0.3, 0.5, 0.8, 0.8, 1.1, 1.2, 2.6, 4.3, 5.8, *np.arange(6.0, 9.0, 0.25)])
 EVENTS = Events(TIMES, 9.5)
 COUNTS = Counts(

@@ -28,7 +28,7 @@ from tests.support import (
     exhaustive,
 )
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("plain_models")]
 
 WEIBULL = f"{ROOT}/examples/weibull.py:weibull"
 TABLES = {"coarse": COARSE, "full": tuned}

@@ -11,6 +11,8 @@ from cpjax import Counts, Fit, InputError, Measurements, sweeps
 from cpjax.cli import main
 from tests.support import MAX_ERRORS, assert_counts
 
+pytestmark = pytest.mark.usefixtures("plain_models")
+
 YEARS = np.arange(1951, 2011)
 WEAR = np.random.default_rng(0).normal(np.where(YEARS <= 1975, 10.0, 7.0), 0.6)
 

@@ -17,6 +17,8 @@ from cpjax.prototypes import load_reference
 from cpjax.settings import Setting, positive
 from tests.support import ROOT, run_python
 
+pytestmark = pytest.mark.usefixtures("plain_models")
+
 WEIBULL = load_reference(f"{ROOT}/examples/weibull.py:weibull")
 HOURS = Measurements([2.0, 3.5, 1.2, 4.0, 0.7, 2.2])
 UNIT = NormalPrior(0.0, 1.0)

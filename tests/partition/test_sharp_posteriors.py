@@ -20,6 +20,8 @@ from cpjax.partition.whole import propose
 from experiments.random_posteriors import random_problem
 from tests.support import assert_counts, assert_mean, exhaustive, slow
 
+pytestmark = pytest.mark.usefixtures("plain_models")
+
 
 def with_a_tie(tied):
     """Even gaps, so that nothing but the tie looks like a change."""

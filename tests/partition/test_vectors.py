@@ -21,6 +21,8 @@ from tests.partition import exact
 from tests.partition.test_exact import BACKGROUND, COUNTS, FAILURES
 from tests.support import ROOT, assert_counts, assert_evidence, assert_mean, exhaustive
 
+pytestmark = pytest.mark.usefixtures("plain_models")
+
 LOAD = np.array([3.0, 1, 4, 1, 5, 9, 2, 6])
 WEAR = np.array([1.9, 0.6, 2.3, 0.8, 1.4, 0.1, 2.6, 1.2])
 LOADED = Measurements(WEAR, covariates={"load": LOAD})

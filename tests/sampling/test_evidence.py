@@ -14,6 +14,8 @@ from tests.models import test_hmm, test_self_exciting, test_two_stage
 from tests.references import LIFETIMES, SOFTWARE
 from tests.support import assert_evidence, by_tier
 
+pytestmark = pytest.mark.usefixtures("plain_models")
+
 NTDS, INSULATION = cpjax.load("ntds"), cpjax.load("insulation")
 
 

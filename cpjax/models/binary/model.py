@@ -170,7 +170,12 @@ class BinarySegmentation(Trend):
         "min_failures": Setting(
             whole_number(0), "The failures that a window needs to be tested for a change", default=3
         ),
-        "max_changes": Setting(whole_number(0), "The most splits", default=20),
+        "max_changes": Setting(
+            whole_number(0),
+            "The most splits",
+            default=lambda context: len(context.data),
+            published=20,
+        ),
         "rescale": Setting(
             flag,
             "Whether each window gets a prior on its own scale",

@@ -10,7 +10,7 @@ from cpjax.data.times import Floats, show_count
 from cpjax.models.binary.intrinsic import METHODS, IntrinsicFactors
 from cpjax.models.binary.windows import TRENDS, Window, ends_in_tie
 from cpjax.report.base import Layer, Panel, Report
-from cpjax.report.bunching import with_bunching
+from cpjax.report.bunching import unless_bunched
 from cpjax.report.events import (
     Curves,
     curve_times,
@@ -70,7 +70,7 @@ def make_report(
     )
     if trained is not None:
         report += _training_report(settings, trained)
-    return with_bunching(report, data, settings, "Fit the model segments with")
+    return unless_bunched(report, data, settings)
 
 
 def _training_report(settings: Settings, factors: IntrinsicFactors) -> Report:

@@ -25,7 +25,7 @@ from cpjax.report.lifetimes import (
     lifetime_panels,
     lifetime_warnings,
 )
-from cpjax.report.misfit import misfit_report
+from cpjax.report.misfit import misfit_report, unless_misfit
 from cpjax.report.text import show_number, show_prior, show_table
 from cpjax.settings import Settings
 
@@ -35,7 +35,7 @@ _RISING_Z_SCORE = 2.5
 # A stage with no failures gains a factor of about 1 / shape from its rate's Gamma prior. The report
 # warns below this shape, where that factor starts to compete with the data.
 _MIN_SAFE_PRIOR_SHAPE = 0.5
-_REMEDY = "Fit the model segments, whose hazard takes as many steps as the data need."
+_REMEDY = "Fit the model segments, whose hazard may rise or fall, smoothly or by steps."
 _FORMULAS = {
     "constant": "early_rate before the change, and late_rate after it",
     "weibull": "rate * shape * t^(shape - 1), with rates in rescaled time",
@@ -125,7 +125,8 @@ def make_report(data: Lifetimes, settings: Settings, target: HazardTarget, draws
         warnings=_warnings(data, settings, times),
         panels=panels,
     )
-    return report + no_failure_report(data) + misfit_report([(data, hazards)], _REMEDY)
+    report += no_failure_report(data) + misfit_report([(data, hazards)], _REMEDY)
+    return unless_misfit(report, settings, _REMEDY)
 
 
 def _change_lines(times: Floats, ratios: Floats, draws: Draws) -> list[str]:

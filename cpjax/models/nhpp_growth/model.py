@@ -16,6 +16,7 @@ from cpjax.models.common import num_failures
 from cpjax.models.nhpp_growth.means import FRACTION_LEFT, MEANS
 from cpjax.models.nhpp_growth.summary import dispersion_report, make_report, prior_warnings
 from cpjax.models.nhpp_growth.target import MeanFunctionTarget
+from cpjax.models.segments.auto.noise import scatter_about_a_curve
 from cpjax.models.segments.curves import trajectories
 from cpjax.models.segments.examples import LARGER_CAPACITY, example_data, larger_example
 from cpjax.models.segments.processes import NEGATIVE_BINOMIAL, POISSON, PROCESSES
@@ -28,7 +29,7 @@ from cpjax.predictive.subsample import Draws, Subsample, subsample
 from cpjax.report.base import Report
 from cpjax.report.events import Curves, curve_times, few_events_warning
 from cpjax.report.software import prediction_report
-from cpjax.settings import Context, Setting, Settings, gamma_pair, one_of, when
+from cpjax.settings import Context, Setting, Settings, gamma_pair, one_of, when, without_auto
 
 # Each importance draw for the evidence costs a likelihood, and four times as many halve the error.
 _EVIDENCE_DRAWS = 16_384
@@ -56,7 +57,7 @@ SCHEMA = {
     "mean": Setting(one_of(*MEANS), "The form of the expected count", default="exponential"),
     "likelihood": Setting(
         one_of(POISSON.name, NEGATIVE_BINOMIAL.name),
-        "How the failures scatter about it",
+        "How the failures scatter about it, or auto",
         default=POISSON.name,
     ),
     "resolution": replace(
@@ -121,6 +122,17 @@ class NHPPGrowth(Model):
     example = "ntds"
     kernels = {"tuned": student_t_sampler(sweeps=3, check_size=(600, 8, 8))}
     schema = SCHEMA
+
+    def check_settings(self, given: Settings) -> Settings:
+        return super().check_settings(without_auto(given, ["likelihood"]))
+
+    def choose(self, data: Events | Counts, given: Settings) -> Settings:
+        # Exact times stay exact, so that the fit can be compared with the other software models.
+        if "likelihood" in given or not (isinstance(data, Counts) or given.get("resolution")):
+            return {}
+        is_exponential = given.get("mean", "exponential") == "exponential"
+        is_scattered = scatter_about_a_curve(data, given, is_exponential=is_exponential)
+        return {"likelihood": NEGATIVE_BINOMIAL.name} if is_scattered else {}
 
     def target(self, data: Events | Counts, settings: Settings) -> MeanFunctionTarget:
         if isinstance(data, Counts) and (data.has_own_exposure or data.trials is not None):

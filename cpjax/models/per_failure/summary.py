@@ -10,7 +10,7 @@ from cpjax.models.per_failure.predictive import along
 from cpjax.numerics.statistics import quantiles
 from cpjax.predictive.subsample import Draws, subsample_array
 from cpjax.report.base import Layer, Panel, Report
-from cpjax.report.bunching import with_bunching
+from cpjax.report.bunching import unless_bunched
 from cpjax.report.changes import count_lines, prior_sensitivity
 from cpjax.report.distributions import histogram, with_band
 from cpjax.report.events import (
@@ -135,7 +135,7 @@ def spike_slab(data: Events, settings: Settings, draws: Draws) -> Report:
     label = time_label(data)
     panel = Panel("Which failures are change points", label, "probability", [stems])
     report = _report(data, settings, draws, answer, prior, results, panel)
-    return with_bunching(report, data, settings, "Fit the model segments with")
+    return unless_bunched(report, data, settings)
 
 
 def _report(

@@ -146,6 +146,8 @@ def _allowances(data: Data, settings: Settings) -> Iterator[str]:
     if settings.get("inspections"):
         yield "failures that were found at inspections"
     if isinstance(data, Measurements):
+        if isinstance(bound := settings.get("bound"), float):
+            yield f"skew, by the log of the distance from {bound:.4g}"
         if settings.get("correlated"):
             yield "correlated noise"
         if settings.get("own_variance"):

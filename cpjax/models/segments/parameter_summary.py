@@ -1,7 +1,7 @@
 """The report of a `segments` fit whose likelihood has no intensity, in terms of its parameters."""
 
 import itertools
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Any
 
@@ -53,16 +53,23 @@ _MISFIT = "the likelihood may not suit the data: it can mimic outliers or a drif
 def make_report(data: Data, settings: Settings, target: PartitionTarget, draws: Draws) -> Report:
     """Build the report of a fit under any segment likelihood, from its parameters' draws."""
     likelihood, count = target.likelihood, CountPosterior.of(settings, target, draws)
-    stored = thinned(draws)
+    stored, is_trend = thinned(draws), isinstance(target, TrendTarget)
     labels, own = _entries(data, likelihood, target.segment_names, stored, 3)
     shared, common = _entries(data, likelihood, target.shared_priors, stored, 2)
     draws = {name: stored[name] for name in ("num_changes", "change_times")} | own
-    level = likelihood.level if isinstance(target, TrendTarget) else None
-    results = _given_count(data, draws, list(labels), count.likeliest, level)
+
+    def at_change(params: Subsample, times: Floats) -> Subsample:
+        """Take a level that may have a slope at the change, and not at its segment's middle."""
+        if not is_trend or likelihood.level is None:
+            return params
+        return {**params, likelihood.level: readings.level_at(data, settings, params, times)}
+
+    def sizes(before: Subsample, after: Subsample, times: Floats) -> Results:
+        return _sizes(labels, at_change(before, times), at_change(after, times))
+
+    results = _given_count(data, draws, list(labels), count.likeliest, sizes)
     results["shared"] = {name: quantiles(x) for name, x in common.items()}
-    changes = located_changes(
-        data, draws, partial(_sizes, labels, level), partial(_size_lines, labels, bool(level))
-    )
+    changes = located_changes(data, draws, sizes, partial(_size_lines, labels, is_trend))
 
     rows = [["segment", *labels.values()]] + [
         [str(number), *(show_estimate(segment[name]) for name in labels)]
@@ -93,8 +100,7 @@ def _headline(
 ) -> Report:
     likelihood, level = target.likelihood, None
     if (name := likelihood.level) is not None and draws[name].ndim == 3:
-        has_slope = isinstance(target, TrendTarget)
-        at = partial(readings.level_at, name) if has_slope else lambda params, _: params[name]
+        at = partial(readings.level_at, data, settings)
         noun = _entries(data, likelihood, [name], draws, 3)[0][name]
         level = headline.Level(at, noun, is_ratio=isinstance(data, Counts))
     trend = "slope" if isinstance(target, TrendTarget) and "slope" in draws else None
@@ -138,11 +144,11 @@ def _parameter_panels(
     curves = segment_at(data, chosen, np.tile(times, (len(chosen["change_times"]), 1)), "left")
     if isinstance(target, TrendTarget) and points and level:
         # The level's own curve shows its slope.
-        curves = {**curves, level: readings.level_at(level, curves, times)}
+        curves = {**curves, level: readings.level_at(data, settings, curves, times)}
         labels = {name: words for name, words in labels.items() if name != "slope"}
         if settings["cycles"]:
             effects = -effects_at(data, settings, points.times)
-            values = readings.level_at(level, {level: points.values}, points.times, effects)
+            values = readings.shifted(data, settings, points.values, effects)
             points = Points(points.times, values, f"{points.label}, less the cycle")
     columns = [] if points is None else list(points.values.reshape(len(points.times), -1).T)
     levels = [name for name in labels if name.partition("[")[0] == level]
@@ -159,7 +165,7 @@ def _parameter_panels(
 
 
 def _given_count(
-    data: Data, draws: Draws, names: list[str], count: int, level: str | None
+    data: Data, draws: Draws, names: list[str], count: int, sizes: Callable[..., Results]
 ) -> Results:
     """Summarise the change times, their sizes and the segments, in draws with `count` changes."""
     has_count = draws["num_changes"] == count
@@ -171,20 +177,13 @@ def _given_count(
     ]
     pairs = zip(itertools.pairwise(kept), times.T, strict=True)
     return change_time_results(data, draws, count) | {
-        "change_sizes": [_sizes(names, level, *pair, time) for pair, time in pairs],
+        "change_sizes": [sizes(*pair, time) for pair, time in pairs],
         "segments": [{name: quantiles(each[name]) for name in names} for each in kept],
     }
 
 
-def _sizes(
-    names: Iterable[str], level: str | None, before: Subsample, after: Subsample, times: Floats
-) -> Results:
-    """Summarise each parameter's value before and after a change, and the difference.
-
-    A `level` that may have a slope is taken at the change, and not at the middle of its segment.
-    """
-    if level is not None:
-        before, after = ({**x, level: readings.level_at(level, x, times)} for x in (before, after))
+def _sizes(names: Iterable[str], before: Subsample, after: Subsample) -> Results:
+    """Summarise each parameter's value before and after a change, and the difference."""
     return {
         name: {
             "before": quantiles(before[name]),

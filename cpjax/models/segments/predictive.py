@@ -43,7 +43,7 @@ def _trend(
     if isinstance(data, Fleet):
         ages, owners = np.unique(data.ends, return_inverse=True)
         return PoissonPredictive(
-            hazards, ages, np.bincount(owners, grouping.frailties(data, settings))
+            hazards, ages, 1.0 * np.bincount(owners, grouping.frailties(data, settings))
         )
 
     def clock(waits: Floats) -> tuple[Floats, Floats]:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from cpjax.data.base import Data
-from cpjax.data.times import Floats, dates_at, show_count
+from cpjax.data.times import Floats, dates_at, show_count, show_rounded, show_time
 from cpjax.numerics.statistics import quantiles
 from cpjax.partition.changes import EVEN_ODDS_MEAN, own_prior
 from cpjax.partition.target import PROBES, PartitionTarget
@@ -30,6 +30,9 @@ _MIN_CHANGES_ELSEWHERE = 0.3
 
 # A table of segments with more columns than this is turned on its side, if that makes it narrower.
 _MAX_COLUMNS = 4
+
+# An interval too narrow for the usual digits is rounded as if the window were this many times it.
+_SPAN_PER_WIDTH = 100
 
 Results = dict[str, Any]
 
@@ -208,6 +211,12 @@ def show_direction(p_increase: float) -> str:
 def _show_when(data: Data, time: Mapping[str, float]) -> str:
     """A change's median and 95% interval."""
     low, middle, high = time.values()
+    if low < high and data.show(low) == data.show(high):
+        if data.origin is None:
+            shown = [show_rounded(x, _SPAN_PER_WIDTH * (high - low)) for x in time.values()]
+        else:
+            shown = [show_time(dates_at(data.origin, x)) for x in time.values()]
+        return "At {1} ({0} to {2})".format(*shown)
     return f"{data.show_change(middle)} ({data.show(low)} to {data.show(high)})"
 
 

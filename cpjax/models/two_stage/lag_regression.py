@@ -43,6 +43,7 @@ from cpjax.report.lifetimes import (
     inspection_warning,
     lifetime_warnings,
 )
+from cpjax.report.misfit import unless_misfit
 from cpjax.report.text import show_prior
 from cpjax.settings import Condition, Setting, Settings, gamma_pair
 
@@ -194,7 +195,7 @@ class LagRegression(RegressionModel):
         hazards = hazards_at(subsampled, covariates.reference)
         lines, burn_in = burn_in_report(data, settings, hazards, where)
         misfit = misfit_by_group(data, covariates, hazards_at, subsampled, _REMEDY)
-        return report + Report(lines, results=burn_in) + misfit
+        return unless_misfit(report + Report(lines, results=burn_in) + misfit, settings, _REMEDY)
 
 
 def _lag_report(data: Lifetimes, settings: Settings, times: Floats, subsampled: Floats) -> Report:

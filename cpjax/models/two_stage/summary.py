@@ -31,6 +31,7 @@ from cpjax.report.lifetimes import (
     inspection_warning,
     lifetime_warnings,
 )
+from cpjax.report.misfit import unless_misfit
 from cpjax.report.text import show_prior, show_probability
 from cpjax.settings import Settings
 
@@ -130,9 +131,8 @@ def make_report(
     }
     answer = _headline(data, settings, draws, times, where) + lines
     report = Report(answer, _assumptions(settings), results | burn_in, warnings, panels)
-    return report + misfit_by_group(
-        data, covariates, partial(hazards_of, target), subsampled, _REMEDY
-    )
+    report += misfit_by_group(data, covariates, partial(hazards_of, target), subsampled, _REMEDY)
+    return unless_misfit(report, settings, _REMEDY)
 
 
 def _prior_warning(data: Lifetimes, settings: Settings) -> list[str]:

@@ -111,8 +111,9 @@ def rate_priors(intensity: Intensity, data: Data, settings: Settings) -> dict[st
     above = xp.log((shape + _TAIL_SDS * xp.sqrt(shape) + _RIGHT_MARGIN + data.num_failures) / shape)
     axis = Axis(centre, 1.0, below, above)
     slab, p_trend = _LogGamma(GammaPrior(shape, rate), axis), settings.get("p_trend")
-    may_be_level = isinstance(p_trend, Array) or p_trend not in (None, 1)
-    return priors | {"log_shape": SpikeAndSlab(slab, p_trend) if may_be_level else slab}
+    if p_trend is not None and (isinstance(p_trend, Array) or p_trend < 1):
+        return priors | {"log_shape": SpikeAndSlab(slab, p_trend)}
+    return priors | {"log_shape": slab}
 
 
 def log_shape_of(params: Values) -> Array:

@@ -19,8 +19,8 @@ from cpjax.partition.series import Segment
 from cpjax.partition.target import PROBES, PartitionTarget
 from cpjax.settings import Setting, Settings, probability
 
-DEFAULT_P_TREND = 0.1
-"""The prior probability of a trend in a segment. A higher one takes more steps for trends."""
+DEFAULT_P_TREND = 0.25
+"""The prior probability of a trend in a segment. A lower one would take more trends for steps."""
 
 P_TREND = Setting(probability, "The prior probability that a segment has a trend", default=0.0)
 
@@ -70,7 +70,10 @@ class TrendTarget(PartitionTarget):
 
     def observe_segments(self, position: Partition[Any]) -> Values:
         own = self._derive(position, None)
-        return {name: x / self.time_scale if name == "slope" else x for name, x in own.items()}
+        return {
+            name: own[name] / (self.time_scale if name == "slope" else 1)
+            for name in self.segment_names
+        }
 
     def observe_probes(self, position: Partition[Any]) -> dict[str, Array]:
         def at(time: Array) -> Values:

@@ -5,9 +5,8 @@ the host decide which parts a record needs, so that a clean one pays for none of
 then averages over the steps, the trends and the amount of noise. The effects of cycles, a fleet's
 frailties and the list of outliers are estimated once, and held fixed.
 
-`pilot` has the rough fits that the tests rest on, and `cycles` the search for cycles. `failures`
-and `measurements` choose for their kinds of data. All of them return settings, and leave alone any
-that the user gave.
+`failures` and `measurements` choose for their kinds of data, and leave alone any setting that the
+user gave. `pilot` has the rough fits that their tests rest on, and the other modules one part each.
 """
 
 from cpjax.data import Counts, Data, Events, Fleet, Lifetimes, Measurements

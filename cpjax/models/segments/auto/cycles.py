@@ -82,7 +82,8 @@ def _gain(pilot: Pilot, fitted: Floats, cycle: _Cycle) -> tuple[float, _Cycle]:
     both = both[1:] - correlation * both[:-1]
     # The faint rows keep the factor of full rank where some parts of the cycle have no data.
     faint = np.diag(1e-6 * np.linalg.norm(both, axis=0) + 1e-150)
-    squares = np.linalg.qr(np.vstack([both, faint]), mode="r")[fitted.shape[1] :, -1] ** 2
+    factor = np.asarray(np.linalg.qr(np.vstack([both, faint]), mode="r"))
+    squares = factor[fitted.shape[1] :, -1] ** 2
     unexplained, counts = np.cumsum(squares[::-1])[::-1], np.arange(len(squares))
     freedom = len(both) - pilot.num_changes - fitted.shape[1] - 2 - counts / 2
     gains = freedom / 2 * np.log(unexplained[0] / unexplained) - _COST * counts

@@ -1,4 +1,4 @@
-"""The choice of a model for measurements: rounding, cycles, outliers, scatter and correlation."""
+"""The choice of a model for measurements: rounding, skew, cycles, outliers and noise."""
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -10,12 +10,17 @@ from cpjax.data.times import Floats
 from cpjax.likelihoods.cycles import effects_at
 from cpjax.models.segments.auto import cycles, pilot
 from cpjax.models.segments.auto.pilot import Numbers, Record
-from cpjax.partition.likelihoods.ar1 import AR1, is_kept
+from cpjax.partition.likelihoods.ar1 import AR1, Link, cleaned, is_kept
 from cpjax.partition.likelihoods.measurements import noise_variance
 from cpjax.settings import Settings
 
 # With fewer rows than this, nothing can be learned of the noise, and the plain model serves.
 _MIN_ROWS = 10
+# A log is tried if the residuals' outer quantiles are this lopsided, and used if it gains so much
+# log likelihood. Its bound lies beyond the last value by a margin, in distances to the median.
+_SKEWED, _BETTER_LINK, _MARGINS = 0.08, 3.0, (0.05, 0.2, 0.5, 1.5)
+# Residuals beyond this multiple of the usual one have no say in that.
+_STRAY = 5.0
 # A running median over this many rows passes over a run of up to four outliers.
 _WINDOW = 9
 # Outliers are sought if one residual, or a fraction of them, is beyond what normal noise gives.
@@ -39,13 +44,18 @@ def _rounding(values: Floats) -> float:
     return float(gaps.min()) if is_coarse else 0.0
 
 
-def _scatter_segments(values: Floats) -> Numbers:
+def _scatter_segments(values: Floats, caution: float = 1) -> Numbers:
     """Cut the rows where the steps between them change in size, judged by their ranks."""
     steps = np.abs(np.diff(values) - np.median(np.diff(values)))
     scores = ndtri((np.argsort(np.argsort(steps)) + 0.5) / len(steps))
     threshold = _SCATTER_THRESHOLD + np.log(max(len(steps) / 100, 1)) / 4
     numbers = segment_numbers(
-        scores, np.ones(len(steps)), normal_score, threshold * _SCORE_VARIANCE, _WINDOW, 200
+        scores,
+        np.ones(len(steps)),
+        normal_score,
+        caution * threshold * _SCORE_VARIANCE,
+        _WINDOW,
+        200,
     )
     return np.append(0, numbers)
 
@@ -69,36 +79,88 @@ def _outliers(values: Floats, rounding: float) -> list[int]:
     return np.flatnonzero(scores > _OUTLYING).tolist()
 
 
+def _bound(values: Floats, times: Floats, effects: Floats) -> float | None:
+    """Return the bound from which the values' distance is the most nearly log-normal, if any helps.
+
+    Each is judged by the likelihood of clear steps, a line and a multiple of the cycles' `effects`,
+    with AR(1) noise. A log that bends a line, or makes the scatter uneven, would bring changes.
+    """
+    columns = np.column_stack([times, effects])
+    fitted = pilot.backfit(Record(times, times, values), columns)
+    low, middle, high = np.quantile(fitted.residuals, [0.07, 0.5, 0.93])
+    side = np.sign(skew := high + low - 2 * middle)
+    margin = np.median(side * values) - (edge := np.min(side * values))
+    if abs(skew) <= _SKEWED * (high - low) or margin == 0:
+        return None
+
+    def log_likelihood(link: Link) -> float:
+        record = Record(times, times, link.forward(values))
+        errors = pilot.regress(record, columns, segments).residuals
+        phi = np.clip(errors[1:] @ errors[:-1] / (errors @ errors), 0, 0.95)
+        curved = pilot.regress(record, np.column_stack([columns, times**2]), segments).residuals
+        bend = len(errors) * np.log(errors @ errors / (curved @ curved)) * (1 - phi) / (1 + phi)
+        spread = np.mean(np.abs(errors[1:] - phi * errors[:-1])[is_usual])
+        total = np.sum(link.log_jacobian(values[1:][is_usual]) - np.log(spread))
+        return total - 2 * max(bend - 2, 0) - 10 * _scatter_segments(errors)[-1]
+
+    # A few outliers must not decide the matter.
+    sizes = np.abs(fitted.residuals)
+    sizes = np.maximum(sizes[1:], sizes[:-1])
+    is_usual = sizes <= max(np.quantile(sizes, 0.9), _STRAY * np.median(sizes))
+    links = [Link(side * (edge - x * margin), side) for x in _MARGINS]
+    # The pilot may have cut at runs in the long tail, which would hide what a log gains.
+    logged = pilot.backfit(Record(times, times, links[1].forward(values)), columns)
+    segments = min(fitted, logged, key=lambda each: each.num_changes).segments
+    best = max(links, key=log_likelihood)
+    gain = log_likelihood(best) - log_likelihood(Link(0.0, 0.0))
+    return float(best.bound) if gain > _BETTER_LINK else None
+
+
+def _clipped(times: Floats, values: Floats) -> Record:
+    """Make a record in which a few outliers cannot hide a cycle."""
+    return Record(times, times, np.clip(values, *np.quantile(values, [0.04, 0.96])))
+
+
 def choose(data: Measurements, given: Settings) -> Settings:
     """Choose the parts of `ar1`, or only the cap on the changes for another likelihood."""
     times = (data.times - data.start) / data.duration
     if data.columns or data.covariates or not np.ptp(data.values):
         return {}
     is_auto = "likelihood" not in given and len(data) >= _MIN_ROWS
-    if not (is_auto or given.get("likelihood") is AR1 or given.keys() & {"cycles", "correlated"}):
+    if not is_auto and given.get("likelihood") is not AR1:
         return pilot.room_for(pilot.stepped(Record(times, times, data.values)), given)
 
     found: Settings = {"likelihood": AR1, "rounding": _rounding(data.values) * is_auto} | given
     # Dither turns rounded values into continuous ones, whose ranks and medians mean something.
     dither = found["rounding"] * np.random.default_rng(0).uniform(-0.5, 0.5, len(data))
-    values, names = data.values + dither, cycles.asked_for(given.get("cycles"))
-    clipped = Record(times, times, np.clip(values, *np.quantile(values, [0.04, 0.96])))
+    names, clipped = cycles.asked_for(given.get("cycles")), _clipped(times, data.values + dither)
     if is_auto and "cycles" not in given:
         names = cycles.search(clipped, data, cycles.candidates(clipped, data))
     if names:
         found["cycles"] = cycles.estimate(clipped, data, names)
+    # The user's priors and effects are on the scale of the values themselves.
+    is_scaled = given.keys() & {"bound", "mean_prior", "variance_prior"} or (
+        given.get("cycles") and not names
+    )
+    if is_auto and not is_scaled and not found["rounding"]:
+        found["bound"] = _bound(data.values, times, effects_at(data, found, data.times))
+    fitted = Link.of(data, found).forward(data.values)
+    if names and found.get("bound") is not None:
+        found["cycles"] = cycles.estimate(_clipped(times, fitted), data, names)
     if given.get("outliers", is_auto) is True:
-        adjusted = values - effects_at(data, found, data.times)
+        adjusted = fitted + dither - effects_at(data, found, data.times)
         found["outliers"] = _outliers(adjusted, found["rounding"] / 2)
-    kept = is_kept(data, {"outliers": None} | found)
-    record = Record(times[kept], times[kept], data.values[kept])
+    kept = is_kept(data, found)
+    times = times[kept]
     if names:
-        found["cycles"] = cycles.estimate(record, data, names)
-    record = record._replace(values=record.values - effects_at(data, found, data.times[kept]))
+        found["cycles"] = cycles.estimate(Record(times, times, fitted[kept]), data, names)
+    record = Record(times, times, cleaned(data, found))
     if is_auto:
         is_eventful = pilot.is_eventful(record, pilot.dispersion(record, pilot.steady(record)))
         least = _CORRELATED_IF_EVENTFUL if is_eventful else _CORRELATED
         is_correlated = pilot.correlation_score(record.values) > least
         found.setdefault("correlated", bool(is_correlated or "correlation_prior" in given))
-        found.setdefault("own_variance", bool(_scatter_segments(record.values + dither[kept])[-1]))
+        # Rounded values scatter more when their level lies between two units.
+        segments = _scatter_segments(record.values + dither[kept], 2 if found["rounding"] else 1)
+        found.setdefault("own_variance", bool(segments[-1]))
     return found | pilot.room_for(pilot.backfit(record, pilot.curve_columns(record)), given)

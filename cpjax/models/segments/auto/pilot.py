@@ -145,7 +145,7 @@ def dispersion(record: Record, pilot: Pilot) -> float:
             (record.values + pilot.means) / 2 + 1e-12
         )
     squares = np.diff(residuals) ** 2 / 2
-    floor = 1.0 if record.exposures is not None else 1e-12 * np.var(record.values) + 1e-300
+    floor = 1.0 if record.exposures is not None else 1e-12 * float(np.var(record.values)) + 1e-300
     if not len(squares):
         return floor
     cap = 3 * np.sort(squares)[int(0.94 * len(squares))]
@@ -221,7 +221,7 @@ def is_eventful(record: Record, scale: float = 1.0) -> bool:
     inside, whole = totals[:, last] - totals[:, first], totals[:, -1:]
     score, outside = poisson_score if is_counts else normal_score, whole - inside
     gains = score(*inside) + score(*outside) - score(*whole)
-    return np.max(gains, where=outside[1] > 1e-12 * whole[1], initial=0.0) > _APPARENT * scale
+    return bool(np.any((gains > _APPARENT * scale) & (outside[1] > 1e-12 * whole[1])))
 
 
 def correlation_score(values: Floats) -> float:
