@@ -58,6 +58,7 @@ nav:
   - Home: index.md
   - Fit data:
       - From a log to a decision: guide.md
+      - default-model.md
       - data.md
       - files.md
       - priors.md

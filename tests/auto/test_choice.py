@@ -118,4 +118,5 @@ def test_any_small_record_gets_finite_settings(values, kind):
         "measurements": lambda: cpjax.Measurements([*x, 4, 5]),
     }[kind]()
     text = repr(chosen(data))
-    assert "nan" not in text and "inf" not in text
+    assert "nan" not in text
+    assert "inf" not in text

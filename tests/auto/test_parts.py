@@ -1,4 +1,4 @@
-"""Each part of the default model, against sums over every partition of a few rows, and the check."""
+"""Each part of the default model, against a sum over all partitions, and under the check."""
 
 import itertools
 
@@ -185,7 +185,8 @@ def test_a_fit_and_its_evidence_match_the_sum_over_all_partitions(case):
         fit.posterior["num_changes"],
         fit.posterior.get("slope", fit.posterior.get("log_shape")),
     )
-    assert fit.converged and min(p_changes) > 0.02
+    assert fit.converged
+    assert min(p_changes) > 0.02
     assert_counts(counts, p_changes, precision=0.005)
     assert_mean((counts == 0) & (trends[..., 0] == 0), p_steady, precision=0.005)
     assert fit.to_dict()["p_steady"] == pytest.approx(p_steady, abs=0.02)
@@ -198,7 +199,8 @@ def test_a_fit_and_its_evidence_match_the_sum_over_all_partitions(case):
     np.testing.assert_allclose(
         terms.sum(axis=-1) + pattern, fit.posterior["log_likelihood"], atol=1e-4
     )
-    assert fit.check_model().passed and np.isfinite(fit.forecast(3).panels[0].layers[1].y).all()
+    assert fit.check_model().passed
+    assert np.isfinite(fit.forecast(3).panels[0].layers[1].y).all()
 
 
 AR1 = {"likelihood": "ar1", "bound": -1, "outliers": [3], "cycles": {0.9: EFFECTS}}

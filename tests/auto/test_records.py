@@ -30,7 +30,8 @@ def test_a_yearly_cycle_is_no_change():
     fit, results = fitted(read("seasonal_months"))
     factors = np.exp(fit.settings["cycles"]["year"])
     assert (factors.min(), factors.max()) == pytest.approx((0.5, 1.5), abs=0.12)
-    assert results["p_change"] < 0.9 and results["likeliest_count"] in (0, 2)
+    assert results["p_change"] < 0.9
+    assert results["likeliest_count"] in (0, 2)
 
 
 def test_quiet_weekends_are_no_change_and_enter_the_forecast(tmp_path):
@@ -48,7 +49,8 @@ def test_a_step_shows_through_a_weekly_cycle():
     fit, results = fitted(read("weekend_errors_step"))
     (change,) = results["changes"]
     assert fit.probability_of_change("2025-02-25", "2025-03-04") > 0.95
-    assert holds(change["size"]["ratio"], 1.4) and results["latest_direction"] == "up"
+    assert holds(change["size"]["ratio"], 1.4)
+    assert results["latest_direction"] == "up"
 
 
 def test_a_modest_step_is_not_steady():
@@ -65,12 +67,14 @@ def test_two_vintages_are_no_change():
     fit, results = fitted(read("fleet_two_vintages"))
     frailties, is_young = np.array(fit.settings["frailties"]), fit.data.ends < 500
     assert frailties[is_young].mean() / frailties[~is_young].mean() == pytest.approx(4, rel=0.3)
-    assert results["pattern"] == "steady" and fit.check_model().passed
+    assert results["pattern"] == "steady"
+    assert fit.check_model().passed
 
 
 def test_inspections_are_no_change():
     fit, results = fitted(read("inspected_lifetimes"))
-    assert results["pattern"] == "steady" and holds(results["level_now"], 0.0005)
+    assert results["pattern"] == "steady"
+    assert holds(results["level_now"], 0.0005)
     assert fit.settings["inspections"] == [250, 500, 750, 1000, 1250, 1500]
     assert fit.check_model().passed
 
@@ -80,7 +84,8 @@ def test_wear_out_is_a_drift_on_which_hazard_gives_no_verdict():
     assert results["pattern"] == "drifting"
     assert holds(fit.forecast(age=300).to_dict()["ages"][0]["reliability"], 0.975)
     wrong = cpjax.fit("hazard", data)
-    assert wrong.to_dict()["p_change"] is None and "segments" in wrong.to_dict()["withheld"]
+    assert wrong.to_dict()["p_change"] is None
+    assert "segments" in wrong.to_dict()["withheld"]
     assert "Is there a change?" not in str(wrong)
     with pytest.raises(cpjax.InputError, match=r"no forecast.*segments"):
         wrong.forecast(age=300)
@@ -104,7 +109,8 @@ def test_awkward_noise_is_no_change(name, column, part):
 
 def test_wear_along_a_line_is_one_slope():
     fit, results = fitted(read("linear_wear", value="wear_mm"))
-    assert results["pattern"] == "drifting" and holds(results["segments"][0]["slope"], 0.0051)
+    assert results["pattern"] == "drifting"
+    assert holds(results["segments"][0]["slope"], 0.0051)
     forecast = fit.forecast(100).to_dict()
     assert forecast["value"]["median"] - forecast["mean"]["median"] == pytest.approx(0.51, abs=0.02)
     assert fit.check_model().passed
@@ -114,7 +120,8 @@ def test_a_jump_in_the_scatter_is_a_change():
     fit, results = fitted(read("variance_jump", value="jitter_ms"))
     (change,) = results["changes"]
     assert fit.probability_of_change("2025-02-20", "2025-02-28") > 0.95
-    assert holds(change["size"]["sd"]["before"], 1.1) and holds(change["size"]["sd"]["after"], 4.4)
+    assert holds(change["size"]["sd"]["before"], 1.1)
+    assert holds(change["size"]["sd"]["after"], 4.4)
 
 
 def test_coal_keeps_its_change():
