@@ -33,12 +33,14 @@ _OTHER_SEGMENTS = (
         thin=30,
     ),
     _case("fleet", "segments", "valve-seats"),
-    _case("counts", "segments", _bunched_counts, **_LEVEL),
+    _case("counts", "segments", _bunched_counts, likelihood="poisson", **_LEVEL),
     _case(
         "negative_binomial", "segments", _bunched_counts, likelihood="negative_binomial", **_LEVEL
     ),
     _case("renewal", "segments", "coal", likelihood="renewal", **_LEVEL),
     _case("hawkes", "segments", "coal", likelihood="hawkes", **_LEVEL),
+    _case("beta_binomial", "segments", series.pass_rates, likelihood="beta_binomial"),
+    _case("ar1", "segments", series.measurements, likelihood="ar1"),
     _case("student_t", "segments", series.measurements, likelihood="student_t"),
     _case("regression", "segments", series.under_load),
 )

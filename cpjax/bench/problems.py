@@ -125,7 +125,7 @@ def _stored_answers() -> dict[str, Any]:
     return json.loads(files("cpjax.bench").joinpath("answers.json").read_text())["answers"]
 
 
-_PUBLISHED, _CONSTANT = {"prior": "published"}, {"intensity": "constant"}
+_PUBLISHED, _CONSTANT = {"prior": "published"}, {"likelihood": "poisson", "intensity": "constant"}
 _AIRCRAFT, _INSULATION, _NTDS = (partial(load, name) for name in ("aircraft", "insulation", "ntds"))
 _HAZARD = {
     "change_range": (18.5, 219.3),
@@ -140,12 +140,12 @@ SUITE = {
     for row in (
         ("aircraft", "easy", "segments", _AIRCRAFT, _PUBLISHED | {"mean_changes": 4}),
         ("coal-constant", "easy", "segments", partial(load, "coal"), _CONSTANT),
-        ("pass-rates", "easy", "segments", series.pass_rates, {}),
-        ("lifetimes", "easy", "segments", series.lifetimes, {}),
+        ("pass-rates", "easy", "segments", series.pass_rates, {"likelihood": "binomial"}),
+        ("lifetimes", "easy", "segments", series.lifetimes, _CONSTANT),
         ("hazard", "easy", "hazard", _INSULATION, _PUBLISHED | _HAZARD),
         ("faults", "easy", "jelinski-moranda", _NTDS, _PUBLISHED),
         ("coal", "medium", "segments", series.coal_in_years, _PUBLISHED),
-        ("measurements", "medium", "segments", series.measurements, {}),
+        ("measurements", "medium", "segments", series.measurements, {"likelihood": "normal"}),
         ("spike-slab", "medium", "spike-slab", _AIRCRAFT, _PUBLISHED | _SPIKE_SLAB),
         ("10000-events", "medium", "segments", partial(series.five_changes, 10_000), _CONSTANT),
         ("burst", "hard", "segments", series.burst, _CONSTANT),

@@ -12,7 +12,13 @@ from cpjax import Counts, Events, Fit, Fleet, InputError, Lifetimes
 from cpjax.cli import main
 
 NTDS = cpjax.load("ntds")
-STEADY = {"intensity": "constant", "num_changes": 0, "rate_prior": (2, 3), "time_scale": 1}
+STEADY = {
+    "likelihood": "poisson",
+    "intensity": "constant",
+    "num_changes": 0,
+    "rate_prior": (2, 3),
+    "time_scale": 1,
+}
 
 
 def test_a_constant_rate_has_the_forecast_of_its_closed_form():

@@ -14,6 +14,8 @@ FAMILIES = INTENSITIES | {
 }
 FORMULAS = {
     "power_law": lambda t, b: b * t ** (b - 1),
+    "log_linear": lambda t, b: b**t,
+    "linear": lambda t, b: np.maximum(1 + (b - 1) * t, 0),
     "musa_okumoto": lambda t, b: 1 / (t + b),
     "cox_lewis": lambda t, b: np.exp(b * t),
     "constant": lambda t, b: 1.0,

@@ -156,7 +156,7 @@ def test_simulated_lifetimes_follow_their_hazard():
         ("hazard", {"burn_in": 3}, "needs a mission"),
         ("hazard", {"baseline": "settling", "thresholds": 2}, "one threshold"),
         ("hazard", {"baseline": "weibull", "early_family": "power_law"}, "baseline=general"),
-        ("segments", {"intensity": "power_law"}, "constant between its steps"),
+        ("segments", {"cycles": "week"}, "is for counts"),
         ("dynamic", {}, "fits events"),
     ],
 )

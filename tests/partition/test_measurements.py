@@ -76,8 +76,8 @@ def test_chains_that_other_code_stored_keep_nothing_but_their_positions(wear_fit
 
 def test_what_is_for_failures_is_refused_plainly(wear_fit):
     for attempt, message in [
-        (wear_fit.forecast, "MTBF.*intensity of failures.*likelihood=normal"),
-        (wear_fit.check_model, "residuals is for an intensity"),
+        (lambda: wear_fit.forecast(exposure=3), "exposure to come is for counts"),
+        (lambda: wear_fit.forecast(age=3), "An age is for lifetimes"),
         (lambda: cpjax.simulate("segments", end=9.5, likelihood="normal"), "a whole number"),
         (lambda: cpjax.fit("hazard", wear_fit.data), "fits lifetimes"),
         (lambda: cpjax.compare([wear_fit] * 2, method="predictive"), "Predictive scores need"),
@@ -138,8 +138,8 @@ def test_measurements_from_the_command_line(tmp_path, capsys):
     (path := tmp_path / "wear.csv").write_text("Year;Wear (mm);Note\n" + rows)
     assert main(["fit", "segments", str(path), "--value", "wear", "--out", str(tmp_path)]) == 0
     assert "60 measurements of Wear (mm) from 1951 to 2010" in capsys.readouterr().out
-    assert main(["forecast", str(tmp_path)]) == 2
-    assert "MTBF" in capsys.readouterr().err
+    assert main(["forecast", str(tmp_path)]) == 0
+    assert "The next measurement" in capsys.readouterr().out
 
 
 WITH_OUTLIERS = Measurements(WEAR + 12 * np.isin(YEARS, (1960, 1992, 2001)), YEARS)

@@ -87,7 +87,7 @@ def test_residuals_are_flagged_only_if_they_come_in_runs(test):
         ("rounded", "--set likelihood=negative_binomial --set resolution=5."),
         ("fleet", "--set likelihood=negative_binomial --set resolution=20."),
         ("exposure", "--set likelihood=negative_binomial."),
-        ("trials", "the column of trials as --exposure."),
+        ("trials", "--set likelihood=beta_binomial."),
     ],
 )
 def test_bunching_withholds_the_first_answer_and_names_the_flags(name, flags):

@@ -16,8 +16,9 @@ def test_the_summary_answers_the_question_first(coal_fit):
     assert lines[2].startswith("Is there a change?  Yes")
     assert "Most likely 1" in lines[3]
     assert lines[4].startswith("With other priors?  >0.999 if sceptical")
-    assert "At 1890-" in lines[7]
-    assert "fell" in lines[8]
+    assert lines[6].startswith("Now, and before?    The intensity is 0.")
+    assert "At 1890-" in lines[10]
+    assert "fell" in lines[11]
     for part in (
         "Converged",
         "r_hat",

@@ -128,7 +128,12 @@ BUNCHED = cpjax.Counts(np.random.default_rng(0).negative_binomial(2, 0.05, 40))
 @pytest.mark.parametrize(
     ("model", "data", "settings", "words"),
     [
-        ("segments", BUNCHED, {"intensity": "constant"}, "The failures bunch"),
+        (
+            "segments",
+            BUNCHED,
+            {"likelihood": "poisson", "intensity": "constant"},
+            "The failures bunch",
+        ),
         slow("segments", cpjax.Measurements([1.0, 1.3, 0.8]), {}, "so few observations"),
         ("moranda", Events([1.0, 3.0]), {}, "failures"),
         slow("nhpp-growth", cpjax.Counts([1, 2]), {}, "So few periods"),

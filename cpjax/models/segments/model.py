@@ -38,7 +38,8 @@ from cpjax.partition.marginal import importance_evidence
 from cpjax.partition.pointwise import pointwise_log_likelihood
 from cpjax.partition.quadrature import integrate, is_affordable
 from cpjax.partition.validation import require_possible_data
-from cpjax.predictive.failures import Hazards
+from cpjax.predictive.failures import Hazards, PosteriorPredictive
+from cpjax.predictive.readings import ReadingsPredictive
 from cpjax.predictive.subsample import Draws, Subsample
 from cpjax.priors import GammaPrior
 from cpjax.report.base import Report
@@ -331,7 +332,9 @@ class Segments(Model):
         exact = integrate(target)
         return Evidence(exact.log_evidence, exact.error)
 
-    def future(self, data: Any, settings: Settings, chosen: Subsample) -> Any:
+    def future(
+        self, data: Any, settings: Settings, chosen: Subsample
+    ) -> PosteriorPredictive | ReadingsPredictive:  # pyright: ignore
         if readings.applies(data, settings):
             return readings.future(data, settings, chosen)
         subject = "A forecast is"
