@@ -278,7 +278,7 @@ def model_of(fit: FitRecord) -> tuple[Model, Settings]:
     checks = model.checks_for(stored)
     given = apply_settings(checks, {name: stored.get(name) for name in checks})
     stored = migrations.fit_settings(
-        stored, checks, lambda: model.defaults(fit.data, stored["prior"], {})
+        stored, checks, lambda: model.defaults(fit.data, stored["prior"], given)
     )
     settings = stored | given
     remedy = "Give the code as it was, or start a new fit."

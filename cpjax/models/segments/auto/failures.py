@@ -34,6 +34,8 @@ _DATED_CYCLES = {"day": 1 / 24, "week": 1.0, "year": 7.0}
 _UNDATED_CYCLES = {"1": 1 / 24, "7": 1.0, "24": 1.0, "168": 1.0, "365.2425": 7.0}
 # A cycle matters only if it holds this many failures. Its search takes at most so many periods.
 _PER_CYCLE, _MAX_CYCLE_PERIODS = 3, 50_000
+# This many failures at one time are more than a coincidence.
+_HEAVY_TIE = 3
 # The rate's prior is widened for a segment with this many failures, at this multiple of the mean.
 _INTENSE_FAILURES, _INTENSE_RATIO = 5, 10
 
@@ -44,10 +46,10 @@ def _for_ties(data: FailureData, settings: Settings) -> Settings:
         return {}
     ages, tied = tied_failures(data)
     if isinstance(data, Lifetimes):
-        if tied.max(initial=0) >= 3 and np.sum(tied[tied > 1]) >= data.num_failures / 2:
+        if tied.max(initial=0) >= _HEAVY_TIE and np.sum(tied[tied > 1]) >= data.num_failures / 2:
             return {"inspections": _inspections(data, ages)}
-    elif resolution := grouping.default_resolution(data):
-        return {"resolution": resolution}
+    elif grouping.default_resolution(data):
+        return {}
     elif grouping.is_coarse(data) and data.duration / data.precision < grouping.MAX_PERIODS:
         return {"resolution": float(f"{data.precision:.12g}")}
     return {}
@@ -57,7 +59,8 @@ def _has_heavy_ties(data: FailureData, settings: Settings) -> bool:
     """Whether enough exact times are tied for a segment to close in on them."""
     is_guarded = any(map(settings.get, ("resolution", "inspections"))) or "min_length" in settings
     return (
-        not (is_guarded or isinstance(data, Counts)) and tied_failures(data)[1].max(initial=0) >= 3
+        not (is_guarded or isinstance(data, Counts))
+        and tied_failures(data)[1].max(initial=0) >= _HEAVY_TIE
     )
 
 
@@ -131,8 +134,8 @@ def choose(data: FailureData, given: Settings) -> Settings:
         return {}
     if is_auto:
         found |= _for_ties(data, found)
-    if "resolution" not in found and "resolution" in base.settings:
-        found |= {"resolution": x} if (x := grouping.default_resolution(data)) else {}
+    if "resolution" in base.settings and (resolution := grouping.default_resolution(data)):
+        found.setdefault("resolution", resolution)
     if "cycles" in base.settings:
         found |= _cycles(data, found, given)
     if isinstance(data, Fleet) and data.num_failures and given.get("frailties", is_auto) is True:

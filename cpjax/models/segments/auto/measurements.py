@@ -36,10 +36,12 @@ _CORRELATED_IF_EVENTFUL, _CORRELATED = 0.9, 2.3
 
 def _rounding(values: Floats) -> float:
     """Return the unit to which values were rounded, if that is coarse beside their noise."""
-    if not (gaps := np.diff(np.unique(values))).size:
-        return 0.0
-    is_coarse = np.mean(np.diff(values) == 0) > 0.1 and np.all(
-        np.abs(gaps / gaps.min() - np.round(gaps / gaps.min())) < 1e-3
+    gaps, is_repeat = np.diff(np.unique(values)), np.diff(values) == 0
+    # Exact levels with no noise repeat too, but never flick to another and back.
+    has_flick = np.any((values[2:] == values[:-2]) & ~is_repeat[1:])
+    units = gaps / gaps.min()
+    is_coarse = (
+        has_flick and np.mean(is_repeat) > 0.1 and np.allclose(units, np.round(units), 0, 1e-3)
     )
     return float(gaps.min()) if is_coarse else 0.0
 
@@ -83,7 +85,7 @@ def _bound(values: Floats, times: Floats, effects: Floats) -> float | None:
     """Return the bound from which the values' distance is the most nearly log-normal, if any helps.
 
     Each is judged by the likelihood of clear steps, a line and a multiple of the cycles' `effects`,
-    with AR(1) noise. A log that bends a line, or makes the scatter uneven, would bring changes.
+    with AR(1) noise. A log that bends a line, or leaves the scatter uneven, would bring changes.
     """
     columns = np.column_stack([times, effects])
     fitted = pilot.backfit(Record(times, times, values), columns)
@@ -101,7 +103,7 @@ def _bound(values: Floats, times: Floats, effects: Floats) -> float | None:
         bend = len(errors) * np.log(errors @ errors / (curved @ curved)) * (1 - phi) / (1 + phi)
         spread = np.mean(np.abs(errors[1:] - phi * errors[:-1])[is_usual])
         total = np.sum(link.log_jacobian(values[1:][is_usual]) - np.log(spread))
-        return total - 2 * max(bend - 2, 0) - 10 * _scatter_segments(errors)[-1]
+        return total - 2 * max(bend - 2, 0)
 
     # A few outliers must not decide the matter.
     sizes = np.abs(fitted.residuals)
@@ -113,7 +115,9 @@ def _bound(values: Floats, times: Floats, effects: Floats) -> float | None:
     segments = min(fitted, logged, key=lambda each: each.num_changes).segments
     best = max(links, key=log_likelihood)
     gain = log_likelihood(best) - log_likelihood(Link(0.0, 0.0))
-    return float(best.bound) if gain > _BETTER_LINK else None
+    errors = pilot.regress(Record(times, times, best.forward(values)), columns, segments).residuals
+    is_better = gain > _BETTER_LINK and not _scatter_segments(errors)[-1]
+    return float(best.bound) if is_better else None
 
 
 def _clipped(times: Floats, values: Floats) -> Record:
