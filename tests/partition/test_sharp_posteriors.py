@@ -146,7 +146,7 @@ def test_steady_counts_that_are_very_large_show_no_change(mean):
 @pytest.mark.parametrize("seed", [12_158, 12_182])
 def test_steps_that_mimic_a_trend_in_huge_counts_are_each_resolved(seed):
     problem = random_problem(seed)
-    fit = cpjax.fit("segments", problem.data, max_changes=20, **problem.settings)
+    fit = cpjax.fit("segments", problem.data, **problem.settings | {"max_changes": 20})
     assert fit.converged
     assert fit.acceptance["partition"]["rate"] > 0.8
 

@@ -89,6 +89,10 @@ def test_a_stored_fit_forecasts_and_extends_with_draws_from_its_posterior(name, 
     longer = fit.extend(1000)
     for quantity, draws in fit.posterior.items():
         np.testing.assert_array_equal(longer.posterior[quantity][:, :5], draws)
+    if model == "segments":  # A stored fit keeps its model, which a new one now has to name.
+        settings = {
+            x: fit.settings[x] for x in ("likelihood", "intensity") if x in fit.settings
+        } | settings
     new = cpjax.fit(model, record.load(data), chains=8, draws=1000, seed=1, **settings)
     ours, theirs = (each.summary["log_likelihood"] for each in (longer, new))
     error = np.hypot(ours["mcse"], theirs["mcse"])
@@ -102,7 +106,9 @@ def test_a_stored_checkpoint_runs_on_to_the_right_posterior(release, stored):
     assert 0 < Fit.load(path).snapshot.step < record.CHECKPOINTED["warmup"]
     fit = cpjax.fit("segments", data, checkpoint=path, **record.CHECKPOINTED)
     assert (fit.num_draws, fit.converged) == (300, True)
-    exact = cpjax.quadrature("segments", data, max_changes=3).p_changes[0]
+    exact = cpjax.quadrature(
+        "segments", data, max_changes=3, likelihood="poisson", intensity="power_law"
+    ).p_changes[0]
     assert_mean(fit.posterior["num_changes"] == 0, exact, precision=0.02)
 
 
@@ -113,8 +119,8 @@ def test_an_unfinished_sweep_keeps_its_rows_and_gains_the_rest(release, tmp_path
     before = sweeps.load(folder)
     table = sweeps.run(record.study(), folder, **record.STUDY_OPTIONS)
     assert (len(before), list(table["kernel"])) == (1, ["tuned", "published"])
-    assert list(table.columns) == list(before.columns)
-    assert table.iloc[:1].drop(columns="message").equals(before.drop(columns="message"))
+    kept = before.drop(columns="message")
+    assert table.iloc[:1][kept.columns].equals(kept)
     error = np.sqrt(np.sum(0.25 / table["ess"]))
     assert abs(np.diff(table["p_change"])[0]) < MAX_ERRORS * error < 0.15
 
