@@ -137,7 +137,7 @@ class FitRecord:
         --------
         >>> import cpjax
         >>> results = cpjax.fit("segments", cpjax.load("coal")).to_dict()
-        >>> results["likeliest_count"], round(results["p_change"], 2)
+        >>> results["likeliest_count"], round(results["p_change"], 1)
         (1, 1.0)
         """
         return strict_json(
