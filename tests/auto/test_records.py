@@ -147,6 +147,7 @@ def test_forty_clear_changes_are_all_found():
     assert (results["likeliest_count"], fit.settings["likelihood"]) == (40, "poisson")
 
 
+@pytest.mark.exhaustive
 def test_a_cap_that_the_pilot_set_too_low_is_raised(monkeypatch, tmp_path):
     monkeypatch.setattr("cpjax.models.segments.auto.pilot.room_for", lambda *_: {"max_changes": 5})
     data = cpjax.Counts(np.repeat(np.resize([10, 60], 9), 5))
