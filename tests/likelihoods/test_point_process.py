@@ -21,7 +21,7 @@ FORMULAS = {
     "constant": lambda t, b: 1.0,
     "own": lambda t, b: b * np.exp(-b * t),
 }
-BOUNDARIES, RATES, SHAPES = [0, 1.0, 2.2, 3.0, 3.0], [9.0, 2.0, 5.0, 1.0], [0.6, 1.4, 0.3, 1.0]
+BOUNDARIES, RATES, SHAPES = [0, 1.0, 2.2, 3.0, 3.0], [9.0, 2.0, 1.8, 1.0], [0.6, 1.4, 0.7, 1.0]
 
 each_family = pytest.mark.parametrize("name", FAMILIES)
 

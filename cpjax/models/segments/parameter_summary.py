@@ -56,6 +56,9 @@ def make_report(data: Data, settings: Settings, target: PartitionTarget, draws: 
     stored, is_trend = thinned(draws), isinstance(target, TrendTarget)
     labels, own = _entries(data, likelihood, target.segment_names, stored, 3)
     shared, common = _entries(data, likelihood, target.shared_priors, stored, 2)
+    if is_trend and isinstance(settings.get("bound"), float):
+        for words in (labels, shared):
+            words |= {x: f"{words[x]} of the log" for x in words.keys() & {"sd", "slope"}}
     draws = {name: stored[name] for name in ("num_changes", "change_times")} | own
 
     def at_change(params: Subsample, times: Floats) -> Subsample:

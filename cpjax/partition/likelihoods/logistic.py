@@ -82,10 +82,8 @@ def _log_density(params: Values, batch: Observation) -> Array:
     total = failures * log(odds) - trials * jnp.log1p(odds)
     if "extra_cv" in params:
         a, b = _beta_shapes(params, odds)
-        ratios = _log_rising_ratio(
-            jnp.stack([a, b, a + b]), jnp.stack([failures, trials - failures, trials])
-        )
-        total += ratios[0] + ratios[1] - ratios[2]
+        total += _log_rising_ratio(a, failures) + _log_rising_ratio(b, trials - failures)
+        total -= _log_rising_ratio(a + b, trials)
     return total
 
 

@@ -19,6 +19,8 @@ _MIN_ROWS = 10
 # A log is tried if the residuals' outer quantiles are this lopsided, and used if it gains so much
 # log likelihood. Its bound lies beyond the last value by a margin, in distances to the median.
 _SKEWED, _BETTER_LINK, _MARGINS = 0.08, 3.0, (0.05, 0.2, 0.5, 1.5)
+# A long record must gain this much for each row, since milder skew misleads no fit.
+_PER_ROW = 0.035
 # Residuals beyond this multiple of the usual one have no say in that.
 _STRAY = 5.0
 # A running median over this many rows passes over a run of up to four outliers.
@@ -116,7 +118,9 @@ def _bound(values: Floats, times: Floats, effects: Floats) -> float | None:
     best = max(links, key=log_likelihood)
     gain = log_likelihood(best) - log_likelihood(Link(0.0, 0.0))
     errors = pilot.regress(Record(times, times, best.forward(values)), columns, segments).residuals
-    is_better = gain > _BETTER_LINK and not _scatter_segments(errors)[-1]
+    is_better = (
+        gain > max(_BETTER_LINK, _PER_ROW * len(values)) and not _scatter_segments(errors)[-1]
+    )
     return float(best.bound) if is_better else None
 
 
