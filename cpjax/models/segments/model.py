@@ -332,9 +332,9 @@ class Segments(Model):
         exact = integrate(target)
         return Evidence(exact.log_evidence, exact.error)
 
-    def future(
+    def future(  # pyright: ignore[reportIncompatibleMethodOverride]
         self, data: Any, settings: Settings, chosen: Subsample
-    ) -> PosteriorPredictive | ReadingsPredictive:  # pyright: ignore
+    ) -> PosteriorPredictive | ReadingsPredictive:
         if readings.applies(data, settings):
             return readings.future(data, settings, chosen)
         subject = "A forecast is"
