@@ -299,8 +299,13 @@ def test_the_fit_gives_the_right_answer(name, options, change):
 @pytest.mark.exhaustive
 def test_bunched_weeks_are_warned_of_and_level_under_the_negative_binomial():
     data = given("overdispersed_weeks")
-    assert asks(cpjax.fit("segments", data), "bunch", "likelihood=negative_binomial")
-    assert cpjax.fit("segments", data, likelihood="negative_binomial").to_dict()["p_change"] < 0.5
+    named = cpjax.fit("segments", data, likelihood="poisson")
+    assert asks(named, "bunch", "likelihood=negative_binomial")
+    default = cpjax.fit("segments", data).to_dict()
+    assert (default["settings"]["likelihood"], default["pattern"]) == (
+        "negative_binomial",
+        "steady",
+    )
 
 
 @pytest.mark.exhaustive

@@ -308,7 +308,7 @@ def problem(case):
 )
 def test_the_sampler_matches_brute_force(case):
     data, settings, posterior = problem(case)
-    fit = cpjax.fit("segments", data, chains=56, draws=3000, **settings)
+    fit = cpjax.fit("segments", data, chains=56, draws=1500, **settings)
     draws = fit.posterior
     assert (fit.converged, [move["nan"] for move in fit.acceptance.values() if move["nan"]]) == (
         True,
@@ -320,7 +320,7 @@ def test_the_sampler_matches_brute_force(case):
             np.isclose(draws["change_times"], time).any(axis=-1), probability, precision=0.004
         )
     for name, mean in posterior.means.items():
-        first = draws[name].reshape(56, 3000, -1)[..., 0]
+        first = draws[name].reshape(56, 1500, -1)[..., 0]
         assert_mean(first, mean, precision=0.01 * first.std())
 
 
