@@ -21,7 +21,7 @@ import numpy as np
 import cpjax
 from benchmarks.cases import CASES
 from benchmarks.harness import Row, markdown
-from benchmarks.sweep import steady
+from benchmarks.sweep import steady_cells
 from cpjax import sweeps
 from cpjax.bench import SUITE, Answer
 from cpjax.files import write_text
@@ -87,16 +87,7 @@ def _fit(name: str, seed: int, is_first: bool) -> Found:
 
 
 def _sweep(series: int) -> Found:
-    cells, began = (
-        sweeps.grid(
-            "segments",
-            {"steady": steady},
-            replicates=series,
-            likelihood="poisson",
-            intensity="power_law",
-        ),
-        time.perf_counter(),
-    )
+    cells, began = steady_cells(series), time.perf_counter()
     with tempfile.TemporaryDirectory() as folder:
         table = sweeps.run(cells, folder, progress=False)
     seconds, is_ok = time.perf_counter() - began, bool(np.all(table["status"] == "ok"))

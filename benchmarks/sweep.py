@@ -16,19 +16,21 @@ def steady(seed: int) -> cpjax.Events:
     return cpjax.Events(np.sort(generator.random(generator.poisson(60))), end=1)
 
 
+def steady_cells(series: int) -> list[sweeps.Cell]:
+    """Power-law fits of so many series with no change."""
+    return sweeps.grid(
+        "segments",
+        {"steady": steady},
+        replicates=series,
+        likelihood="poisson",
+        intensity="power_law",
+    )
+
+
 def _sweep(series: int) -> Row:
     began = time.perf_counter()
     with tempfile.TemporaryDirectory() as folder:
-        table = sweeps.run(
-            sweeps.grid(
-                "segments",
-                {"steady": steady},
-                replicates=series,
-                likelihood="poisson",
-                intensity="power_law",
-            ),
-            folder,
-        )
+        table = sweeps.run(steady_cells(series), folder)
     return {
         "series": series,
         "seconds": time.perf_counter() - began,

@@ -48,7 +48,7 @@ _EDGE_SCORES = 5.4
 # With fewer scores than this no test is made, as the approximate null distributions need several.
 _MIN_SCORES = 8
 # A lower dispersion hardly misleads a Poisson fit, however significant a long record makes it.
-_MIN_DISPERSION = 1.1
+MIN_DISPERSION = 1.1
 # Below this mean count a cluster is likely to span several periods, so pooled periods are tested
 # too.
 _SPARSE = 1.0
@@ -77,7 +77,7 @@ class Bunching(NamedTuple):
     @property
     def is_found(self) -> bool:
         """Whether the bunching is both significant and large enough to matter."""
-        return self.p_value < LEVEL and self.dispersion > _MIN_DISPERSION
+        return self.p_value < LEVEL and self.dispersion > MIN_DISPERSION
 
 
 _UNTESTED = Bunching(1.0, 1.0)

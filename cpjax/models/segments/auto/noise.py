@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from cpjax.data import Counts, Events, Fleet, Lifetimes
-from cpjax.data.bunching import bunching_of_counts, bunching_of_residuals
+from cpjax.data.bunching import MIN_DISPERSION, bunching_of_counts, bunching_of_residuals
 from cpjax.models.segments.auto import pilot
 from cpjax.models.segments.auto.pilot import Pilot, Record
 from cpjax.models.segments.auto.records import (
@@ -22,8 +22,6 @@ from cpjax.partition.likelihoods.logistic import BETA_BINOMIAL, BINOMIAL
 from cpjax.partition.likelihoods.poisson import grouping
 from cpjax.settings import Settings
 
-# Overdispersion below this hardly misleads a fit, however significant a long record makes it.
-_MIN_DISPERSION = 1.1
 # Bunched times are counted in periods of about this many failures, so that a period outlasts most
 # bursts. There are enough periods to place a change, and few enough to fit quickly.
 _PER_PERIOD, _FEW_PERIODS, _MANY_PERIODS = 8, 16, 200
@@ -56,7 +54,7 @@ def _is_overdispersed(data: FailureData, settings: Settings, record: Record, fit
         size, record = math.ceil(_PER_PERIOD / np.mean(means)), record._replace(exposures=means)
         pooled = [record.pooled(np.arange(0, len(means), size))] if size > 2 else []
         tests = [bunching_of_counts(x.values, x.exposures, x.middles) for x in (record, *pooled)]  # pyright: ignore
-    return any(x.p_value * len(tests) < level and x.dispersion > _MIN_DISPERSION for x in tests)
+    return any(x.p_value * len(tests) < level and x.dispersion > MIN_DISPERSION for x in tests)
 
 
 def scatter_about_a_curve(
